@@ -1,0 +1,47 @@
+# The developers' build, run through cmake-js: warnings as errors, sanitizers and
+# compile_commands.json. Users build with binding.gyp.
+cmake_minimum_required(VERSION 3.18)
+project(dafs CXX)
+
+set(DAFS_SANITIZE "" CACHE STRING "Value for -fsanitize, such as address,undefined")
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+
+function(ask_node variable)
+  execute_process(
+    COMMAND node ${ARGN}
+    WORKING_DIRECTORY ${CMAKE_SOURCE_DIR}
+    OUTPUT_VARIABLE output
+    OUTPUT_STRIP_TRAILING_WHITESPACE
+    RESULT_VARIABLE status)
+  if(NOT status EQUAL 0)
+    message(FATAL_ERROR "node ${ARGN} failed")
+  endif()
+  string(REPLACE "\n" ";" output "${output}")
+  set(${variable} "${output}" PARENT_SCOPE)
+endfunction()
+
+ask_node(SOURCES csrc/sources.cjs)
+ask_node(ADDON_API -p "path.resolve(require('node-addon-api').include_dir)")
+# The addon joins libuv's loop, so it needs Node's full headers and not only those of Node-API.
+ask_node(NODE_HEADERS -p "path.resolve(process.execPath, '../../include/node')")
+
+add_library(dafs MODULE ${SOURCES})
+set_target_properties(dafs PROPERTIES PREFIX "" SUFFIX ".node")
+target_include_directories(dafs PRIVATE csrc)
+target_include_directories(dafs SYSTEM PRIVATE ${ADDON_API} ${NODE_HEADERS})
+target_compile_definitions(dafs PRIVATE NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS
+                                        NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS)
+target_compile_options(dafs PRIVATE -Wall -Wextra -Wconversion -Wsign-conversion -Werror)
+target_link_options(dafs PRIVATE -Wl,-z,nodelete)
+target_link_libraries(dafs PRIVATE ${CMAKE_DL_LIBS})
+
+if(DAFS_SANITIZE)
+  target_compile_definitions(dafs PRIVATE _GLIBCXX_ASSERTIONS)
+  target_compile_options(dafs PRIVATE -fsanitize=${DAFS_SANITIZE} -fno-sanitize-recover=all
+                                      -fno-omit-frame-pointer -g1)
+  target_link_options(dafs PRIVATE -fsanitize=${DAFS_SANITIZE})
+endif()

@@ -1,0 +1,237 @@
+// The functions that types/addon.d.ts declares. Each JavaScript thread has its own instance.
+#include <napi.h>
+
+#include <unordered_map>
+
+#include "addon/loop_link.h"
+#include "addon/values.h"
+#include "base/fletcher.h"
+#include "engine/engine.h"
+
+namespace dafs {
+namespace {
+
+using Arguments = const Napi::CallbackInfo&;
+
+TransportKind transportOf(const Napi::Value& value) {
+  const uint32_t kind = uint32Of(value);
+  if (kind > static_cast<uint32_t>(TransportKind::kRdma))
+    throw Failure(EINVAL, "no such transport");
+  return static_cast<TransportKind>(kind);
+}
+
+Endpoint endpointOf(const Napi::Value& address, const Napi::Value& port) {
+  return {address.As<Napi::String>().Utf8Value(), static_cast<uint16_t>(uint32Of(port))};
+}
+
+Napi::Value pairOf(Napi::Env env, const Napi::Value& first, double second) {
+  Napi::Array pair = Napi::Array::New(env, 2);
+  pair[0U] = first;
+  pair[1U] = Napi::Number::New(env, second);
+  return pair;
+}
+
+class Addon : public Napi::Addon<Addon> {
+ public:
+  Addon(Napi::Env env, Napi::Object exports) {
+    DefineAddon(exports,
+                {
+                    InstanceValue("builtWithVerbs", Napi::Boolean::New(env, kBuiltWithVerbs)),
+                    method<&Addon::start>("start"),
+                    method<&Addon::submit>("submit"),
+                    method<&Addon::poll>("poll"),
+                    method<&Addon::setKeepsAlive>("setKeepsAlive"),
+                    method<&Addon::listen>("listen"),
+                    method<&Addon::stopListening>("stopListening"),
+                    method<&Addon::connect>("connect"),
+                    method<&Addon::disconnect>("disconnect"),
+                    method<&Addon::setReceiveDepth>("setReceiveDepth"),
+                    method<&Addon::closeHeap>("closeHeap"),
+                    method<&Addon::allocate>("allocate"),
+                    method<&Addon::adopt>("adopt"),
+                    method<&Addon::registerMemory>("register"),
+                    method<&Addon::deregister>("deregister"),
+                    method<&Addon::revoke>("revoke"),
+                    method<&Addon::discard>("discard"),
+                    method<&Addon::release>("release"),
+                    method<&Addon::checksum>("checksum"),
+                });
+  }
+
+ private:
+  using Method = Napi::Value (Addon::*)(Arguments);
+
+  template <Method kMethod>
+  Napi::Value call(Arguments arguments) {
+    return translating(arguments.Env(), [&] { return (this->*kMethod)(arguments); });
+  }
+
+  template <Method kMethod>
+  static PropertyDescriptor method(const char* name) {
+    return InstanceMethod<&Addon::call<kMethod>>(name);
+  }
+
+  Engine& engine() {
+    if (!engine_) throw Failure(EINVAL, "the engine is not running");
+    return *engine_;
+  }
+
+  const std::shared_ptr<Memory>& memoryOf(const Napi::Value& id) {
+    const auto found = memories_.find(id.As<Napi::Number>().Int64Value());
+    if (found == memories_.end()) throw Failure(EINVAL, "no such memory");
+    return found->second;
+  }
+
+  double keep(std::shared_ptr<Memory> memory) {
+    memories_.emplace(++lastMemory_, std::move(memory));
+    return static_cast<double>(lastMemory_);
+  }
+
+  Napi::Value start(Arguments arguments) {
+    if (engine_) throw Failure(EALREADY, "the engine is running already");
+    const Napi::Env env = arguments.Env();
+    auto started = std::make_unique<Engine>();
+    Napi::Object queues = Napi::Object::New(env);
+    const auto show = [&](const char* name, const std::shared_ptr<Mapping>& memory) {
+      queues[name] = expose(env, memory->bytes(), memory);
+    };
+    show("commands", started->commandMemory());
+    show("completions", started->completionMemory());
+    // Connections end before the memory that they offer, and both before the environment.
+    link_ = LoopLink::create(arguments[0].As<Napi::Function>(), started->descriptor(),
+                             {.onReadable = [this] { engine_->noteReadable(); },
+                              .onEnd =
+                                  [this] {
+                                    engine_.reset();
+                                    memories_.clear();
+                                  }});
+    engine_ = std::move(started);
+    return queues;
+  }
+
+  Napi::Value submit(Arguments arguments) {
+    engine().submit(uint32Of(arguments[0]));
+    return {};
+  }
+
+  Napi::Value poll(Arguments arguments) {
+    const int32_t result = engine().poll(uint32Of(arguments[0]), arguments[1].As<Napi::Boolean>());
+    return Napi::Value::From(arguments.Env(), result);
+  }
+
+  Napi::Value setKeepsAlive(Arguments arguments) {
+    if (engine_) link_->setKeepsAlive(arguments[0].As<Napi::Boolean>());
+    return {};
+  }
+
+  Napi::Value listen(Arguments arguments) {
+    const Network::Listening listening = engine().network().listen(
+        transportOf(arguments[0]), endpointOf(arguments[1], arguments[2]));
+    return pairOf(arguments.Env(), Napi::Value::From(arguments.Env(), listening.id),
+                  listening.port);
+  }
+
+  Napi::Value stopListening(Arguments arguments) {
+    engine().network().stopListening(uint32Of(arguments[0]));
+    return {};
+  }
+
+  Napi::Value connect(Arguments arguments) {
+    const uint32_t id = engine().network().connect(transportOf(arguments[0]),
+                                                   endpointOf(arguments[1], arguments[2]));
+    return Napi::Value::From(arguments.Env(), id);
+  }
+
+  Napi::Value disconnect(Arguments arguments) {
+    if (Connection* connection = engine().network().find(uint32Of(arguments[0]))) {
+      connection->fail({ECANCELED, "the connection was closed"});
+    }
+    return {};
+  }
+
+  Napi::Value setReceiveDepth(Arguments arguments) {
+    uint32_t depth = 0;
+    if (Connection* connection = engine().network().find(uint32Of(arguments[0]))) {
+      connection->guard([&] { depth = connection->setReceiveDepth(uint32Of(arguments[1])); });
+    }
+    return Napi::Value::From(arguments.Env(), depth);
+  }
+
+  Napi::Value closeHeap(Arguments arguments) {
+    heaps_.erase(uint32Of(arguments[0]));
+    return {};
+  }
+
+  Napi::Value allocate(Arguments arguments) {
+    const int64_t bytes = arguments[1].As<Napi::Number>().Int64Value();
+    if (bytes <= 0) throw Failure(EINVAL, "cannot allocate nothing");
+    const std::shared_ptr<Memory> memory =
+        heaps_[uint32Of(arguments[0])].allocate(static_cast<size_t>(bytes));
+    const Napi::ArrayBuffer buffer = expose(arguments.Env(), memory->bytes(), memory);
+    return pairOf(arguments.Env(), buffer, keep(memory));
+  }
+
+  Napi::Value adopt(Arguments arguments) {
+    engine();  // whose end lets go of the reference
+    const Bytes bytes = bytesOfArray(arguments[0]);
+    auto owner =
+        std::make_shared<Napi::ObjectReference>(Napi::Persistent(arguments[0].As<Napi::Object>()));
+    return Napi::Value::From(arguments.Env(),
+                             keep(std::make_shared<Memory>(bytes, std::move(owner))));
+  }
+
+  Napi::Value registerMemory(Arguments arguments) {
+    const Napi::Env env = arguments.Env();
+    Connection* connection = engine().network().find(uint32Of(arguments[0]));
+    if (connection == nullptr) return env.Undefined();
+    if (connection->role() != Role::kConnecting) {
+      throw Failure(EPERM, "only the side that connected registers memory");
+    }
+    const std::optional<RemoteBuffer> remote = connection->registerMemory(memoryOf(arguments[1]));
+    if (!remote) return env.Undefined();
+    return pairOf(env, Napi::Value::From(env, remote->key), static_cast<double>(remote->address));
+  }
+
+  Napi::Value deregister(Arguments arguments) {
+    if (Connection* connection = engine().network().find(uint32Of(arguments[0]))) {
+      connection->guard([&] { connection->deregister(uint32Of(arguments[1])); });
+    }
+    return {};
+  }
+
+  Napi::Value revoke(Arguments arguments) {
+    memoryOf(arguments[0])->revoke();
+    return {};
+  }
+
+  Napi::Value discard(Arguments arguments) {
+    auto buffer = arguments[1].As<Napi::ArrayBuffer>();
+    if (buffer.IsDetached()) return {};  // its contents have moved to another buffer, and stay
+    buffer.Detach();
+    memoryOf(arguments[0])->discard();
+    return {};
+  }
+
+  Napi::Value release(Arguments arguments) {
+    const auto released = memories_.extract(arguments[0].As<Napi::Number>().Int64Value());
+    if (released) released.mapped()->discardAtEnd();
+    return {};
+  }
+
+  // NOLINTNEXTLINE(*-convert-member-functions-to-static): one kind of method keeps the table simple
+  Napi::Value checksum(Arguments arguments) {
+    return Napi::Value::From(arguments.Env(), fletcher32(bytesOfArray(arguments[0])));
+  }
+
+  std::unique_ptr<Engine> engine_;
+  LoopLink* link_ = nullptr;
+  std::unordered_map<int64_t, std::shared_ptr<Memory>> memories_;
+  std::unordered_map<uint32_t, Heap> heaps_;
+  int64_t lastMemory_ = 0;
+};
+
+}  // namespace
+}  // namespace dafs
+
+using DafsAddon = dafs::Addon;
+NODE_API_ADDON(DafsAddon)

@@ -1,0 +1,51 @@
+#include "engine/spin_policy.h"
+
+#include <sched.h>
+
+#include <algorithm>
+
+namespace dafs {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr Duration kMinSpin = 12us;
+constexpr Duration kMaxSpin = 200us;
+// From here on the core is offered to others between looks: the peer may be waiting for it.
+constexpr Duration kYieldAfter = 5us;
+// A yield that takes this long gave a whole time slice to a stranger.
+constexpr Duration kLostCore = 500us;
+constexpr Duration kMinPenalty = 1ms;
+constexpr Duration kMaxPenalty = 256ms;
+
+}  // namespace
+
+bool SpinPolicy::keepSpinning(Instant idleSince, Instant now) {
+  if (now - idleSince >= limit_ || now < suspendedUntil_) return false;
+  if (now - idleSince >= kYieldAfter) {
+    sched_yield();
+    const Instant back = Clock::now();
+    if (back - now > kLostCore) backOff(back);
+  }
+  return true;
+}
+
+// On a busy machine sleeping is faster: the scheduler favours a thread that has just been woken.
+void SpinPolicy::backOff(Instant now) {
+  const bool isRepeated = now - suspendedUntil_ < 10 * kMinPenalty + penalty_;
+  penalty_ = isRepeated ? std::min(penalty_ * 4, kMaxPenalty) : kMinPenalty;
+  suspendedUntil_ = now + penalty_;
+}
+
+// The limit grows when a longer poll would have caught the answer, and shrinks when none would.
+void SpinPolicy::noteWork(Instant now) {
+  if (!waitingSince_) return;
+  if (now - *waitingSince_ <= kMaxSpin) {
+    limit_ = std::clamp(limit_ * 2, kMinSpin, kMaxSpin);
+  } else {
+    limit_ = limit_ > kMinSpin ? limit_ / 2 : Duration::zero();
+  }
+  waitingSince_.reset();
+}
+
+}  // namespace dafs

@@ -1,0 +1,95 @@
+#include "storage/file_reads.h"
+
+#include "base/fletcher.h"
+
+namespace dafs {
+namespace {
+
+// Replies go out between runs, so the client works on one part of a batch while we do the next.
+constexpr size_t kBytesPerRun = 32 * kKiB;
+// Below this, copying costs less than finding out whether the pages are cached.
+constexpr size_t kMinPagesBytes = 128 * kKiB;
+
+}  // namespace
+
+bool FileReads::run() {
+  if (queue_.empty()) return false;
+  for (size_t bytes = 0; bytes < kBytesPerRun && !queue_.empty(); queue_.pop_front()) {
+    bytes += queue_.front().length;
+    start(queue_.front());
+  }
+  return true;
+}
+
+void FileReads::start(Transfer& transfer) {
+  if (!transfer.connection) return readInline(transfer);
+  if (transfer.mapInto(mapped_)) return readMapped(transfer);
+  if (transfer.connection->canWritePages() && !transfer.connection->isClosed() &&
+      !transfer.checksummed && transfer.remote.size() == 1 && transfer.length >= kMinPagesBytes) {
+    return readPages(transfer);
+  }
+  readStaged(std::make_shared<Transfer>(std::move(transfer)));
+}
+
+void FileReads::readInline(const Transfer& transfer) {
+  const auto data = std::make_shared<std::vector<std::byte>>(transfer.length);
+  readSoonOrLater(transfer, partsOf(*data, data), [this, transfer, data](const IoResult& result) {
+    completions_.push(transfer.completion(result), std::span(*data).first(result.bytes));
+  });
+}
+
+void FileReads::readMapped(const Transfer& transfer) {
+  if (const auto result = transfer.file->readCached(mapped_.parts, transfer.position)) {
+    completions_.push(transfer.completion(*result));
+  } else {
+    readLater(transfer, mapped_, [this, transfer](const IoResult& late) {
+      completions_.push(transfer.completion(late));
+    });
+  }
+  mapped_.clear();
+}
+
+void FileReads::readPages(Transfer& transfer) {
+  const auto shared = std::make_shared<Transfer>(std::move(transfer));
+  shared->connection->writePages(shared->file, shared->position, shared->remote.front(),
+                                 [this, shared](bool whole) {
+                                   if (!whole) return readStaged(shared);
+                                   completions_.push(shared->completion({0, shared->length}));
+                                 });
+}
+
+void FileReads::readStaged(const std::shared_ptr<Transfer>& transfer) {
+  const auto send = [this, transfer](const LocalBuffer& buffer, const IoResult& result) {
+    const LocalBuffer data = buffer.slice(0, result.bytes);  // the rest is someone else's old data
+    const uint32_t checksum = transfer->checksummed ? fletcher32(data.bytes) : 0;
+    scatter(*transfer->connection, data, transfer->remote);
+    const bool lost = transfer->connection->isClosed();
+    completions_.push(transfer->completion(lost ? kConnectionLost : result, checksum));
+  };
+  withStaging(*transfer->connection, transfer->length,
+              [this, transfer, send](const std::optional<LocalBuffer>& buffer) {
+                if (!buffer) return completions_.push(transfer->completion(kConnectionLost));
+                readSoonOrLater(*transfer, partsOf(buffer->bytes, buffer->pages),
+                                [send, buffer](const IoResult& result) { send(*buffer, result); });
+              });
+}
+
+void FileReads::readSoonOrLater(const Transfer& transfer, Transfer::Mapped into,
+                                Finished finished) {
+  if (const auto result = transfer.file->readCached(into.parts, transfer.position)) {
+    return finished(*result);
+  }
+  readLater(transfer, std::move(into), std::move(finished));
+}
+
+void FileReads::readLater(const Transfer& transfer, Transfer::Mapped into, Finished finished) {
+  const auto result = std::make_shared<IoResult>();
+  pool_.submit(
+      transfer.file->readLane(),
+      [file = transfer.file, position = transfer.position, into = std::move(into), result] {
+        *result = file->read(into.parts, position);
+      },
+      [finished = std::move(finished), result] { finished(*result); });
+}
+
+}  // namespace dafs

@@ -1,0 +1,42 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <unordered_map>
+
+#include "transport/reactor.h"
+
+namespace dafs {
+
+// Threads for whatever may wait for a disk, started as they are needed and bounded in number.
+// They are not libuv's four, and nobody joins them: a stalled disk cannot hold up an exit.
+class WorkerPool final : public Poller {
+ public:
+  using Task = std::function<void()>;
+
+  // Lets at most so many jobs run at once, in their order of arrival. With one for each file, a
+  // file that stalls cannot take all the threads.
+  struct Lane;
+  static std::shared_ptr<Lane> makeLane(size_t width);
+
+  explicit WorkerPool(Reactor& reactor);
+  ~WorkerPool() override;
+
+  // Runs `work` on some thread, and then `done` on this one. `work` is destroyed on that thread,
+  // perhaps after this pool, so it must own what it touches, and own nothing of a connection.
+  void submit(const std::shared_ptr<Lane>& lane, Task work, Task done);
+
+  bool poll() override;
+  bool arm() override;
+
+ private:
+  struct Shared;
+
+  Reactor& reactor_;
+  std::shared_ptr<Shared> shared_;
+  Reactor::Watch watch_;
+  std::unordered_map<uint64_t, Task> awaited_;
+  uint64_t lastJob_ = 0;
+};
+
+}  // namespace dafs

@@ -1,0 +1,58 @@
+#pragma once
+
+#include <array>
+#include <unordered_map>
+#include <vector>
+
+#include "transport/provider.h"
+
+namespace dafs {
+
+// lib/transport/records.ts has the same numbers.
+enum class TransportKind : uint32_t { kTcp = 0, kShm = 1, kRdma = 2 };
+
+// The connections and listeners of one thread, by number, and what they share.
+class Network : Pinned {
+ public:
+  struct Listening {
+    uint32_t id;
+    uint16_t port;
+  };
+
+  Network(Reactor& reactor, CompletionQueue& completions);
+  // Breaks every connection. Call it while those who wait on them can still be told.
+  void shutDown();
+
+  uint32_t connect(TransportKind kind, const Endpoint& endpoint);
+  Listening listen(TransportKind kind, const Endpoint& endpoint);
+  void stopListening(uint32_t listenerId);
+  // Null once the connection has closed.
+  [[nodiscard]] Connection* find(uint32_t connectionId) const;
+  // Sends what connections have queued. True if some have more to send.
+  bool flush();
+  [[nodiscard]] bool hasUnflushed() const { return !unflushed_.empty(); }
+
+  // For providers.
+  [[nodiscard]] Reactor& reactor() const { return reactor_; }
+  [[nodiscard]] CompletionQueue& completions() const { return completions_; }
+  [[nodiscard]] const std::shared_ptr<StagingPool>& plainStaging() const { return plainStaging_; }
+  uint32_t nextId();
+  void accept(const std::shared_ptr<Connection>& connection, uint32_t listenerId, uint32_t user);
+  void retire(std::shared_ptr<Connection> connection);
+  void scheduleFlush(std::shared_ptr<Connection> connection);
+
+ private:
+  Provider& provider(TransportKind kind);
+
+  Reactor& reactor_;
+  CompletionQueue& completions_;
+  std::shared_ptr<StagingPool> plainStaging_;
+  std::array<std::unique_ptr<Provider>, 3> providers_;  // each made when first used
+  std::unordered_map<uint32_t, std::unique_ptr<Listener>> listeners_;
+  std::unordered_map<uint32_t, std::shared_ptr<Connection>> connections_;
+  std::vector<std::shared_ptr<Connection>> unflushed_;
+  std::vector<std::shared_ptr<Connection>> flushing_;
+  uint32_t lastId_ = 0;
+};
+
+}  // namespace dafs

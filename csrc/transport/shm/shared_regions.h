@@ -1,0 +1,65 @@
+#pragma once
+
+#include <unordered_map>
+
+#include "transport/memory.h"
+#include "transport/region_table.h"
+
+// Registration over shm. A slab crosses the socket once, and each region in it is announced in the
+// ring, in order with the messages. Both sides forget a slab when its last region goes.
+namespace dafs::shm {
+
+struct Registration {
+  uint32_t key = 0;
+  uint32_t slab = 0;
+  uint64_t offset = 0;
+  uint64_t length = 0;
+};
+
+// The side that owns the memory.
+class OfferedRegions {
+ public:
+  struct Offer {
+    Registration registration;
+    bool isNewSlab = false;
+  };
+
+  Offer add(const Memory& memory);
+  void remove(uint32_t key);
+  void clear();
+
+ private:
+  struct SharedSlab {
+    uint32_t id = 0;
+    size_t regions = 0;
+  };
+
+  std::unordered_map<uint32_t, std::shared_ptr<Slab>> slabByKey_;
+  std::unordered_map<const Slab*, SharedSlab> slabs_;
+  uint32_t lastKey_ = 0;
+};
+
+// The side that maps it. Throws Failure for anything that a well-behaved peer would not send.
+class MappedRegions {
+ public:
+  void addSlab(uint32_t id, int descriptor);
+  [[nodiscard]] bool hasSlab(uint32_t id) const { return slabs_.contains(id); }
+  void add(const Registration& registration);
+  void remove(uint32_t key);
+  [[nodiscard]] HeldBytes resolve(const RemoteBuffer& buffer) const {
+    return table_.resolve(buffer);
+  }
+  void clear();
+
+ private:
+  struct MappedSlab {
+    std::shared_ptr<Mapping> mapping;
+    size_t regions = 0;
+  };
+
+  RegionTable table_;
+  std::unordered_map<uint32_t, uint32_t> slabByKey_;
+  std::unordered_map<uint32_t, MappedSlab> slabs_;
+};
+
+}  // namespace dafs::shm

@@ -1,0 +1,64 @@
+#pragma once
+
+#include <deque>
+#include <vector>
+
+#include "transport/provider.h"
+#include "transport/shm/control_socket.h"
+#include "transport/shm/ring.h"
+#include "transport/shm/shared_regions.h"
+
+namespace dafs::shm {
+
+// Messages in two shared rings. RDMA is the accepting side using the other's memory as its own.
+class ShmConnection final : public Connection, Poller {
+ public:
+  ShmConnection(Network& network, Role role, Descriptor socket);
+  ~ShmConnection() override;
+
+  void send(ConstBytes message) override { enqueue(RecordKind::kMessage, message); }
+  void flush() override;
+  std::optional<RemoteBuffer> registerMemory(const std::shared_ptr<Memory>& memory) override;
+  void deregister(uint32_t key) override;
+  void write(LocalBuffer from, const RemoteBuffer& to) override;
+  void read(LocalBuffer to, const RemoteBuffer& from, Done done) override;
+  std::optional<HeldBytes> map(const RemoteBuffer& buffer) override {
+    return mapped_.resolve(buffer);
+  }
+
+ private:
+  struct Rings {
+    Rings(std::shared_ptr<Mapping> mapping, Role role);
+    std::shared_ptr<Mapping> memory;
+    RingWriter output;
+    RingReader input;
+  };
+  // A record that waits for room in the ring, or for its slab to cross the socket.
+  struct Waiting {
+    RecordKind kind;
+    std::vector<std::byte> payload;
+    std::shared_ptr<Slab> slab;
+  };
+
+  void release() override;
+  bool poll() override;
+  bool arm() override;
+
+  void offerRings();
+  void enqueue(RecordKind kind, ConstBytes payload, std::shared_ptr<Slab> slab = nullptr);
+  bool sendBacklog();
+  void onSocketReady();
+  bool receivePacket();
+  void receiveRecords();
+  void apply(const Record& record);
+
+  ControlSocket socket_;
+  Reactor::Watch watch_;
+  std::optional<Rings> rings_;
+  std::deque<Waiting> backlog_;
+  size_t backlogBytes_ = 0;
+  OfferedRegions offered_;
+  MappedRegions mapped_;
+};
+
+}  // namespace dafs::shm

@@ -1,0 +1,88 @@
+#include <sys/stat.h>
+
+#include "transport/network.h"
+#include "transport/shm/shm_connection.h"
+#include "transport/socket.h"
+
+namespace dafs {
+namespace {
+
+uint32_t peerUser(int socket) {
+  ucred credentials{};
+  socklen_t size = sizeof credentials;
+  const bool known = getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &credentials, &size) == 0;
+  return known ? credentials.uid : kUnknownUser;
+}
+
+// Removes the socket that a dead server left behind, and never any other kind of file.
+void removeIfStale(const std::string& path, SocketAddress& address) {
+  struct stat status {};
+  if (lstat(path.c_str(), &status) < 0) return;
+  if (!S_ISSOCK(status.st_mode)) throw Failure(EEXIST, "the path exists and is not a socket");
+  const Descriptor probe = openSocket(AF_UNIX, SOCK_SEQPACKET);
+  if (connect(probe.get(), address.get(), address.size()) < 0 && errno == ECONNREFUSED) {
+    unlink(path.c_str());
+  }
+}
+
+// A listener that takes its socket out of the file system when it goes.
+class PathListener final : public SocketListener {
+ public:
+  PathListener(Reactor& reactor, Descriptor socket, Accepted accepted, std::string path)
+      : SocketListener(reactor, std::move(socket), std::move(accepted)), path_(std::move(path)) {
+    lstat(path_.c_str(), &made_);
+  }
+
+  ~PathListener() override {
+    struct stat now {};
+    if (lstat(path_.c_str(), &now) == 0 && now.st_dev == made_.st_dev &&
+        now.st_ino == made_.st_ino) {
+      unlink(path_.c_str());
+    }
+  }
+
+ private:
+  std::string path_;
+  struct stat made_ {};
+};
+
+class ShmProvider final : public Provider {
+ public:
+  explicit ShmProvider(Network& network) : network_(network) {}
+
+  std::shared_ptr<Connection> connect(const Endpoint& endpoint) override {
+    SocketAddress address = SocketAddress::local(endpoint.address);
+    Descriptor socket = openSocket(AF_UNIX, SOCK_SEQPACKET);
+    check(::connect(socket.get(), address.get(), address.size()), "cannot connect");
+    return std::make_shared<shm::ShmConnection>(network_, Role::kConnecting, std::move(socket));
+  }
+
+  std::unique_ptr<Listener> listen(const Endpoint& endpoint, uint32_t listenerId) override {
+    const bool isAbstract = endpoint.address.starts_with('@');
+    SocketAddress address = SocketAddress::local(endpoint.address);
+    if (!isAbstract) removeIfStale(endpoint.address, address);
+    Descriptor socket = openSocket(AF_UNIX, SOCK_SEQPACKET);
+    check(bind(socket.get(), address.get(), address.size()), "cannot listen");
+
+    const auto accept = [this, listenerId](Descriptor accepted) {
+      const uint32_t user = peerUser(accepted.get());
+      network_.accept(
+          std::make_shared<shm::ShmConnection>(network_, Role::kAccepting, std::move(accepted)),
+          listenerId, user);
+    };
+    Reactor& reactor = network_.reactor();
+    if (isAbstract) return std::make_unique<SocketListener>(reactor, std::move(socket), accept);
+    return std::make_unique<PathListener>(reactor, std::move(socket), accept, endpoint.address);
+  }
+
+ private:
+  Network& network_;
+};
+
+}  // namespace
+
+std::unique_ptr<Provider> makeShmProvider(Network& network) {
+  return std::make_unique<ShmProvider>(network);
+}
+
+}  // namespace dafs

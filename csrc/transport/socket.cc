@@ -1,0 +1,116 @@
+#include "transport/socket.h"
+
+#include <netdb.h>
+#include <netinet/in.h>
+#include <sys/epoll.h>
+#include <sys/eventfd.h>
+#include <sys/un.h>
+
+namespace dafs {
+namespace {
+
+constexpr int kAcceptsPerPass = 64;
+
+Descriptor spareDescriptor() { return Descriptor(eventfd(0, EFD_CLOEXEC)); }
+
+}  // namespace
+
+SocketAddress SocketAddress::internet(const Endpoint& endpoint) {
+  addrinfo hints{};
+  hints.ai_flags = AI_NUMERICHOST | AI_NUMERICSERV;
+  hints.ai_socktype = SOCK_STREAM;
+  addrinfo* found = nullptr;
+  const std::string port = std::to_string(endpoint.port);
+  if (getaddrinfo(endpoint.address.c_str(), port.c_str(), &hints, &found) != 0) {
+    throw Failure(EINVAL, "not a numeric IP address");
+  }
+  SocketAddress address;
+  std::memcpy(&address.storage_, found->ai_addr, found->ai_addrlen);
+  address.size_ = found->ai_addrlen;
+  freeaddrinfo(found);
+  return address;
+}
+
+SocketAddress SocketAddress::local(const std::string& path) {
+  sockaddr_un name{.sun_family = AF_UNIX, .sun_path = {}};
+  if (path.size() >= sizeof name.sun_path) {
+    throw Failure(ENAMETOOLONG, "a socket path may have at most " +
+                                    std::to_string(sizeof name.sun_path - 1) + " bytes");
+  }
+  path.copy(static_cast<char*>(name.sun_path), path.size());
+  if (path.starts_with('@')) name.sun_path[0] = '\0';
+  SocketAddress address;
+  std::memcpy(&address.storage_, &name, sizeof name);
+  address.size_ = static_cast<socklen_t>(offsetof(sockaddr_un, sun_path) + path.size());
+  return address;
+}
+
+SocketAddress SocketAddress::ownOf(int socket) {
+  SocketAddress address;
+  check(getsockname(socket, address.get(), &address.size_), "cannot name a socket");
+  return address;
+}
+
+SocketAddress SocketAddress::peerOf(int socket) {
+  SocketAddress address;
+  check(getpeername(socket, address.get(), &address.size_), "cannot name a peer");
+  return address;
+}
+
+uint16_t SocketAddress::port() const {
+  if (family() != AF_INET && family() != AF_INET6) return 0;
+  static_assert(offsetof(sockaddr_in, sin_port) == offsetof(sockaddr_in6, sin6_port));
+  return ntohs(load<sockaddr_in>(bytesOf(storage_).data()).sin_port);
+}
+
+ConstBytes SocketAddress::host() const {
+  return family() == AF_INET
+             ? bytesOf(storage_).subspan(offsetof(sockaddr_in, sin_addr), sizeof(in_addr))
+             : bytesOf(storage_).subspan(offsetof(sockaddr_in6, sin6_addr), sizeof(in6_addr));
+}
+
+Descriptor openSocket(int family, int type) {
+  return Descriptor(
+      check(socket(family, type | SOCK_NONBLOCK | SOCK_CLOEXEC, 0), "cannot create a socket"));
+}
+
+Failure socketFailure(int error) {
+  if (error == 0 || error == EPIPE || error == ECONNRESET) {
+    return {ECONNRESET, "the peer closed the connection"};
+  }
+  return Failure::of(error, "the connection broke");
+}
+
+SocketListener::SocketListener(Reactor& reactor, Descriptor socket, Accepted accepted)
+    : socket_(std::move(socket)),
+      spare_(spareDescriptor()),
+      accepted_(std::move(accepted)),
+      watch_(reactor, [this] { acceptWaiting(); }) {
+  check(listen(socket_.get(), SOMAXCONN), "cannot listen");
+  watch_.set(socket_.get(), EPOLLIN);
+}
+
+uint16_t SocketListener::port() const { return SocketAddress::ownOf(socket_.get()).port(); }
+
+void SocketListener::acceptWaiting() {
+  for (int count = 0; count < kAcceptsPerPass; count++) {
+    Descriptor socket(accept4(socket_.get(), nullptr, nullptr, SOCK_NONBLOCK | SOCK_CLOEXEC));
+    if (socket) {
+      try {
+        accepted_(std::move(socket));
+      } catch (const Failure&) {
+        continue;  // the caller sees its connection closed
+      }
+    } else if (errno == EMFILE || errno == ENFILE) {
+      // Left waiting, the caller would keep the socket ready and this thread spinning.
+      spare_.reset();
+      Descriptor(accept4(socket_.get(), nullptr, nullptr, SOCK_CLOEXEC)).reset();
+      spare_ = spareDescriptor();
+      return;
+    } else {
+      return;
+    }
+  }
+}
+
+}  // namespace dafs

@@ -1,0 +1,55 @@
+#pragma once
+
+#include <sys/socket.h>
+
+#include <functional>
+
+#include "transport/provider.h"
+
+namespace dafs {
+
+class SocketAddress {
+ public:
+  static SocketAddress internet(const Endpoint& endpoint);
+  static SocketAddress local(const std::string& path);
+  static SocketAddress ownOf(int socket);
+  static SocketAddress peerOf(int socket);
+
+  [[nodiscard]] int family() const { return storage_.ss_family; }
+  [[nodiscard]] socklen_t size() const { return size_; }
+  [[nodiscard]] uint16_t port() const;
+  // The 4 or 16 bytes of an internet host.
+  [[nodiscard]] ConstBytes host() const;
+  // NOLINTNEXTLINE(cppcoreguidelines-pro-type-reinterpret-cast): as the socket interface demands
+  sockaddr* get() { return reinterpret_cast<sockaddr*>(&storage_); }
+
+ private:
+  sockaddr_storage storage_{};
+  socklen_t size_ = sizeof storage_;
+};
+
+// A non-blocking socket that children do not inherit.
+Descriptor openSocket(int family, int type);
+
+// The failure for a socket that broke with `error`, or that the peer closed if that is zero.
+Failure socketFailure(int error);
+
+// Accepts connections on a bound socket.
+class SocketListener : public Listener {
+ public:
+  using Accepted = std::function<void(Descriptor)>;
+
+  SocketListener(Reactor& reactor, Descriptor socket, Accepted accepted);
+
+  [[nodiscard]] uint16_t port() const override;
+
+ private:
+  void acceptWaiting();
+
+  Descriptor socket_;
+  Descriptor spare_;  // given up to turn a caller away when descriptors have run out
+  Accepted accepted_;
+  Reactor::Watch watch_;
+};
+
+}  // namespace dafs

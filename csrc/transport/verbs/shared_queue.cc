@@ -1,0 +1,69 @@
+#include "transport/verbs/shared_queue.h"
+
+#include <sys/epoll.h>
+
+#include <array>
+
+#include "transport/limits.h"
+
+namespace dafs::verbs {
+namespace {
+
+constexpr int kEntries = 4095;  // providers add one, then round up to a power of two
+constexpr size_t kEntriesPerMember = SharedQueue::kSendDepth + kMaxReceiveDepth;
+
+}  // namespace
+
+SharedQueue::SharedQueue(Reactor& reactor, ibv_context* device)
+    : reactor_(reactor),
+      channel_(own(library().ibv_create_comp_channel(device), "cannot create an RDMA channel")),
+      queue_(own(library().ibv_create_cq(device, kEntries, nullptr, channel_.get(), 0),
+                 "cannot create an RDMA completion queue")),
+      watch_(reactor, [this] { onEvent(); }) {
+  makeNonBlocking(channel_->fd);
+  watch_.set(channel_->fd, EPOLLIN);
+  reactor_.wake(*this);  // it is armed when it first goes quiet
+}
+
+SharedQueue::~SharedQueue() { reactor_.forget(*this); }
+
+bool SharedQueue::hasRoomOn(const ibv_context* device) const {
+  return queue_->context == device &&
+         (members_.size() + leaving_ + 1) * kEntriesPerMember <= static_cast<size_t>(kEntries);
+}
+
+void SharedQueue::leave(uint32_t connection) {
+  leaving_ += members_.erase(connection);
+  reactor_.wake(*this);
+}
+
+bool SharedQueue::poll() {
+  std::array<ibv_wc, 64> completions;  // NOLINT(cppcoreguidelines-pro-type-member-init)
+  const int count = ibv_poll_cq(get(), completions.size(), completions.data());
+  if (count == 0) leaving_ = 0;
+  for (int index = 0; index < count; index++) {
+    const ibv_wc& completion = completions[static_cast<size_t>(index)];
+    const WorkId id = WorkId::unpack(completion.wr_id);
+    const auto found = members_.find(id.connection);
+    if (found != members_.end()) found->second->onCompletion(id, completion);
+  }
+  return count > 0;
+}
+
+bool SharedQueue::arm() {
+  // Arming covers only later completions, so look once more afterwards.
+  ibv_req_notify_cq(get(), 0);
+  return !poll();
+}
+
+void SharedQueue::onEvent() {
+  ibv_cq* queue = nullptr;
+  void* context = nullptr;
+  // Acknowledged at once: destroying the queue would wait for ever for a missed one.
+  if (library().ibv_get_cq_event(channel_.get(), &queue, &context) == 0) {
+    library().ibv_ack_cq_events(queue, 1);
+  }
+  reactor_.wake(*this);
+}
+
+}  // namespace dafs::verbs

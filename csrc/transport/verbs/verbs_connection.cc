@@ -1,0 +1,197 @@
+#include "transport/verbs/verbs_connection.h"
+
+#include <algorithm>
+#include <bit>
+
+#include "transport/network.h"
+#include "transport/socket.h"
+
+namespace dafs::verbs {
+namespace {
+
+constexpr int kResolveTimeoutMs = 5000;
+constexpr int kMaxReadsInFlight = 16;
+constexpr uint8_t kMaxRetries = 7;
+
+// The server pulls written data, so the client is the one that must offer responder resources.
+// Each side offers at least one read the other way, which iWARP's own set-up may issue.
+rdma_conn_param parametersFor(ibv_context* device, const Greeting& greeting, Role role,
+                              int peerAllowsReads) {
+  ibv_device_attr limits{};
+  const int error = library().ibv_query_device(device, &limits);
+  if (error != 0) throw Failure::of(error, "cannot query the RDMA device");
+  const bool accepting = role == Role::kAccepting;
+  rdma_conn_param parameters{};
+  parameters.private_data = &greeting;
+  parameters.private_data_len = sizeof greeting;
+  parameters.responder_resources =
+      static_cast<uint8_t>(std::min(accepting ? 1 : kMaxReadsInFlight, limits.max_qp_rd_atom));
+  parameters.initiator_depth =
+      static_cast<uint8_t>(std::min(peerAllowsReads, limits.max_qp_init_rd_atom));
+  parameters.retry_count = kMaxRetries;
+  // Credits see to it that a receive is posted. A peer that ignores them is cut off, as on iWARP.
+  parameters.rnr_retry_count = 0;
+  return parameters;
+}
+
+Failure failureOf(const Event& event) {
+  switch (event.type) {
+    case RDMA_CM_EVENT_DISCONNECTED:
+      return socketFailure(0);
+    case RDMA_CM_EVENT_REJECTED:
+      if (event.greeting.isOurs() && event.greeting.error == ENOMEM) {
+        return {ENOMEM, "the server's memlock limit leaves no room for another RDMA connection"};
+      }
+      return Failure::of(ECONNREFUSED, "cannot connect");
+    case RDMA_CM_EVENT_ADDR_ERROR:
+    case RDMA_CM_EVENT_ROUTE_ERROR:
+    case RDMA_CM_EVENT_UNREACHABLE:
+      return {EHOSTUNREACH, "no RDMA device has a route to that address"};
+    case RDMA_CM_EVENT_DEVICE_REMOVAL:
+      return {ENODEV, "the RDMA device was removed"};
+    default:
+      return {ECONNRESET,
+              std::string("the connection broke: ") + library().rdma_event_str(event.type)};
+  }
+}
+
+Failure failureOf(ibv_wc_status status) {
+  // A flush follows from a failure elsewhere, most often the peer's leaving.
+  if (status == IBV_WC_WR_FLUSH_ERR) return socketFailure(0);
+  return {status == IBV_WC_REM_ACCESS_ERR ? EFAULT : ECONNRESET,
+          std::string("the connection broke: ") + library().ibv_wc_status_str(status)};
+}
+
+}  // namespace
+
+VerbsConnection::VerbsConnection(Network& network, Role role, ConnectionManager& manager)
+    : Connection(network, role, nullptr), manager_(manager) {}
+
+void VerbsConnection::connect(const Endpoint& endpoint) {
+  SocketAddress address = SocketAddress::internet(endpoint);
+  endpoint_ = manager_.createId(this);
+  check(library().rdma_resolve_addr(endpoint_.get(), nullptr, address.get(), kResolveTimeoutMs),
+        "no RDMA device has a route to that address");
+}
+
+void VerbsConnection::accept(Owned<rdma_cm_id>& id, const Event& request,
+                             std::shared_ptr<Domain> domain) {
+  domain_ = std::move(domain);
+  useStaging(domain_->staging(reactor()));
+  try {
+    createQueuePair(id.get());
+    const Greeting greeting = Greeting::ours();
+    rdma_conn_param parameters = parametersFor(id->verbs, greeting, role(), request.initiatorDepth);
+    check(library().rdma_accept(id.get(), &parameters), "cannot accept");
+  } catch (const Failure&) {
+    if (id->qp != nullptr) library().rdma_destroy_qp(id.get());
+    throw;
+  }
+  endpoint_ = std::move(id);
+  endpoint_->context = static_cast<ConnectionManager::Handler*>(this);
+}
+
+// The first receive is posted before the peer can know of the queue pair.
+void VerbsConnection::createQueuePair(rdma_cm_id* id) {
+  queue_ = manager_.queueOn(id->verbs);
+  queue_->join(this->id(), *this);
+  pair_.emplace(id, *domain_, queue_->get(), this->id());
+  pair_->setReceiveDepth(1);
+}
+
+QueuePair& VerbsConnection::pair() {
+  if (!pair_) throw Failure(ENOTCONN, "the connection is not established");
+  return *pair_;
+}
+
+void VerbsConnection::onEvent(const Event& event) {
+  guard([&] { advance(event); });
+}
+
+void VerbsConnection::advance(const Event& event) {
+  switch (event.type) {
+    case RDMA_CM_EVENT_ADDR_RESOLVED:
+      check(library().rdma_resolve_route(endpoint_.get(), kResolveTimeoutMs),
+            "no RDMA device has a route to that address");
+      return;
+    case RDMA_CM_EVENT_ROUTE_RESOLVED: {
+      domain_ = std::make_shared<Domain>(endpoint_->verbs);
+      createQueuePair(endpoint_.get());
+      const Greeting greeting = Greeting::ours();
+      rdma_conn_param parameters = parametersFor(endpoint_->verbs, greeting, role(), 1);
+      check(library().rdma_connect(endpoint_.get(), &parameters), "cannot connect");
+      return;
+    }
+    case RDMA_CM_EVENT_ESTABLISHED:
+      if (role() == Role::kAccepting) return;  // its first message may have come already
+      if (!event.greeting.isOurs()) throw Failure(EPROTO, "the peer does not speak DAFS");
+      return reportEstablished();
+    case RDMA_CM_EVENT_ADDR_CHANGE:  // a hint only: the connection works, or fails by itself
+    case RDMA_CM_EVENT_TIMEWAIT_EXIT:
+      return;
+    default:
+      // Messages that came before the peer left are still in the completion queue.
+      while (queue_ && !isClosed() && queue_->poll()) {
+      }
+      throw failureOf(event);
+  }
+}
+
+void VerbsConnection::onCompletion(WorkId id, const ibv_wc& completion) {
+  guard([&] {
+    if (completion.status != IBV_WC_SUCCESS) throw failureOf(completion.status);
+    if (id.isReceive) {
+      deliver(pair_->oldestReceive(completion.byte_len));
+      pair_->recycleReceive();
+    } else {
+      if (pair_->hasUnposted()) flushSoon();
+      pair_->retireThrough(id.sequence);
+    }
+  });
+}
+
+void VerbsConnection::send(ConstBytes message) {
+  pair().send(message);
+  flushSoon();
+}
+
+void VerbsConnection::write(LocalBuffer from, const RemoteBuffer& to) {
+  pair().write(std::move(from), to);
+  flushSoon();
+}
+
+void VerbsConnection::read(LocalBuffer to, const RemoteBuffer& from, Done done) {
+  pair_->read(std::move(to), from, std::move(done));
+  flushSoon();
+}
+
+void VerbsConnection::flush() {
+  pair().flush();
+  reactor().wake(*queue_);
+}
+
+std::optional<RemoteBuffer> VerbsConnection::registerMemory(const std::shared_ptr<Memory>& memory) {
+  pair();
+  const Bytes bytes = memory->bytes();
+  const auto address = std::bit_cast<uintptr_t>(bytes.data());
+  const bool ownsItsPages = memory->backing() || (address | bytes.size()) % pageBytes() == 0;
+  if (library().needsWholePages && !ownsItsPages) return std::nullopt;
+  Owned<ibv_mr> registration = domain_->pin(
+      bytes, IBV_ACCESS_LOCAL_WRITE | IBV_ACCESS_REMOTE_WRITE | IBV_ACCESS_REMOTE_READ);
+  const uint32_t key = registration->rkey;
+  regions_.emplace(key, Region{memory, std::move(registration)});
+  return RemoteBuffer{.address = address, .key = key};
+}
+
+void VerbsConnection::deregister(uint32_t key) { regions_.erase(key); }
+
+// Once the queue pair is destroyed the device touches none of its memory, so nothing need drain.
+void VerbsConnection::release() {
+  if (endpoint_ && endpoint_->qp != nullptr) library().rdma_disconnect(endpoint_.get());
+  endpoint_.reset();
+  if (queue_) queue_->leave(id());
+  pair_.reset();
+  regions_.clear();
+}
+
+}  // namespace dafs::verbs

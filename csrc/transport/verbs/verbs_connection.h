@@ -1,0 +1,51 @@
+#pragma once
+
+#include <unordered_map>
+
+#include "transport/provider.h"
+#include "transport/verbs/connection_manager.h"
+#include "transport/verbs/queue_pair.h"
+
+namespace dafs::verbs {
+
+// A reliable connection, set up through rdma_cm, which takes the device and GID from the route.
+class VerbsConnection final : public Connection, ConnectionManager::Handler, SharedQueue::Member {
+ public:
+  VerbsConnection(Network& network, Role role, ConnectionManager& manager);
+  ~VerbsConnection() override { release(); }
+
+  void connect(const Endpoint& endpoint);
+  // Takes over `id` only if it succeeds, so that the caller can still reject the request.
+  void accept(Owned<rdma_cm_id>& id, const Event& request, std::shared_ptr<Domain> domain);
+
+  void send(ConstBytes message) override;
+  void flush() override;
+  std::optional<RemoteBuffer> registerMemory(const std::shared_ptr<Memory>& memory) override;
+  void deregister(uint32_t key) override;
+  void write(LocalBuffer from, const RemoteBuffer& to) override;
+  void read(LocalBuffer to, const RemoteBuffer& from, Done done) override;
+
+ private:
+  struct Region {
+    std::shared_ptr<Memory> memory;
+    Owned<ibv_mr> registration;
+  };
+
+  void release() override;
+  uint32_t postReceives(uint32_t depth) override { return pair().setReceiveDepth(depth); }
+  void onEvent(const Event& event) override;
+  void onCompletion(WorkId id, const ibv_wc& completion) override;
+
+  void advance(const Event& event);
+  void createQueuePair(rdma_cm_id* id);
+  QueuePair& pair();
+
+  ConnectionManager& manager_;
+  std::shared_ptr<Domain> domain_;
+  std::shared_ptr<SharedQueue> queue_;
+  Owned<rdma_cm_id> endpoint_;
+  std::optional<QueuePair> pair_;
+  std::unordered_map<uint32_t, Region> regions_;
+};
+
+}  // namespace dafs::verbs

@@ -1,0 +1,86 @@
+#include <netinet/in.h>
+
+#include "transport/network.h"
+#include "transport/socket.h"
+#include "transport/verbs/verbs_connection.h"
+
+namespace dafs {
+namespace verbs {
+namespace {
+
+class VerbsListener final : public Listener, ConnectionManager::Handler {
+ public:
+  VerbsListener(Network& network, ConnectionManager& manager, const Endpoint& endpoint, uint32_t id)
+      : network_(network), manager_(manager), listenerId_(id), endpoint_(manager.createId(this)) {
+    SocketAddress address = SocketAddress::internet(endpoint);
+    check(library().rdma_bind_addr(endpoint_.get(), address.get()),
+          "no RDMA device can listen on that address");
+    check(library().rdma_listen(endpoint_.get(), SOMAXCONN), "cannot listen");
+    port_ = ntohs(library().rdma_get_src_port(endpoint_.get()));
+  }
+
+  [[nodiscard]] uint16_t port() const override { return port_; }
+
+ private:
+  void onEvent(const Event& event) override {
+    // Removal of the device waits until its ids are destroyed.
+    if (event.type == RDMA_CM_EVENT_DEVICE_REMOVAL) endpoint_.reset();
+    if (event.type != RDMA_CM_EVENT_CONNECT_REQUEST) return;
+    Owned<rdma_cm_id> id(event.id);
+    try {
+      if (!event.greeting.isOurs()) throw Failure(EPROTO, "the peer does not speak DAFS");
+      const auto connection =
+          std::make_shared<VerbsConnection>(network_, Role::kAccepting, manager_);
+      connection->accept(id, event, domainOn(id->verbs));
+      network_.accept(connection, listenerId_, kUnknownUser);
+    } catch (const Failure& failure) {
+      const Greeting refusal = Greeting::ours(failure.error());
+      if (id) library().rdma_reject(id.get(), &refusal, sizeof refusal);
+    }
+  }
+
+  // Connections on one device share their buffers, except on iWARP, where staging memory is open
+  // to remote writes and one client must not reach another's.
+  std::shared_ptr<Domain> domainOn(ibv_context* device) {
+    std::shared_ptr<Domain> domain = isIwarp(device) ? nullptr : domains_[device].lock();
+    if (!domain) domains_[device] = domain = std::make_shared<Domain>(device);
+    return domain;
+  }
+
+  Network& network_;
+  ConnectionManager& manager_;
+  uint32_t listenerId_;
+  Owned<rdma_cm_id> endpoint_;
+  uint16_t port_ = 0;
+  std::unordered_map<ibv_context*, std::weak_ptr<Domain>> domains_;
+};
+
+class VerbsProvider final : public Provider {
+ public:
+  explicit VerbsProvider(Network& network) : network_(network), manager_(network.reactor()) {}
+
+  std::shared_ptr<Connection> connect(const Endpoint& endpoint) override {
+    auto connection = std::make_shared<VerbsConnection>(network_, Role::kConnecting, manager_);
+    connection->connect(endpoint);
+    return connection;
+  }
+
+  std::unique_ptr<Listener> listen(const Endpoint& endpoint, uint32_t listenerId) override {
+    return std::make_unique<VerbsListener>(network_, manager_, endpoint, listenerId);
+  }
+
+ private:
+  Network& network_;
+  ConnectionManager manager_;
+};
+
+}  // namespace
+}  // namespace verbs
+
+const bool kBuiltWithVerbs = true;
+
+std::unique_ptr<Provider> makeVerbsProvider(Network& network) {
+  return std::make_unique<verbs::VerbsProvider>(network);
+}
+
+}  // namespace dafs

@@ -1,0 +1,42 @@
+// The native addon (csrc/addon/addon.cc). Only lib/transport uses it. A function that fails
+// throws an Error with a negative `errno`.
+
+export interface Addon {
+  readonly builtWithVerbs: boolean;
+
+  /** Starts this thread's engine. `wake` is called when it should be polled after a sleep. */
+  start(wake: () => void): { commands: ArrayBuffer; completions: ArrayBuffer };
+  /** Starts the first `commandBytes` of the commands. */
+  submit(commandBytes: number): void;
+  /**
+   * As `submit`, then looks for completions. Returns their length in bytes; 0 if the engine has
+   * gone to sleep; -1 if it is busy and has nothing to report yet.
+   */
+  poll(commandBytes: number, maySpin: boolean): number;
+  /** Whether the process waits for `wake` instead of ending. */
+  setKeepsAlive(keepsAlive: boolean): void;
+
+  listen(transport: number, address: string, port: number): [listener: number, port: number];
+  stopListening(listener: number): void;
+  connect(transport: number, address: string, port: number): number;
+  disconnect(connection: number): void;
+  /** Returns the depth that there was memory for, or 0 if the connection has closed. */
+  setReceiveDepth(connection: number, depth: number): number;
+
+  /** Memory of different heaps is never shared through the same descriptor. */
+  allocate(heap: number, bytes: number): [buffer: ArrayBuffer, memory: number];
+  closeHeap(heap: number): void;
+  /** Makes the memory of a SharedArrayBuffer known, and keeps it alive until `release`. */
+  adopt(view: Uint8Array): number;
+  /** Undefined if the connection has closed, or its provider cannot reach such memory. */
+  register(connection: number, memory: number): [key: number, address: number] | undefined;
+  deregister(connection: number, key: number): void;
+  /** Cuts off a peer that has the memory mapped. */
+  revoke(memory: number): void;
+  /** Detaches `buffer` and frees its pages. No request may be using them. */
+  discard(memory: number, buffer: ArrayBuffer): void;
+  /** Forgets the number. No request may be using the memory. */
+  release(memory: number): void;
+
+  checksum(data: Uint8Array): number;
+}
