@@ -1,0 +1,38 @@
+import js from '@eslint/js';
+import { defineConfig } from 'eslint/config';
+import globals from 'globals';
+import typescript from 'typescript-eslint';
+
+// Imports point one way. Each directory of lib/ is listed with those that it may not import.
+const FORBIDDEN_IMPORTS = {
+  base: ['protocol', 'transport', 'storage', 'client', 'server', 'cli'],
+  protocol: ['transport', 'storage', 'client', 'server', 'cli'],
+  transport: ['storage', 'client', 'server', 'cli'],
+  storage: ['client', 'server', 'cli'],
+  client: ['storage', 'server', 'cli'],
+  server: ['client', 'cli'],
+};
+
+export default defineConfig(
+  { ignores: ['build*/', 'dist/', '.tap/'] },
+  js.configs.recommended,
+  {
+    languageOptions: { globals: globals.node },
+    rules: { eqeqeq: 'error', 'prefer-const': 'error' },
+  },
+  {
+    files: ['**/*.ts'],
+    extends: [typescript.configs.strictTypeChecked],
+    languageOptions: { parserOptions: { project: './tsconfig.check.json' } },
+    rules: {
+      '@typescript-eslint/explicit-module-boundary-types': 'error',
+      '@typescript-eslint/restrict-template-expressions': ['error', { allowNumber: true }],
+    },
+  },
+  Object.entries(FORBIDDEN_IMPORTS).map(([directory, forbidden]) => ({
+    files: [`lib/${directory}/**`],
+    rules: {
+      'no-restricted-imports': ['error', { patterns: forbidden.map((name) => `**/${name}/*`) }],
+    },
+  })),
+);

@@ -1,0 +1,26 @@
+import { clearTimeout, setTimeout } from 'node:timers';
+
+/** Timers, as an argument, so that a test can run time at its own pace. */
+export interface Clock {
+  /** Returns a function that cancels the timer. The timer does not keep the process alive. */
+  after(delayMs: number, callback: () => void): () => void;
+}
+
+const MAX_TIMER_MS = 2 ** 31 - 1;
+
+export const systemClock: Clock = {
+  after(delayMs, callback) {
+    let timer: NodeJS.Timeout;
+    const wait = (leftMs: number): void => {
+      timer =
+        leftMs > MAX_TIMER_MS
+          ? setTimeout(wait, MAX_TIMER_MS, leftMs - MAX_TIMER_MS)
+          : setTimeout(callback, leftMs);
+      timer.unref();
+    };
+    wait(delayMs);
+    return () => {
+      clearTimeout(timer);
+    };
+  },
+};

@@ -1,0 +1,104 @@
+import { constants } from 'node:os';
+import { getSystemErrorMap, inspect } from 'node:util';
+
+export interface DafsErrorDetails {
+  syscall?: string | undefined;
+  path?: string | undefined;
+  status?: string | undefined;
+  cause?: unknown;
+}
+
+const ERRNO_BY_CODE: Partial<Record<string, number>> = {
+  ...constants.errno,
+  // Codes of our own carry the number of the nearest system error.
+  EAUTH: constants.errno.EACCES,
+  EINDOUBT: constants.errno.EIO,
+};
+
+const systemErrors = getSystemErrorMap();
+
+/** An error of the file system or the connection, shaped like one from `node:fs`. */
+export class DafsError extends Error {
+  override readonly name = 'DafsError';
+  /** Such as `'ENOENT'`. */
+  readonly code: string;
+  /** Negative, as in `node:fs`. */
+  readonly errno: number;
+  declare readonly syscall?: string;
+  declare readonly path?: string;
+  /** The name of the DAFS status, if the server answered with one. */
+  declare readonly status?: string;
+  readonly #reason: string;
+
+  constructor(code: string, reason?: string, details: DafsErrorDetails = {}) {
+    const { syscall, path, status, cause } = details;
+    const errno = -(ERRNO_BY_CODE[code] ?? constants.errno.EIO);
+    const described = reason ?? systemErrors.get(errno)?.[1] ?? 'operation failed';
+    const call = syscall === undefined ? '' : `, ${syscall}`;
+    const target = path === undefined ? '' : ` '${printable(path)}'`;
+    super(`${code}: ${described}${call}${target}`, cause === undefined ? undefined : { cause });
+    this.code = code;
+    this.errno = errno;
+    this.#reason = described;
+    if (syscall !== undefined) this.syscall = syscall;
+    if (path !== undefined) this.path = path;
+    if (status !== undefined) this.status = status;
+  }
+
+  /** @internal The message without its code, call and path. */
+  get reason(): string {
+    return this.#reason;
+  }
+
+  /** @internal The same failure, as that of one call. */
+  during(syscall: string, path?: string): DafsError {
+    const { status, cause } = this;
+    return new DafsError(this.code, this.#reason, { syscall, path, status, cause });
+  }
+}
+
+/** The code of a positive or negative errno value. */
+export function codeOfErrno(errno: number): string {
+  const number = Math.abs(errno);
+  return (
+    systemErrors.get(-number)?.[0] ??
+    Object.entries(constants.errno).find(([, value]) => value === number)?.[0] ??
+    'EIO'
+  );
+}
+
+export function asError(thrown: unknown): Error {
+  return thrown instanceof Error ? thrown : new Error(String(thrown));
+}
+
+/** Escapes control characters, so that a name cannot forge a log line or steer a terminal. */
+export function printable(text: string): string {
+  return text.replace(/\p{Cc}/gu, (character) => {
+    return `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`;
+  });
+}
+
+// The errors below have the classes and codes that Node gives the same mistakes.
+
+function received(value: unknown): string {
+  return `Received ${inspect(value, { depth: 0, maxStringLength: 64, breakLength: Infinity })}`;
+}
+
+export function invalidType(name: string, expected: string, value: unknown): TypeError {
+  const message = `The "${name}" argument must be ${expected}. ${received(value)}`;
+  return Object.assign(new TypeError(message), { code: 'ERR_INVALID_ARG_TYPE' });
+}
+
+export function invalidValue(message: string): TypeError {
+  return Object.assign(new TypeError(message), { code: 'ERR_INVALID_ARG_VALUE' });
+}
+
+export function outOfRange(name: string, range: string, value: unknown): RangeError {
+  const message = `The value of "${name}" is out of range. It must be ${range}. ${received(value)}`;
+  return Object.assign(new RangeError(message), { code: 'ERR_OUT_OF_RANGE' });
+}
+
+export function abortError(signal: AbortSignal): Error {
+  const error = new Error('The operation was aborted', { cause: signal.reason });
+  return Object.assign(error, { name: 'AbortError', code: 'ABORT_ERR' });
+}

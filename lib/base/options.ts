@@ -1,0 +1,76 @@
+import { inspect } from 'node:util';
+
+import { z } from 'zod';
+
+import { invalidType, invalidValue } from './errors.js';
+
+function editDistance(from: string, to: string): number {
+  let row = Array.from({ length: to.length + 1 }, (_, index) => index);
+  for (let i = 0; i < from.length; i++) {
+    const next = [i + 1];
+    for (let j = 0; j < to.length; j++) {
+      const replace = (row[j] ?? 0) + (from[i] === to[j] ? 0 : 1);
+      next.push(Math.min(replace, (row[j + 1] ?? 0) + 1, (next[j] ?? 0) + 1));
+    }
+    row = next;
+  }
+  return row[to.length] ?? 0;
+}
+
+function unknownOption(caller: string, key: string, known: readonly string[]): TypeError {
+  const distanceTo = (name: string): number => editDistance(key.toLowerCase(), name.toLowerCase());
+  const [nearest] = known.toSorted((a, b) => distanceTo(a) - distanceTo(b));
+  const advice =
+    nearest !== undefined && distanceTo(nearest) <= Math.max(2, key.length / 3)
+      ? `Did you mean '${nearest}'?`
+      : `The options are ${known.join(', ')}.`;
+  return invalidValue(`${caller}() has no option ${inspect(key)}. ${advice}`);
+}
+
+/** Refuses an options object with a key that is not `known`. Cheap enough for every request. */
+export function checkKeys(caller: string, options: unknown, known: readonly string[]): void {
+  if (typeof options !== 'object' || options === null) {
+    throw invalidType('options', 'an object', options);
+  }
+  for (const key in options) {
+    if (!known.includes(key)) throw unknownOption(caller, key, known);
+  }
+}
+
+/** Checks options against a schema. The error names the option, and the right one if misspelt. */
+export function parseOptions<Schema extends z.ZodObject>(
+  caller: string,
+  schema: Schema,
+  options: unknown,
+): z.output<Schema> {
+  checkKeys(caller, options, Object.keys(schema.shape));
+  const parsed = schema.safeParse(options, { reportInput: true });
+  if (parsed.success) return parsed.data;
+  const problems = parsed.error.issues.map(
+    ({ path, message, input }) =>
+      `The option '${path.join('.')}' of ${caller}() must be ${message}. Received ${inspect(input)}`,
+  );
+  throw invalidValue(problems.join('\n'));
+}
+
+// Schemas whose messages complete the sentence "The option must be …".
+
+export function oneOf<const Values extends readonly [string, ...string[]]>(
+  ...values: Values
+): z.ZodType<Values[number]> {
+  return z.enum(values, values.map((value) => `'${value}'`).join(' or '));
+}
+
+export const flag = z.boolean('true or false');
+
+export const text = z
+  .string('a string')
+  .min(1, 'a string that is not empty')
+  .refine((value) => !value.includes('\0'), 'a string without null bytes');
+
+export const durationMs = z.custom<number>(
+  (value) => typeof value === 'number' && value > 0,
+  'a positive number of milliseconds, or Infinity',
+);
+
+export const abortSignal = z.instanceof(AbortSignal, { error: 'an AbortSignal' });

@@ -1,0 +1,120 @@
+// File attributes (draft section 6.1.5): two bitmaps, then the included values in number order.
+import {
+  bool8,
+  byteString,
+  countedArray,
+  type Field,
+  type HeapValue,
+  ref,
+  struct,
+  u32,
+  u64,
+  type ValueOf,
+} from './layout.js';
+import { deviceNumber, fileHandle, setTime, time } from './types.js';
+import { alignUp } from './wire.js';
+
+type Table = Record<string, readonly [number: number, field: Field<unknown>]>;
+type AttributesOf<T extends Table> = { -readonly [Name in keyof T]?: ValueOf<T[Name][1]> };
+
+/** An attribute that is included but has no value keeps its space, and is marked not valid. */
+export interface AttributeBlock<Values> {
+  included: bigint;
+  values: Values;
+}
+
+export interface AttributeSet<Values> extends HeapValue<AttributeBlock<Values>> {
+  bitmapOf(names: readonly (keyof Values)[]): bigint;
+  /** A block that includes just what `values` has. */
+  blockOf(values: Values): AttributeBlock<Values>;
+}
+
+const BITMAPS_BYTES = 16;
+const MAX_CACHED_PLANS = 64;
+
+function attributeSet<T extends Table>(table: T): AttributeSet<AttributesOf<T>> {
+  const all = Object.entries(table).map(([name, [number, field]]) => {
+    return { name, field, bit: 1n << BigInt(number - 1) };
+  });
+  const bitmapOf = (names: readonly PropertyKey[]): bigint =>
+    all.reduce((bitmap, { name, bit }) => (names.includes(name) ? bitmap | bit : bitmap), 0n);
+
+  // Unknown attributes have higher numbers, so they come last and can be left aside.
+  const makePlan = (included: bigint) => {
+    let size = BITMAPS_BYTES;
+    const members = all
+      .filter(({ bit }) => (included & bit) !== 0n)
+      .map((member) => {
+        const offset = alignUp(size, member.field.alignment);
+        size = offset + member.field.size;
+        return { ...member, offset };
+      });
+    return { members, size, known: bitmapOf(members.map(({ name }) => name)) };
+  };
+  const plans = new Map<bigint, ReturnType<typeof makePlan>>();
+  const planFor = (included: bigint): ReturnType<typeof makePlan> => {
+    const plan = plans.get(included) ?? makePlan(included);
+    if (plans.size < MAX_CACHED_PLANS) plans.set(included, plan);
+    return plan;
+  };
+
+  return {
+    bitmapOf,
+    blockOf: (values) => ({ included: bitmapOf(Object.keys(values)), values }),
+    read(reader, at) {
+      const included = u64.read(reader, at, at);
+      const valid = u64.read(reader, at + 8, at);
+      const allValid = valid === included;
+      const values: Record<string, unknown> = {};
+      for (const { name, field, bit, offset } of planFor(included).members) {
+        if (allValid || (valid & bit) !== 0n) values[name] = field.read(reader, at + offset, at);
+      }
+      return { included, values: values as AttributesOf<T> };
+    },
+    write(writer, { included, values }) {
+      const { members, size, known } = planFor(included);
+      const at = writer.allocate(size, 8);
+      let valid = known;
+      for (const { name, field, bit, offset } of members) {
+        if (values[name] === undefined) valid ^= bit;
+        else field.write(writer, at + offset, at, values[name]);
+      }
+      u64.write(writer, at, at, known);
+      u64.write(writer, at + 8, at, valid);
+      return at;
+    },
+  };
+}
+
+const accessControlEntry = struct({ type: u32, flags: u32, mask: u32, who: ref(byteString) });
+
+const FILE_ATTRIBUTES = {
+  hasNamedAttributes: [1, bool8],
+  archive: [2, bool8],
+  hidden: [3, bool8],
+  system: [4, bool8],
+  type: [5, u32],
+  mode: [6, u32],
+  links: [7, u32],
+  change: [8, u64],
+  size: [9, u64],
+  fileId: [10, u64],
+  spaceUsed: [11, u64],
+  accessTime: [12, time],
+  setAccessTime: [13, setTime],
+  backupTime: [14, time],
+  createTime: [15, time],
+  timeGranularity: [16, time],
+  metadataTime: [17, time],
+  modifyTime: [18, time],
+  setModifyTime: [19, setTime],
+  device: [20, deviceNumber],
+  handle: [21, fileHandle],
+  acl: [22, ref(countedArray(accessControlEntry))],
+  mimeType: [23, ref(byteString)],
+  owner: [24, ref(byteString)],
+  group: [25, ref(byteString)],
+} as const;
+
+export type FileAttributes = AttributesOf<typeof FILE_ATTRIBUTES>;
+export const fileAttributes = attributeSet(FILE_ATTRIBUTES);
