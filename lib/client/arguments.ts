@@ -1,0 +1,65 @@
+// Checks of the arguments that the client shares with node:fs/promises.
+import { inspect } from 'node:util';
+
+import { type Abortable, checkSignal } from '../base/abort.js';
+import { type ByteString, toByteString, toText } from '../base/byte-string.js';
+import { invalidType, invalidValue, outOfRange } from '../base/errors.js';
+import { checkKeys } from '../base/options.js';
+
+/** From the client's root. A Buffer can hold a name that is not UTF-8. */
+export type PathLike = string | Uint8Array;
+export type Position = number | bigint;
+
+export interface Path {
+  bytes: ByteString;
+  /** For errors. */
+  text: string;
+}
+
+export function parsePath(path: unknown, name = 'path'): Path {
+  if (typeof path !== 'string' && !(path instanceof Uint8Array)) {
+    throw invalidType(name, 'of type string or an instance of Buffer', path);
+  }
+  const bytes = toByteString(path);
+  if (bytes.includes('\0')) {
+    throw invalidValue(
+      `The argument '${name}' must be without null bytes. Received ${inspect(path)}`,
+    );
+  }
+  return { bytes, text: typeof path === 'string' ? path : toText(bytes) };
+}
+
+export function checkInteger(name: string, value: unknown, least: number, most: number): number {
+  if (typeof value !== 'number') throw invalidType(name, 'of type number', value);
+  if (!Number.isInteger(value)) throw outOfRange(name, 'an integer', value);
+  if (value < least || value > most) throw outOfRange(name, `>= ${least} && <= ${most}`, value);
+  return value;
+}
+
+/** The one place where a position becomes a number. All `length` bytes from it must be exact too. */
+export function parsePosition(position: unknown, length: number): number {
+  const number = typeof position === 'bigint' ? Number(position) : position;
+  return checkInteger('position', number, 0, Number.MAX_SAFE_INTEGER - length);
+}
+
+export function checkEncoding(
+  encoding: unknown,
+): asserts encoding is BufferEncoding | null | undefined {
+  if (encoding === undefined || encoding === null) return;
+  if (typeof encoding === 'string' && Buffer.isEncoding(encoding)) return;
+  throw invalidValue(`The argument 'encoding' is invalid encoding. Received ${inspect(encoding)}`);
+}
+
+/** Options that may be left out, or given as just an encoding. */
+export function parseFsOptions<Options extends Abortable>(
+  caller: string,
+  options: Options | BufferEncoding | null | undefined,
+  known: readonly (keyof Options & string)[],
+): Partial<Options> {
+  if (options === undefined || options === null) return {};
+  const all = typeof options === 'string' ? { encoding: options } : options;
+  checkKeys(caller, all, known);
+  checkEncoding((all as { encoding?: unknown }).encoding);
+  checkSignal((all as Abortable).signal);
+  return all as Partial<Options>;
+}

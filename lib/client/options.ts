@@ -1,0 +1,42 @@
+import { endianness } from 'node:os';
+
+import { z } from 'zod';
+
+import { abortSignal, durationMs, flag, oneOf, parseOptions, text } from '../base/options.js';
+import { type Transport } from '../transport/connection.js';
+
+export interface ConnectOptions {
+  /** Default: `'auto'`, the fastest that works. A named one fails rather than fall back. */
+  transport?: 'auto' | Transport | undefined;
+  /** Default: the host's. */
+  byteOrder?: 'little' | 'big' | undefined;
+  /** Checks every message and all data with Fletcher-32. Default: false. */
+  checksums?: boolean | undefined;
+  /** Names this client to the server. Default: unique. */
+  clientId?: string | undefined;
+  /** How long a request may go without a live server. Default: 60000. */
+  timeoutMs?: number | undefined;
+  /** Default: 10000. */
+  connectTimeoutMs?: number | undefined;
+  /** Reach the server through this Unix socket, instead of the URL's host and port. */
+  socketPath?: string | undefined;
+  /** Aborts connecting. */
+  signal?: AbortSignal | undefined;
+}
+
+const schema = z.object({
+  transport: oneOf('auto', 'shm', 'rdma', 'tcp').default('auto'),
+  byteOrder: oneOf('little', 'big').default(endianness() === 'LE' ? 'little' : 'big'),
+  checksums: flag.default(false),
+  clientId: text.max(256, 'at most 256 characters long').optional(),
+  timeoutMs: durationMs.default(60_000),
+  connectTimeoutMs: durationMs.default(10_000),
+  socketPath: text.optional(),
+  signal: abortSignal.optional(),
+});
+
+export type ClientSettings = z.output<typeof schema>;
+
+export function parseConnectOptions(options: ConnectOptions): ClientSettings {
+  return parseOptions('connect', schema, options);
+}

@@ -1,0 +1,93 @@
+import { randomInt } from 'node:crypto';
+
+import { doNothing } from '../base/abort.js';
+import { type ByteString, toBuffer } from '../base/byte-string.js';
+import { Tally } from '../base/tally.js';
+import { Refusal, Status } from '../protocol/status.js';
+import { type FileHandle, ShareAccess, type StateId } from '../protocol/types.js';
+import { wireMemory } from '../protocol/wire.js';
+import { type StoreFile } from '../storage/store.js';
+import { type Counters } from './context.js';
+
+// A read or write starts with the file's handle and then its state id, which is a slot in the
+// table and a number that tells this use of the slot from the others.
+const SLOT_AT = 64;
+const NAME_WORDS = 18;
+
+/** What one owner has of one file. */
+export class Open {
+  reader: StoreFile | undefined;
+  writer: StoreFile | undefined;
+  readonly transfers = new Tally();
+  /** The handle and the state id, for comparing without making strings. */
+  readonly words = new Int32Array(NAME_WORDS);
+  readonly stateId: StateId;
+
+  constructor(
+    readonly key: string,
+    readonly slot: number,
+    handle: FileHandle,
+  ) {
+    const bytes = Buffer.from(this.words.buffer);
+    bytes.write(handle, 'latin1');
+    bytes.writeUint32LE(slot, SLOT_AT);
+    bytes.writeUint32LE(randomInt(1, 2 ** 32), SLOT_AT + 4);
+    this.stateId = bytes.toString('latin1', SLOT_AT);
+  }
+}
+
+/** A session's open files. */
+export class OpenTable {
+  private readonly slots: (Open | undefined)[] = [];
+  private readonly freeSlots: number[] = [];
+  private readonly byOwner = new Map<string, Open>();
+
+  constructor(private readonly counters: Counters) {}
+
+  /** A second open by the same owner adds its access to the first, and shares its state id. */
+  add(owner: ByteString, file: StoreFile, access: number): Open {
+    const key = file.handle + owner;
+    let open = this.byOwner.get(key);
+    if (!open) {
+      open = new Open(key, this.freeSlots.pop() ?? this.slots.length, file.handle);
+      this.slots[open.slot] = open;
+      this.byOwner.set(key, open);
+      this.counters.openFiles++;
+    }
+    if ((access & ShareAccess.READ) !== 0) open.reader ??= file;
+    if ((access & ShareAccess.WRITE) !== 0) open.writer ??= file;
+    if (open.reader !== file && open.writer !== file) file.close().catch(doNothing);
+    return open;
+  }
+
+  /** Finds the open whose handle and state id stand at `at`. Throws a Refusal. */
+  at(view: DataView, at: number): Open {
+    const open = this.slots[view.getUint32(at + SLOT_AT, true)];
+    if (!open) throw new Refusal(Status.BAD_STATEID);
+    for (let word = 0; word < NAME_WORDS; word++) {
+      if (open.words[word] !== view.getInt32(at + word * 4, true)) {
+        throw new Refusal(Status.BAD_STATEID);
+      }
+    }
+    return open;
+  }
+
+  get(handle: FileHandle, stateId: StateId): Open {
+    return this.at(wireMemory(toBuffer(handle + stateId)).view, 0);
+  }
+
+  /** Lets the transfers that have begun finish first. */
+  async close(open: Open): Promise<void> {
+    this.slots[open.slot] = undefined;
+    this.freeSlots.push(open.slot);
+    this.byOwner.delete(open.key);
+    await open.transfers.idle();
+    this.counters.openFiles--;
+    const files = [...new Set([open.reader, open.writer])].filter((file) => file !== undefined);
+    await Promise.all(files.map((file) => file.close()));
+  }
+
+  async closeAll(): Promise<void> {
+    await Promise.allSettled([...this.byOwner.values()].map((open) => this.close(open)));
+  }
+}

@@ -1,0 +1,119 @@
+import { randomBytes } from 'node:crypto';
+
+import { type ByteString, toByteString } from '../../base/byte-string.js';
+import {
+  type AuthRequest,
+  CLAIM_TRANSPORT,
+  CLIENT_AUTH,
+  CLIENT_CONNECT,
+  CLIENT_CONNECT_AUTH,
+  DISCONNECT,
+  GET_TRANSPORTS,
+  NULL,
+  type Terms,
+} from '../../protocol/procedures/session.js';
+import { Refusal, Status } from '../../protocol/status.js';
+import { type Handler } from '../request.js';
+import { type Session, type SessionState } from '../session.js';
+import { DEFAULT_CREDITS, negotiate } from '../terms.js';
+import { handle } from './handle.js';
+
+const BEFORE_AUTHENTICATION = { needsSession: false };
+
+function expectState(session: Session, state: SessionState): void {
+  if (session.state !== state) throw new Refusal(Status.ILLEGAL_STATE);
+}
+
+function connect(
+  session: Session,
+  asked: Terms & { clientName: ByteString; clientVerifier: ByteString },
+): Terms & { sessionId: ByteString; clientId: ByteString } {
+  const credits = session.openCredits(asked.credits === 0 ? DEFAULT_CREDITS : asked.credits);
+  if (credits === 0) throw new Refusal(Status.RESOURCE);
+  session.terms = { ...negotiate(asked), credits };
+  session.target = { ...session.target, checksummed: asked.checksums };
+  session.state = 'connected';
+  return {
+    ...session.terms,
+    sessionId: randomBytes(8).toString('latin1'),
+    clientId: session.server.admission.clientIdOf(asked.clientName, asked.clientVerifier),
+  };
+}
+
+function admit(
+  session: Session,
+  auth: AuthRequest,
+): { auth: { type: 'none' } | { type: 'default' }; trusted: boolean } {
+  session.server.admission.admit(auth, session.user);
+  return { auth: { type: auth.type === 'none' ? 'none' : 'default' }, trusted: false };
+}
+
+export const sessionHandlers: Handler[] = [
+  handle(
+    CLIENT_CONNECT,
+    (asked, { session }) => {
+      expectState(session, 'new');
+      return connect(session, asked);
+    },
+    BEFORE_AUTHENTICATION,
+  ),
+
+  handle(
+    CLIENT_AUTH,
+    ({ auth }, { session }) => {
+      expectState(session, 'connected');
+      const outcome = admit(session, auth);
+      session.state = 'authenticated';
+      return outcome;
+    },
+    BEFORE_AUTHENTICATION,
+  ),
+
+  handle(
+    CLIENT_CONNECT_AUTH,
+    (asked, { session }) => {
+      expectState(session, 'new');
+      const result = { ...admit(session, asked.auth), ...connect(session, asked) };
+      session.state = 'authenticated';
+      return result;
+    },
+    BEFORE_AUTHENTICATION,
+  ),
+
+  handle(
+    DISCONNECT,
+    async (_, { session }) => {
+      session.state = 'ended';
+      await session.opens.closeAll();
+      return {};
+    },
+    BEFORE_AUTHENTICATION,
+  ),
+
+  handle(NULL, () => ({})),
+
+  handle(
+    GET_TRANSPORTS,
+    (_, { session }) => {
+      expectState(session, 'new');
+      const { upgrades } = session.server;
+      const { token, proof } = (session.ticket ??= upgrades.issue(session.user));
+      const { socketId, rdmaPort, rdmaProblem } = upgrades;
+      return { token, proof, socketId, rdmaPort, rdmaProblem: toByteString(rdmaProblem) };
+    },
+    BEFORE_AUTHENTICATION,
+  ),
+
+  handle(
+    CLAIM_TRANSPORT,
+    ({ token }, { session }) => {
+      expectState(session, 'new');
+      const ticket = session.server.upgrades.redeem(token);
+      if (!ticket) throw new Refusal(Status.NOT_AUTHORIZED);
+      // The kernel cannot name the user behind an RDMA connection, but it named the ticket's.
+      session.user ??= ticket.user;
+      return { proof: ticket.proof };
+    },
+    BEFORE_AUTHENTICATION,
+  ),
+];

@@ -1,0 +1,214 @@
+import { type Clock } from '../base/clock.js';
+import { Tally } from '../base/tally.js';
+import { ChainFlag, ChainForm } from '../protocol/chaining.js';
+import { type CreditAccount } from '../protocol/credit-budget.js';
+import {
+  HEADER_BYTES,
+  padMessage,
+  PROTOCOL_VERSION,
+  REQUEST_MAGIC,
+  requestHeader,
+  RESPONSE_MAGIC,
+  responseHeader,
+  sealMessage,
+  verifyMessage,
+} from '../protocol/header.js';
+import { Status } from '../protocol/status.js';
+import { type WireMemory } from '../protocol/wire.js';
+import { type DirectTarget } from '../storage/store.js';
+import { type Connection, type ConnectionHandler } from '../transport/connection.js';
+import { RemoteBuffers } from '../transport/remote-buffers.js';
+import { Chain } from './chain.js';
+import { type ServerContext } from './context.js';
+import { OpenTable } from './opens.js';
+import { handlerOf } from './procedures/index.js';
+import { Request } from './request.js';
+import { INITIAL_TERMS } from './terms.js';
+import { type Ticket } from './upgrades.js';
+
+const REQUEST = requestHeader.offsets;
+const RESPONSE = responseHeader.offsets;
+
+/** How long a connection may stay without an authenticated session. */
+const HANDSHAKE_MS = 30_000;
+
+export type SessionState = 'new' | 'connected' | 'authenticated' | 'ended';
+
+/** The server's end of one connection: checks each request's header, and sends each reply. */
+export class Session implements ConnectionHandler {
+  state: SessionState = 'new';
+  terms = INITIAL_TERMS;
+  littleEndian = true;
+  ticket: Ticket | undefined;
+  readonly opens: OpenTable;
+  /** Filled in anew for each direct transfer. */
+  target: DirectTarget;
+  /** Settles when the connection has closed and all that the session held is given back. */
+  readonly finished: Promise<void>;
+
+  private readonly account: CreditAccount | undefined;
+  /** Streams exist for the most credits that the session has had. */
+  private readonly streams = [new Request(this, 0)];
+  private readonly inProgress = new Tally();
+  private readonly form = new ChainForm();
+  private chain: Chain | undefined;
+  private byteOrderKnown = false;
+  private accepting = true;
+  private noteClosed!: () => void;
+
+  constructor(
+    readonly server: ServerContext,
+    readonly connection: Connection,
+    /** The peer's user id, if the kernel has told us. */
+    public user: number | undefined,
+    clock: Clock,
+  ) {
+    this.opens = new OpenTable(server.counters);
+    this.target = { connection, buffers: new RemoteBuffers(), checksummed: false };
+    this.account = server.budget.open();
+    const cancelTimer = clock.after(HANDSHAKE_MS, () => {
+      if (this.state !== 'authenticated') connection.close();
+    });
+    this.finished = new Promise<void>((resolve) => (this.noteClosed = resolve))
+      .then(cancelTimer)
+      .then(() => this.release());
+    connection.handler = this;
+  }
+
+  /** Grants the first credits. Returns their number, or 0 if the budget has none left. */
+  openCredits(wish: number): number {
+    if (!this.account) return 0;
+    this.server.budget.setWish(this.account, wish);
+    this.server.budget.respond(this.account, this.provision);
+    return this.account.limit;
+  }
+
+  /** Takes no more requests, and settles when those in progress have been answered. */
+  drain(): Promise<void> {
+    this.accepting = false;
+    return this.inProgress.idle();
+  }
+
+  onMessage(input: WireMemory, at: number, length: number): void {
+    if (!this.accepting) return;
+    const request = this.streamOf(input.view, at, length);
+    if (!request) {
+      // It cannot be answered: it is not DAFS, or it has no credit or stream to be answered on.
+      this.connection.close();
+      return;
+    }
+    const lastSequence = request.sequence;
+    request.load(input, at, length);
+    request.handler = handlerOf(input.view.getUint32(at + REQUEST.procedure, this.littleEndian));
+    request.verdict = this.judge(request, lastSequence);
+    this.inProgress.enter();
+    this.server.counters.requests++;
+    if (request.chainFlags === 0 && !this.form.isOpen) request.run();
+    else this.runInChain(request);
+  }
+
+  onClose(): void {
+    this.accepting = false;
+    this.state = 'ended';
+    for (const request of this.streams) request.chain?.break();
+    this.noteClosed();
+  }
+
+  /** Sends the reply that has been written at `at`, all but its header. */
+  respond(request: Request, status: number, at: number, unpaddedLength: number): void {
+    const { littleEndian, account } = this;
+    const { output } = this.connection;
+    const { view } = output;
+    const length = padMessage(view, at, unpaddedLength);
+    const target = account ? this.server.budget.respond(account, this.provision) : 1;
+    view.setUint32(at + RESPONSE.magic, RESPONSE_MAGIC, littleEndian);
+    view.setUint32(at + RESPONSE.version, this.versionFor(request, status), littleEndian);
+    view.setUint16(at + RESPONSE.targetCredits, target, littleEndian);
+    view.setUint16(at + RESPONSE.conditions, 0);
+    view.setUint16(at + RESPONSE.stream, request.stream, littleEndian);
+    view.setUint16(at + RESPONSE.sequence, request.sequence, littleEndian);
+    view.setInt32(at + RESPONSE.analyzer, request.analyzerFirst, true);
+    view.setInt32(at + RESPONSE.analyzer + 4, request.analyzerSecond, true);
+    view.setUint32(at + RESPONSE.checksum, 0);
+    view.setUint32(at + RESPONSE.status, status, littleEndian);
+    view.setUint32(at + RESPONSE.length, length, littleEndian);
+    view.setUint32(at + RESPONSE.reserved, 0);
+    if (request.checksummed) sealMessage(view, at, length);
+
+    const { chain } = request;
+    chain?.finishStep(request, status, output, at + HEADER_BYTES);
+    this.connection.send(length);
+    request.busy = false;
+    request.chain = undefined;
+    this.inProgress.leave();
+    chain?.advance();
+  }
+
+  private readonly provision = (credits: number): number => {
+    const posted = this.connection.setReceiveDepth(credits);
+    while (this.streams.length < posted) this.streams.push(new Request(this, this.streams.length));
+    return posted;
+  };
+
+  private streamOf(view: DataView, at: number, length: number): Request | undefined {
+    if (length < HEADER_BYTES) return undefined;
+    if (!this.byteOrderKnown) {
+      this.littleEndian = view.getUint32(at + REQUEST.magic, true) === REQUEST_MAGIC;
+      this.byteOrderKnown = true;
+    }
+    if (view.getUint32(at + REQUEST.magic, this.littleEndian) !== REQUEST_MAGIC) return undefined;
+    if (this.inProgress.count >= (this.account?.limit ?? 1)) return undefined;
+    const request = this.streams[view.getUint16(at + REQUEST.stream, this.littleEndian)];
+    return request?.busy ? undefined : request;
+  }
+
+  /** The status that a request's header earns it. Also takes note of its wish for credits. */
+  private judge(request: Request, lastSequence: number): number {
+    const { littleEndian, state } = this;
+    const { view } = request.input;
+    const at = request.at - HEADER_BYTES;
+    const length = request.end - at;
+    if (request.checksummed && !verifyMessage(view, at, length)) return Status.CHKSUM;
+    if (view.getUint32(at + REQUEST.version, littleEndian) !== PROTOCOL_VERSION) {
+      return Status.ILLEGAL_PROT;
+    }
+    const statedLength = view.getUint32(at + REQUEST.length, littleEndian);
+    if (statedLength !== length || length > this.terms.maxRequestBytes) return Status.INVAL;
+    if (lastSequence >= 0 && request.sequence !== ((lastSequence + 1) & 0xffff)) {
+      return Status.BAD_SEQID;
+    }
+    if (state !== 'authenticated') {
+      if (state !== 'ended' && request.handler?.needsSession === false) return Status.OK;
+      return state === 'connected' ? Status.NOT_AUTHENTICATED : Status.ILLEGAL_STATE;
+    }
+    const wish = view.getUint16(at + REQUEST.desiredCredits, littleEndian);
+    if (this.account && wish > 0) this.server.budget.setWish(this.account, wish);
+    if (view.getUint32(at + REQUEST.credential) !== 0) return Status.NO_CREDS;
+    return request.handler ? Status.OK : Status.NOTSUPP;
+  }
+
+  private runInChain(request: Request): void {
+    const { chainFlags } = request;
+    const continues = this.form.isOpen && (chainFlags & ChainFlag.BACK) !== 0;
+    const wellFormed = this.form.accept(chainFlags, request.handler?.procedure.class ?? 'simple');
+    if (!wellFormed && request.verdict === Status.OK) request.verdict = Status.CHAIN_FORM;
+    if (!continues || !this.chain) this.chain = new Chain();
+    this.chain.add(request);
+  }
+
+  /** After a mismatch, the next lower version that we speak, or 0 (draft section 6.1.3). */
+  private versionFor(request: Request, status: number): number {
+    if (status !== Status.ILLEGAL_PROT) return PROTOCOL_VERSION;
+    const at = request.at - HEADER_BYTES + REQUEST.version;
+    return request.input.view.getUint32(at, this.littleEndian) > PROTOCOL_VERSION
+      ? PROTOCOL_VERSION
+      : 0;
+  }
+
+  private async release(): Promise<void> {
+    if (this.ticket) this.server.upgrades.redeem(this.ticket.token);
+    await this.inProgress.idle();
+    if (this.account) this.server.budget.close(this.account);
+    await this.opens.closeAll();
+  }
+}

@@ -1,0 +1,47 @@
+import { FIRST_MESSAGE_BYTES, HEADER_BYTES } from '../protocol/header.js';
+import { WRITE_INLINE } from '../protocol/procedures/data.js';
+import { type Terms } from '../protocol/procedures/session.js';
+import { alignUp } from '../protocol/wire.js';
+import { MAX_MESSAGE_BYTES } from '../transport/limits.js';
+
+/** Room for any fixed section with a short name. */
+const MIN_MESSAGE_BYTES = 512;
+const MIN_WRITE_HEADER_BYTES = HEADER_BYTES + WRITE_INLINE.arguments.size;
+const DEFAULT_WRITE_HEADER_BYTES = 192;
+export const DEFAULT_CREDITS = 16;
+
+/** What holds until a session has been negotiated. */
+export const INITIAL_TERMS: Terms = {
+  checksums: false,
+  responseCache: false,
+  maxCredentials: 0,
+  maxRequestBytes: FIRST_MESSAGE_BYTES,
+  maxResponseBytes: FIRST_MESSAGE_BYTES,
+  credits: 1,
+  inlineWriteHeaderBytes: DEFAULT_WRITE_HEADER_BYTES,
+  backControlChannel: false,
+  rdmaReadChannel: false,
+};
+
+function settle(asked: number, byDefault: number, least: number, most: number): number {
+  return Math.min(Math.max(asked === 0 ? byDefault : asked - (asked % 8), least), most);
+}
+
+/** The server's answer to what a client asks for, but for the credits (draft section 6.2.1). */
+export function negotiate(asked: Terms): Terms {
+  const sizeOf = (bytes: number): number =>
+    settle(bytes, MAX_MESSAGE_BYTES, MIN_MESSAGE_BYTES, MAX_MESSAGE_BYTES);
+  const maxRequestBytes = sizeOf(asked.maxRequestBytes);
+  return {
+    ...INITIAL_TERMS,
+    checksums: asked.checksums,
+    maxRequestBytes,
+    maxResponseBytes: sizeOf(asked.maxResponseBytes),
+    inlineWriteHeaderBytes: settle(
+      alignUp(asked.inlineWriteHeaderBytes, 8),
+      DEFAULT_WRITE_HEADER_BYTES,
+      MIN_WRITE_HEADER_BYTES,
+      maxRequestBytes / 2 - ((maxRequestBytes / 2) % 8),
+    ),
+  };
+}

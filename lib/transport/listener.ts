@@ -1,0 +1,43 @@
+import { addon, native } from './addon.js';
+import { type Address, Connection, type Transport } from './connection.js';
+import { type Endpoint, engine, Interest, type Outcome } from './engine.js';
+import { TRANSPORT_NUMBERS, UNKNOWN_USER } from './records.js';
+
+/** `user` is the peer's user id as the kernel reports it, if the peer is on this host. */
+export type Accepted = (connection: Connection, user: number | undefined) => void;
+
+/** Accepts connections on one transport, and keeps the process alive until it is closed. */
+export class Listener implements Endpoint {
+  readonly port: number;
+  private readonly id: number;
+
+  constructor(
+    private readonly transport: Transport,
+    { address, port }: Address,
+    private readonly accepted: Accepted,
+  ) {
+    const { endpoints } = engine();
+    [this.id, this.port] = native((loaded) =>
+      loaded.listen(TRANSPORT_NUMBERS[transport], address, port),
+    );
+    endpoints.set(this.id, this);
+    engine().changeInterest(Interest.NONE, Interest.EAGER);
+  }
+
+  close(): void {
+    if (!engine().endpoints.delete(this.id)) return;
+    addon().stopListening(this.id);
+    engine().changeInterest(Interest.EAGER, Interest.NONE);
+  }
+
+  onMessage(): void {
+    // Only connections get messages.
+  }
+
+  onEvent(_kind: number, id: number, { flags: user }: Outcome): void {
+    this.accepted(
+      new Connection(id, this.transport),
+      user === UNKNOWN_USER ? undefined : user >>> 0,
+    );
+  }
+}
