@@ -1,0 +1,37 @@
+// What this machine can test. A test that it cannot is a counted skip, which CI turns into a failure.
+import { spawnSync } from 'node:child_process';
+import { existsSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
+
+export const PROJECT = fileURLToPath(new URL('../..', import.meta.url));
+export const CLI = `${PROJECT}dist/cli/main.js`;
+
+/** In scripts/rdma-vm, the address of the verbs device. */
+const rdmaAddress = process.env.RDMA_VM_ADDR;
+
+/** Suites that loop over these run on shm and tcp here, and again on rdma in the guest. */
+export const TRANSPORTS = rdmaAddress ? ['rdma'] : ['shm', 'tcp'];
+export const HOST = rdmaAddress ?? '127.0.0.1';
+/** The guest's address is not loopback, so a server there must be told to admit anyone. */
+export const LISTEN = { host: HOST, port: 0, ...(rdmaAddress && { auth: 'none' }) };
+
+const PATH = `${process.env.PATH}:/usr/sbin:/sbin`;
+
+/**
+ * The `skip` option for a test that needs Debian packages. Each is given with a file, or a command,
+ * that shows it to be installed: `needs({ gzip: 'gzip' })`.
+ */
+export function needs(packages) {
+  const isPresent = (sign) =>
+    sign.startsWith('/')
+      ? existsSync(sign)
+      : PATH.split(':').some((directory) => existsSync(`${directory}/${sign}`));
+  const missing = Object.keys(packages).filter((name) => !isPresent(packages[name]));
+  return missing.length > 0 && `needs the package ${missing.join(', ')}`;
+}
+
+/** The `skip` option for a test that mounts, changes user or makes namespaces. */
+export function needsRoot() {
+  const works = process.getuid() === 0 && spawnSync('unshare', ['-mn', 'true']).status === 0;
+  return !works && 'needs root, with the right to make namespaces';
+}
