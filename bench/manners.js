@@ -34,19 +34,15 @@ export async function benchIdle({ url, serverPid, seconds }) {
  * @returns {Promise<Target[]>}
  */
 export async function benchTimer(setting) {
-  const table = [['Load', 'p99 ms', 'Longest ms']];
+  const table = [['Load', 'p99 ms', 'Longest ms', 'Longest while warming up']];
   let longestMs = 0;
-  for (const peer of ['shm', 'tcp']) {
+  for (const peer of ['shm', 'tcp', 'node:fs']) {
     for (const block of [4096, 2 ** 20]) {
       for (const depth of [1, 32]) {
         const output = await runReader(setting, peer, block, depth, setting.seconds, '--timer');
-        const { timerP99Ms, timerMaxMs } = JSON.parse(output);
-        table.push([
-          `${peer}, ${sizeName(block)}, ${depth} in flight`,
-          figure(timerP99Ms),
-          figure(timerMaxMs),
-        ]);
-        longestMs = Math.max(longestMs, timerMaxMs);
+        const { timer } = JSON.parse(output);
+        table.push([`${peer}, ${sizeName(block)}, ${depth} in flight`, ...timer.map(figure)]);
+        if (peer !== 'node:fs') longestMs = Math.max(longestMs, timer[1]);
       }
     }
   }

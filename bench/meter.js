@@ -7,7 +7,7 @@
  */
 
 const SAMPLE_EVERY = 16;
-const WARM_UP_SECONDS = 0.3;
+const WARM_UP_SECONDS = 1;
 
 /**
  * @param {number[]} values

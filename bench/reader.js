@@ -32,9 +32,12 @@ async function prepare() {
 }
 
 const work = await prepare();
-/** @type {number[]} */
-const timerMs = [];
+/** @type {number[][]} Of the warm-up, and of the measurement. */
+const timersMs = [];
 const figures = await measure(seconds, (meter) => {
+  /** @type {number[]} */
+  const timerMs = [];
+  timersMs.push(timerMs);
   /** @returns {void} */
   const setTimer = () => {
     const setAt = performance.now();
@@ -46,5 +49,6 @@ const figures = await measure(seconds, (meter) => {
   if (process.argv.includes('--timer')) setTimer();
   return work(meter);
 });
-const timer = { timerP99Ms: quantile(timerMs, 0.99), timerMaxMs: Math.max(0, ...timerMs) };
-console.log(JSON.stringify({ ...figures, ...(timerMs.length > 0 && timer) }));
+const [warmUp = [], measured = []] = timersMs;
+const timer = [quantile(measured, 0.99), Math.max(...measured), Math.max(...warmUp)];
+console.log(JSON.stringify({ ...figures, ...(measured.length > 0 && { timer }) }));

@@ -13,6 +13,8 @@ export interface Addon {
    * gone to sleep; -1 if it is busy and has nothing to report yet.
    */
   poll(commandBytes: number, maySpin: boolean): number;
+  /** As `poll`, but reports only what the commands lead to at once, and never sleeps. */
+  glance(commandBytes: number): number;
   /** Whether the process waits for `wake` instead of ending. */
   setKeepsAlive(keepsAlive: boolean): void;
 

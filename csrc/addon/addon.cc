@@ -40,6 +40,7 @@ class Addon : public Napi::Addon<Addon> {
                     method<&Addon::start>("start"),
                     method<&Addon::submit>("submit"),
                     method<&Addon::poll>("poll"),
+                    method<&Addon::glance>("glance"),
                     method<&Addon::setKeepsAlive>("setKeepsAlive"),
                     method<&Addon::listen>("listen"),
                     method<&Addon::stopListening>("stopListening"),
@@ -117,6 +118,10 @@ class Addon : public Napi::Addon<Addon> {
   Napi::Value poll(Arguments arguments) {
     const int32_t result = engine().poll(uint32Of(arguments[0]), arguments[1].As<Napi::Boolean>());
     return Napi::Value::From(arguments.Env(), result);
+  }
+
+  Napi::Value glance(Arguments arguments) {
+    return Napi::Value::From(arguments.Env(), engine().glance(uint32Of(arguments[0])));
   }
 
   Napi::Value setKeepsAlive(Arguments arguments) {

@@ -6,7 +6,7 @@ namespace {
 using namespace std::chrono_literals;
 
 // The longest that one poll keeps the JavaScript thread, give or take one transfer.
-constexpr Duration kSlice = 500us;
+constexpr Duration kSlice = 250us;
 // While queued reads keep producing completions, the peers are still looked at this often.
 constexpr Duration kPassPeriod = 20us;
 
@@ -41,6 +41,13 @@ bool Engine::step(Instant now) {
   }
   reactor_.sweep();
   return worked || network_.hasUnflushed();
+}
+
+int32_t Engine::glance(size_t commandBytes) {
+  completions_.recycle();
+  submit(commandBytes);
+  reads_.run();
+  return completions_.empty() ? kBusy : static_cast<int32_t>(completions_.publish());
 }
 
 int32_t Engine::poll(size_t commandBytes, bool maySpin) {

@@ -28,6 +28,8 @@ class Engine : Pinned {
   // As submit, and then looks for completions for a bounded time. Returns their length in bytes,
   // or one of the two values above. They stay in place until the next poll.
   int32_t poll(size_t commandBytes, bool maySpin);
+  // As poll, but reports only what the commands have led to at once, and never sleeps.
+  int32_t glance(size_t commandBytes);
 
  private:
   void execute(size_t commandBytes);

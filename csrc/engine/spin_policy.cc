@@ -9,10 +9,13 @@ namespace {
 
 using namespace std::chrono_literals;
 
-constexpr Duration kMinSpin = 12us;
+constexpr Duration kMinSpin = 50us;
 constexpr Duration kMaxSpin = 200us;
-// From here on the core is offered to others between looks: the peer may be waiting for it.
-constexpr Duration kYieldAfter = 5us;
+// The core is offered to others this often, in case the peer is waiting for it. A yield is a system
+// call, during which an answer goes unseen, so it is rare until one shows that the core is shared.
+constexpr Duration kYieldPeriod = 25us;
+// A yield that takes this long has let somebody else run.
+constexpr Duration kSharedCore = 5us;
 // A yield that takes this long gave a whole time slice to a stranger.
 constexpr Duration kLostCore = 500us;
 constexpr Duration kMinPenalty = 1ms;
@@ -22,10 +25,11 @@ constexpr Duration kMaxPenalty = 256ms;
 
 bool SpinPolicy::keepSpinning(Instant idleSince, Instant now) {
   if (now - idleSince >= limit_ || now < suspendedUntil_) return false;
-  if (now - idleSince >= kYieldAfter) {
+  if (sharesCore_ || now - std::max(idleSince, lastYield_) >= kYieldPeriod) {
     sched_yield();
-    const Instant back = Clock::now();
-    if (back - now > kLostCore) backOff(back);
+    lastYield_ = Clock::now();
+    sharesCore_ = lastYield_ - now > kSharedCore;
+    if (lastYield_ - now > kLostCore) backOff(lastYield_);
   }
   return true;
 }

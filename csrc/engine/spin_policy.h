@@ -21,6 +21,8 @@ class SpinPolicy {
 
   Duration limit_ = std::chrono::microseconds(50);
   std::optional<Instant> waitingSince_;
+  Instant lastYield_;
+  bool sharesCore_ = false;
   Duration penalty_{};
   Instant suspendedUntil_;
 };

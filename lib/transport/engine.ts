@@ -39,7 +39,7 @@ export const Interest = {
 } as const;
 
 /** How long we may keep the thread busy before timers and other I/O get their turn. */
-const SLICE_MS = 1;
+const SLICE_MS = 0.5;
 const settled = Promise.resolve();
 
 /**
@@ -170,6 +170,11 @@ export class Engine {
     }
     try {
       while (this.inputAt < this.inputEnd) this.dispatch();
+      // A request leads to a read, and that to a reply: neither need wait for the next turn.
+      for (let glances = 0; glances < 2 && this.commandBytes > 0; glances++) {
+        this.inputEnd = Math.max(this.addon.glance(this.takeCommands()), 0);
+        for (this.inputAt = 0; this.inputAt < this.inputEnd;) this.dispatch();
+      }
     } finally {
       void settled.then(performance.now() < this.sliceEnd ? this.afterContinuations : this.yield);
     }
