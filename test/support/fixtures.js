@@ -116,3 +116,9 @@ export async function until(isTrue, timeoutMs = 60_000) {
     if (Date.now() > end) throw new Error(`still not true: ${isTrue}`);
   }
 }
+
+/** Runs a command that prints TAP, and makes its tests count as this one's. */
+export function runSuite(t, name, command, args, env) {
+  const options = { cwd: PROJECT, env: plainEnvironment(env), timeout: 1_200_000, buffered: false };
+  return t.spawn(command, args, options, name);
+}

@@ -1,0 +1,76 @@
+// What only a verbs device shows: limits on locked memory, and the automatic choice of RDMA.
+import t from 'tap';
+
+import {
+  runModule,
+  seededBytes,
+  spawnServer,
+  startClient,
+  startServer,
+} from '../support/fixtures.js';
+
+const KIB = 1024;
+const MIB = 1024 * KIB;
+
+/** Root may lock any amount, so the capability goes too. */
+function lockingAtMost(bytes) {
+  return ['setpriv', '--bounding-set=-ipc_lock', 'prlimit', `--memlock=${bytes}`];
+}
+
+await t.test('the default pools of client and server fit a limit of 8 MiB', async (t) => {
+  const { url } = await spawnServer(t, { wrapper: lockingAtMost(8 * MIB) });
+  const { stdout, stderr } = await runModule(
+    `import { randomBytes } from 'node:crypto';
+     import { connect } from 'dafs-native';
+     const client = await connect('${url}', { transport: 'rdma' });
+     const data = randomBytes(${12 * MIB});
+     await client.writeFile('data', data);
+     const file = await client.open('data');
+     await Promise.all(Array.from({ length: 500 }, (_, at) => file.read(Buffer.alloc(9000), 0, 9000, at)));
+     console.log((await file.readFile()).equals(data));
+     try {
+       client.allocate(${8 * MIB});
+     } catch ({ code, message }) {
+       console.log(code, message);
+     }
+     console.log((await file.read(client.allocate(${MIB}), 0, ${MIB}, 0)).bytesRead);`,
+    { wrapper: lockingAtMost(8 * MIB) },
+  );
+  const [isWhole, refusal, afterwards] = stdout.split('\n');
+  t.same([stderr, isWhole, afterwards], ['', 'true', String(MIB)]);
+  t.match(refusal, /^ENOMEM .*8388608 bytes.*memlock limit of 8192 KiB.*ulimit -l/);
+});
+
+await t.test(
+  "a server's full limit is named to the client, and other transports work",
+  async (t) => {
+    const { url } = await spawnServer(t, { wrapper: lockingAtMost(64 * KIB) });
+    const refusal = { code: 'ENOMEM', message: /server's memlock limit/ };
+    await t.rejects(startClient(t, url, { transport: 'rdma' }), refusal);
+    await t.resolves((await startClient(t, url)).writeFile('data', seededBytes(MIB)));
+  },
+);
+
+await t.test(
+  'without shm the automatic choice is rdma, and without locked memory tcp',
+  async (t) => {
+    const { url } = await startServer(t);
+    const choice = async (wrapper) => {
+      const { stdout, stderr } = await runModule(
+        `import { connect } from 'dafs-native';
+       const named = await connect('${url}', { transport: 'rdma' }).catch(({ message }) => message);
+       console.log(JSON.stringify({ ...(await connect('${url}')).stats(), named }));`,
+        { wrapper: [...wrapper, 'prlimit', `--fsize=${KIB}`] }, // too small for the shared rings
+      );
+      t.equal(stderr, '');
+      return JSON.parse(stdout);
+    };
+    t.match(await choice([]), { transport: 'rdma', fallbacks: { shm: /shared memory/ } });
+    const limit = /memlock limit of 64 KiB/;
+    t.match(await choice(lockingAtMost(64 * KIB)), {
+      transport: 'tcp',
+      fallbacks: { rdma: limit },
+      named: limit,
+    });
+  },
+);
