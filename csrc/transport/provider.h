@@ -14,8 +14,7 @@
 // The one interface that verbs, shm and tcp provide: the Direct Access Transport model of draft
 // section 2.3. Each provider enforces the strictest rule of any:
 //
-// - Messages arrive whole and in order. More of them than the receiver's depth break the
-// connection.
+// - Messages arrive whole and in order. More than the receiver's depth break the connection.
 // - Only the side that connected registers memory, and only the side that accepted starts RDMA.
 // - The side that connected sends first.
 // - An RDMA write has landed before any later message arrives.
@@ -102,6 +101,7 @@ class Connection : public std::enable_shared_from_this<Connection>, Pinned {
   [[nodiscard]] Reactor& reactor() const;
   void useStaging(std::shared_ptr<StagingPool> staging) { staging_ = std::move(staging); }
 
+  [[nodiscard]] bool maySend() const { return maySend_; }
   void flushSoon();
   void reportEstablished();
   void deliver(ConstBytes message);

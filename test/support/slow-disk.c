@@ -5,7 +5,6 @@
 // While BACKING/.stall exists, reads, writes and syncs of files named slow* wait. Each prints a
 // line such as "read /slow" first. While BACKING/.fail exists, every sync fails with EIO.
 #define FUSE_USE_VERSION 31
-#define _GNU_SOURCE
 #include <errno.h>
 #include <fcntl.h>
 #include <fuse.h>
@@ -84,7 +83,7 @@ int main(int count, char** arguments) {
       .release = onRelease,
   };
   if (count != 3) return 2;
-  backing = open(arguments[1], O_PATH | O_DIRECTORY);
+  backing = open(arguments[1], O_RDONLY | O_DIRECTORY);
   char* options[] = {arguments[0], "-f", "-o", "max_threads=256,max_idle_threads=256",
                      arguments[2]};
   return fuse_main(5, options, &operations, NULL);

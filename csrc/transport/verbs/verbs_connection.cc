@@ -138,6 +138,8 @@ void VerbsConnection::advance(const Event& event) {
 }
 
 void VerbsConnection::onCompletion(WorkId id, const ibv_wc& completion) {
+  // A refusal flushes the first receive, and the event that follows says why.
+  if (role() == Role::kConnecting && !maySend()) return;
   guard([&] {
     if (completion.status != IBV_WC_SUCCESS) throw failureOf(completion.status);
     if (id.isReceive) {
