@@ -34,7 +34,7 @@ inline ConstBytes bytesOfText(std::string_view text) { return std::as_bytes(std:
 template <typename Plain>
 Plain load(const std::byte* from) {
   static_assert(std::is_trivially_copyable_v<Plain>);
-  Plain value;
+  Plain value;  // NOLINT(*-member-init): the next line fills it
   std::memcpy(&value, from, sizeof value);
   return value;
 }

@@ -52,12 +52,8 @@ function idOf(owner: string | undefined): number {
   return Number.isInteger(id) ? id : NOBODY;
 }
 
-function fill<N>(
-  stats: object,
-  from: FileAttributes,
-  convert: (value: number | bigint) => N,
-): void {
-  const target = stats as Record<string, N>;
+function fill(stats: object, from: FileAttributes, convert: typeof Number | typeof BigInt): void {
+  const target = stats as Record<string, number | bigint>;
   target.dev = convert(deviceOf(from.handle));
   target.mode = convert((MODE_BY_TYPE.get(from.type ?? 0) ?? 0) | (from.mode ?? 0));
   target.nlink = convert(from.links ?? 1);

@@ -33,7 +33,7 @@ class SendQueue {
  private:
   // Bytes to send: `held` if it has a holder, otherwise the next `length` of copies_.
   struct Piece {
-    size_t length;
+    size_t length = 0;
     HeldBytes held;
   };
   struct Pages {

@@ -1,6 +1,7 @@
 // Stands in for the verbs provider where the RDMA headers are not installed.
 #include "transport/provider.h"
 
+// NOLINTNEXTLINE(clang-diagnostic-#pragma-messages): saying so is the point
 #pragma message("no RDMA headers (libibverbs-dev, librdmacm-dev): building with shm and tcp only")
 
 namespace dafs {

@@ -20,11 +20,11 @@ struct Greeting {
 
 // A copy of an rdma_cm event, which has been acknowledged already.
 struct Event {
-  rdma_cm_event_type type;
-  int status;
-  rdma_cm_id* id;
+  rdma_cm_event_type type{};
+  int status = 0;
+  rdma_cm_id* id = nullptr;
   Greeting greeting;
-  uint8_t initiatorDepth;  // of a connect request, already swapped to our view
+  uint8_t initiatorDepth = 0;  // of a connect request, already swapped to our view
 };
 
 // A thread's rdma_cm event channel and completion queues.
