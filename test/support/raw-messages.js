@@ -1,0 +1,137 @@
+// The raw peer's headers, procedures and statuses. To add a procedure, add a row to TABLE.
+import { fletcher, layout, padded } from './raw-codec.js';
+
+export const BYTE_ORDERS = ['little', 'big'];
+export const REQUEST_MAGIC = 0x44414653;
+export const RESPONSE_MAGIC = 0x44414652;
+export const Chain = { FORWARD: 0x01, BACK: 0x02, SAVE: 0x04, HANDLE: 0x08, STATE_ID: 0x10 };
+
+const COMMON = 'magic:u32@0 version:u32@4 stream:u16@12 sequence:u16@14 analyzer:o64@16';
+export const REQUEST_HEADER = layout(`${COMMON} desiredCredits:u16@8 chainFlags:u16@10
+  checksum:sum@24 credential:u32@28 procedure:u32@32 length:u32@36`);
+export const RESPONSE_HEADER = layout(`${COMMON} targetCredits:u16@8 conditions:u16@10
+  checksum:sum@24 status:u32@28 length:u32@32 reserved:u32@36`);
+
+const terms = (start) =>
+  `checksums responseCache maxCredentials maxRequestBytes maxResponseBytes credits
+   inlineWriteHeaderBytes backControlChannel rdmaReadChannel`
+    .match(/\w+/g)
+    .map((name, index) => `${name}:u32@${start + 4 * index}`)
+    .join(' ');
+const CONNECT = `${terms(0)} fenceId:string@36 clientName:string@40 clientVerifier:o64@48`;
+const CONNECTED = `sessionId:o64@0 clientId:o64@8 ${terms(16)}`;
+const RANGE = 'file:fh@0 stateId:o64@64 position:u64@72 length:u32@80';
+const WRITTEN = 'length:u32@0 stability:u32@4 verifier:o64@8';
+
+/** Number, arguments, results. */
+const TABLE = {
+  CLIENT_AUTH: [100, 'auth:u32@0 authBody:o96@4', 'auth:u32@0 trusted:u8@16'],
+  CLIENT_CONNECT: [101, CONNECT, CONNECTED],
+  CLIENT_CONNECT_AUTH: [
+    102,
+    `${CONNECT} auth:u32@56 authBody:o96@60`,
+    `${CONNECTED} auth:u32@52 trusted:u8@68`,
+  ],
+  DISCONNECT: [104, '', ''],
+  CLOSE: [115, 'file:fh@0 stateId:o64@64', ''],
+  COMMIT: [116, 'file:fh@0 position:u64@64 length:u32@72', 'verifier:o64@0'],
+  GET_ROOT_HANDLE: [123, '', 'file:fh@0'],
+  GETATTR_INLINE: [124, 'file:fh@0 wanted:big@64', 'attributes:attributes@0'],
+  GETATTR_DIRECT: [125, 'file:fh@0 wanted:big@64 buffer:dob@72', 'checksum:sum@0'],
+  LOOKUP: [130, 'file:fh@0 path:path@64', 'file:fh@0 namesFound:u32@64'],
+  NULL: [132, '', ''],
+  OPEN: [
+    134,
+    `claim:u32@0 file:fh@8 path:path@72 create:u32@88 createMode:u32@96 attributes:attributes@104
+     denyDelete:u32@112 owner:string@116 access:u32@120 deny:u32@124 shareKeyType:u32@128
+     shareKey:big@136`,
+    `file:fh@0 stateId:o64@64 changeInfo:cinfo@72 namesFound:u32@96 flags:u32@100
+     delegation:u32@104 delegationBody:o320@112`,
+  ],
+  READ_INLINE: [137, `${RANGE} hint:u32@84`, 'endOfFile:u32@0 length:u32@4 data:rest@8'],
+  READ_DIRECT: [
+    138,
+    `${RANGE} hint:u32@84 buffers:dobs@88`,
+    'endOfFile:u32@0 length:u32@4 checksum:sum@8',
+  ],
+  READLINK_INLINE: [141, 'file:fh@0', 'target:string@0'],
+  WRITE_INLINE: [149, `${RANGE} stability:u32@84 padded:u32@88 hint:u32@92 data:rest@96`, WRITTEN],
+  WRITE_DIRECT: [
+    150,
+    `${RANGE} stability:u32@84 hint:u32@88 checksum:sum@92 buffers:dobs@96`,
+    WRITTEN,
+  ],
+  UNKNOWN: [999, '', ''],
+  GET_TRANSPORTS: [
+    1000,
+    '',
+    'token:o128@0 proof:o128@16 socketId:o128@32 rdmaPort:u32@48 rdmaProblem:string@52',
+  ],
+  CLAIM_TRANSPORT: [1001, 'token:o128@0', 'proof:o128@0'],
+};
+
+export const PROCEDURES = Object.fromEntries(
+  Object.entries(TABLE).map(([name, [number, input, result]]) => [
+    name,
+    { name, number, arguments: layout(input), result: layout(result) },
+  ]),
+);
+
+const statuses = (text) =>
+  Object.fromEntries([...text.matchAll(/(\d+) (\w+)/g)].map(([, n, name]) => [name, Number(n)]));
+
+/** Draft section 7. */
+export const DRAFT_STATUS = statuses(`
+  0 OK, 1 PERM, 2 NOENT, 5 IO, 6 NXIO, 13 ACCES, 17 EXIST, 18 XDEV, 19 NODEV, 20 NOTDIR, 21 ISDIR,
+  22 INVAL, 27 FBIG, 28 NOSPC, 30 ROFS, 31 MLINK, 63 NAMETOOLONG, 66 NOTEMPTY, 69 DQUOT, 70 STALE,
+  10001 BADHANDLE, 10003 BAD_COOKIE, 10004 NOTSUPP, 10005 TOOSMALL, 10006 SERVERFAULT,
+  10007 BADTYPE, 10008 DELAY, 10009 SAME, 10010 DENIED, 10011 EXPIRED, 10012 LOCKED, 10013 GRACE,
+  10014 FHEXPIRED, 10015 SHARE_DENIED, 10016 WRONGSEC, 10017 CLID_INUSE, 10018 RESOURCE,
+  10019 MOVED, 10020 NOFILEHANDLE, 10021 MINOR_VERS_MISMATCH, 10022 STALE_CLIENTID,
+  10023 STALE_STATEID, 10024 OLD_STATEID, 10025 BAD_STATEID, 10026 BAD_SEQID, 10027 NOT_SAME,
+  10028 LOCK_RANGE, 10029 SYMLINK, 10030 READDIR_NOSPC, 10031 LEASE_MOVED,
+  15002 ILLEGAL_PROT, 15003 ILLEGAL_STATE, 15004 UNKNOWN_SESSION, 15005 NOXID_MATCH,
+  15006 NOT_AUTHORIZED, 15007 NOT_FOUND, 15008 RDMA_READ_CHANNEL_UNUSABLE, 15009 CHAIN_FORM,
+  15010 CHAIN_BROKEN, 15011 GSS_CONTINUE_INIT, 15012 BAD_SESSION, 15013 NO_CREDS,
+  15014 CRHAND_CONFLICT, 15015 DENYDISP_CONFLICT, 15016 DENYDISP_NOTSUPP, 15017 KEY_MISMATCH,
+  15018 WRITE_TOOBIG, 15019 BACK_CHANNEL_UNUSABLE, 15020 CHKSUM`);
+
+/** With those that docs/protocol.md numbers. */
+export const STATUS = {
+  ...DRAFT_STATUS,
+  ...statuses('1000 NOT_AUTHENTICATED, 1001 NO_PARTIAL_INFO'),
+};
+
+/** The number itself, if it has no name. */
+export const statusName = (number) =>
+  Object.keys(STATUS).find((name) => STATUS[name] === number) ?? number;
+
+export function checksumOfMessage(message, little) {
+  return fletcher(Buffer.from(message).fill(0, 24, 28), little);
+}
+
+/** A padded message. `fields` may state a wrong length. */
+export function buildMessage(header, fields, body, { little, checksums }) {
+  const tail = padded(body);
+  const head = header.encode({ version: 1, length: 40 + tail.length, ...fields }, little);
+  const message = Buffer.concat([head, tail]);
+  if (checksums) checksumOfMessage(message, little).copy(message, 24);
+  return message;
+}
+
+/** What is wrong with a message, of the things that hold in both directions. */
+export function flawsOf(message, fields, { little, checksums, maxBytes }) {
+  const checksum = checksums ? checksumOfMessage(message, little) : Buffer.alloc(4);
+  return [
+    fields.length !== message.length && `it has ${message.length} bytes, not ${fields.length}`,
+    message.length % 8 !== 0 && 'it is not padded',
+    message.length > maxBytes && `it has ${message.length} bytes, and ${maxBytes} were agreed`,
+    !fields.checksum.equals(checksum) && 'its checksum is wrong',
+  ].filter(Boolean);
+}
+
+/** For `tamper`: flips one bit of a finished message. */
+export const flipBit = (at) => (message) => {
+  message[at] ^= 1;
+  return message;
+};
