@@ -1,0 +1,226 @@
+import assert from 'node:assert/strict';
+import { readdirSync } from 'node:fs';
+
+import fc from 'fast-check';
+import t from 'tap';
+
+import { fileAttributes } from '../../dist/protocol/attributes.js';
+import { requestHeader, responseHeader } from '../../dist/protocol/header.js';
+import { MalformedMessage } from '../../dist/protocol/wire.js';
+import { decode, encode } from '../support/layouts.js';
+
+const DIRECTORY = new URL('../../dist/protocol/procedures/', import.meta.url);
+const modules = await Promise.all(
+  readdirSync(DIRECTORY)
+    .filter((name) => name.endsWith('.js'))
+    .map((name) => import(new URL(name, DIRECTORY))),
+);
+/** Every fixed section that there is, by a name such as 'OPEN.result'. */
+const SECTIONS = { requestHeader, responseHeader };
+for (const [name, value] of modules.flatMap((module) => Object.entries(module))) {
+  if (!value.result || !value.arguments) continue;
+  SECTIONS[`${name}.arguments`] = value.arguments;
+  SECTIONS[`${name}.result`] = value.result;
+}
+
+function holds(t, name, ...property) {
+  t.doesNotThrow(() => fc.assert(fc.property(...property), { seed: 2001, numRuns: 100 }), name);
+}
+
+const record = (fields, options) => fc.record(fields, { noNullPrototype: true, ...options });
+const latin1 = (bytes) => Buffer.from(bytes).toString('latin1');
+const opaque = (size) => fc.uint8Array({ minLength: size, maxLength: size }).map(latin1);
+const arm = (type, fields) => record({ type: fc.constant(type), ...fields });
+const each = (names, arbitrary) =>
+  Object.fromEntries(names.split(' ').map((name) => [name, arbitrary]));
+
+const bool = fc.boolean();
+const u16 = fc.nat(0xffff);
+const u32 = fc.integer({ min: 0, max: 0xffffffff });
+const u64 = fc.bigInt(0n, 2n ** 64n - 1n);
+const safe = fc.maxSafeNat();
+const text = fc.uint8Array({ maxLength: 20 }).map(latin1);
+const [file, id, token] = [opaque(64), opaque(8), opaque(16)];
+const path = fc.array(text, { maxLength: 5 });
+const buffer = record({ address: safe, length: u32, key: u32 });
+const buffers = fc.array(buffer, { maxLength: 5 });
+const time = record({ seconds: fc.bigInt(-(2n ** 63n), 2n ** 63n - 1n), nanoseconds: u32 });
+
+const attributeValues = record(
+  {
+    ...each('hasNamedAttributes archive hidden system', bool),
+    ...each('type mode links', u32),
+    ...each('change size fileId spaceUsed', u64),
+    ...each('accessTime backupTime createTime timeGranularity metadataTime modifyTime', time),
+    ...each('setAccessTime setModifyTime', record({ time, how: u32 })),
+    ...each('mimeType owner group', text),
+    device: record(each('major minor', u64)),
+    handle: file,
+    acl: fc.array(record({ ...each('type flags mask', u32), who: text }), { maxLength: 3 }),
+  },
+  { requiredKeys: [] },
+);
+const attributes = fc
+  .tuple(attributeValues, fc.bigInt(0n, 2n ** 25n - 1n))
+  .map(([values, more]) => ({ included: fileAttributes.blockOf(values).included | more, values }));
+
+const terms = {
+  ...each('checksums responseCache backControlChannel rdmaReadChannel', bool),
+  ...each('maxCredentials maxRequestBytes maxResponseBytes credits inlineWriteHeaderBytes', u32),
+};
+const asked = { ...terms, fenceId: text, clientName: text, clientVerifier: id };
+const granted = { ...terms, sessionId: id, clientId: id };
+const auth = fc.oneof(
+  arm('none'),
+  arm('text', { id: text, password: text }),
+  arm('gss', { step: u32, service: u32, token: text }),
+  arm('default'),
+);
+const authOutcome = {
+  auth: fc.oneof(
+    arm('none'),
+    arm('text'),
+    arm('gss', { major: u32, minor: u32, token: text }),
+    arm('default'),
+  ),
+  trusted: bool,
+};
+const header = { ...each('magic version checksum length', u32), stream: u16, sequence: u16 };
+const range = { file, stateId: id, position: safe, length: u32, hint: u32 };
+const written = { length: u32, stability: u32, verifier: id };
+const delegated = {
+  stateId: id,
+  recall: bool,
+  ...each('aceType aceFlags aceMask', u32),
+  who: text,
+};
+const how = fc.oneof(
+  arm('unchecked', { attributes }),
+  arm('guarded', { attributes }),
+  arm('exclusive', { verifier: id }),
+);
+
+const VALUES = {
+  requestHeader: {
+    ...header,
+    ...each('desiredCredits chainFlags', u16),
+    ...each('credential procedure', u32),
+    analyzer: id,
+  },
+  responseHeader: {
+    ...header,
+    ...each('targetCredits conditions', u16),
+    ...each('status reserved', u32),
+    analyzer: id,
+  },
+  'CLIENT_AUTH.arguments': { auth },
+  'CLIENT_AUTH.result': authOutcome,
+  'CLIENT_CONNECT.arguments': asked,
+  'CLIENT_CONNECT.result': granted,
+  'CLIENT_CONNECT_AUTH.arguments': { ...asked, auth },
+  'CLIENT_CONNECT_AUTH.result': { ...granted, ...authOutcome },
+  'GET_TRANSPORTS.result': {
+    token,
+    proof: token,
+    socketId: token,
+    rdmaPort: u32,
+    rdmaProblem: text,
+  },
+  'CLAIM_TRANSPORT.arguments': { token },
+  'CLAIM_TRANSPORT.result': { proof: token },
+  'GET_ROOT_HANDLE.result': { file },
+  'LOOKUP.arguments': { file, path },
+  'LOOKUP.result': { file, namesFound: u32 },
+  'GETATTR_INLINE.arguments': { file, wanted: u64 },
+  'GETATTR_INLINE.result': { attributes },
+  'GETATTR_DIRECT.arguments': { file, wanted: u64, buffer },
+  'GETATTR_DIRECT.result': { checksum: u32 },
+  'READLINK_INLINE.arguments': { file },
+  'READLINK_INLINE.result': { target: text },
+  'OPEN.arguments': {
+    claim: fc.oneof(
+      arm('path', { file, path }),
+      arm('previous', { file, delegation: u32 }),
+      arm('currentDelegation', { file, path, stateId: id }),
+      arm('previousDelegation', { file, path }),
+      arm('unlinked', { file }),
+    ),
+    creation: fc.oneof(arm('none'), arm('create', { how })),
+    denyDelete: bool,
+    owner: text,
+    ...each('access deny shareKeyType', u32),
+    shareKey: u64,
+  },
+  'OPEN.result': {
+    file,
+    stateId: id,
+    changeInfo: record({ before: u64, after: u64, atomic: bool }),
+    ...each('namesFound flags', u32),
+    delegation: fc.oneof(
+      arm('none'),
+      arm('read', delegated),
+      arm('write', { ...delegated, limitBy: u32, limit: u64 }),
+    ),
+  },
+  'CLOSE.arguments': { file, stateId: id },
+  'COMMIT.arguments': { file, position: u64, length: u32 },
+  'COMMIT.result': { verifier: id },
+  'READ_INLINE.arguments': range,
+  'READ_INLINE.result': { endOfFile: bool, length: u32 },
+  'READ_DIRECT.arguments': { ...range, buffers },
+  'READ_DIRECT.result': { endOfFile: bool, length: u32, checksum: u32 },
+  'WRITE_INLINE.arguments': { ...range, stability: u32, padded: bool },
+  'WRITE_INLINE.result': written,
+  'WRITE_DIRECT.arguments': { ...range, stability: u32, checksum: u32, buffers },
+  'WRITE_DIRECT.result': written,
+};
+
+function decodeUnlessMalformed(section, bytes, little) {
+  try {
+    return decode(section, bytes, little);
+  } catch (error) {
+    if (error instanceof MalformedMessage) return undefined;
+    throw error;
+  }
+}
+
+t.test('what is encoded decodes to the same', async (t) => {
+  for (const [name, fields] of Object.entries(VALUES)) {
+    holds(t, name, record(fields), bool, (value, little) => {
+      const section = SECTIONS[name];
+      assert.deepEqual(decode(section, encode(section, value, little), little), value);
+    });
+  }
+});
+
+t.test('a message that is cut short is malformed, unless only padding is lost', async (t) => {
+  for (const [name, fields] of Object.entries(VALUES)) {
+    holds(t, name, record(fields), bool, fc.nat(), (value, little, cut) => {
+      const bytes = encode(SECTIONS[name], value, little);
+      const kept = cut % bytes.length;
+      const decoded = decodeUnlessMalformed(SECTIONS[name], bytes.subarray(0, kept), little);
+      if (decoded === undefined) return;
+      assert.deepEqual(decoded, value);
+      assert.ok(bytes.subarray(kept).every((byte) => byte === 0));
+    });
+  }
+});
+
+t.test('any bytes are malformed, or decode to something that can be encoded again', async (t) => {
+  // Mostly small words, which make tags, counts and references that lead somewhere.
+  const word = fc.oneof(
+    { weight: 8, arbitrary: fc.nat(3) },
+    { weight: 3, arbitrary: fc.nat(32).map((eighth) => 8 * eighth) },
+    { weight: 1, arbitrary: u32 },
+  );
+  const words = fc.array(word, { maxLength: 120, size: 'max' });
+  for (const [name, section] of Object.entries(SECTIONS)) {
+    holds(t, name, words, bool, (values, little) => {
+      const bytes = Buffer.from(Uint32Array.from(values).buffer);
+      const decoded = decodeUnlessMalformed(section, little ? bytes : bytes.swap32(), little);
+      if (decoded === undefined) return;
+      const once = encode(section, decoded, little);
+      assert.deepEqual(encode(section, decode(section, once, little), little), once);
+    });
+  }
+});
