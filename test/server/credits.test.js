@@ -96,8 +96,9 @@ testServer('a request on a retired stream finishes', async (t, context) => {
 testServer('a request without a credit closes the connection', async (t, context) => {
   const client = await context.start({ credits: 3 });
   await targetAfter(client, 2); // stream 2 still exists, so only the count is at fault
-  const { statuses } = await occupy(client, context, 2);
+  const { release, statuses } = await occupy(client, context, 2);
   t.equal(await client.status('NULL'), 'CLOSED');
+  release();
   t.strictSame(await statuses, ['CLOSED', 'CLOSED']);
   await until(() => context.server.stats().credits + context.server.stats().openFiles === 0);
 });
