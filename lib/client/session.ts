@@ -61,7 +61,7 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
   /** Adopts what was negotiated, and starts to watch the server. */
   establish(terms: Terms, clock: Clock, timeoutMs: number): void {
     this.channel.checksums = terms.checksums;
-    this.maxRequestBytes = terms.maxRequestBytes;
+    this.maxRequestBytes = terms.maxRequestBytes & ~7; // messages are padded to a multiple of 8
     this.maxResponseBytes = terms.maxResponseBytes;
     this.inlineWriteHeaderBytes = terms.inlineWriteHeaderBytes;
     this.watchdog = new Watchdog(clock, timeoutMs, this);

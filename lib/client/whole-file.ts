@@ -35,7 +35,7 @@ export async function readToEnd(
   checkSize(size - cursor.position);
   const chunks: Buffer[] = [];
   // Some files, like those of /proc, have contents although their size is 0.
-  for (let total = 0, isLast = false; !isLast; ) {
+  for (let total = 0, isLast = false; !isLast;) {
     checkSignal(signal);
     const room = Buffer.allocUnsafeSlow(
       size === 0 ? UNKNOWN_SIZE_BYTES : Math.max(size - cursor.position, 0),

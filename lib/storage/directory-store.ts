@@ -105,7 +105,9 @@ export class DirectoryStore implements Store {
 
   private async sync(node: Node): Promise<void> {
     const borrowed =
-      node.descriptors.length === 0 ? await this.open(node.handle, [], FOR_READING) : undefined;
+      node.descriptors.length === 0 || node.handle === this.root
+        ? await this.open(node.handle, [], FOR_READING)
+        : undefined;
     try {
       // The oldest descriptor hears of every error since any of them was opened.
       const result = await files.sync(node.descriptors[0] ?? 0);
