@@ -1,5 +1,7 @@
 #!/usr/bin/env node
 // gzip for local paths and dafs:// URLs, after section 5.2 of the DAFS paper (FAST '03).
+import { constants } from 'node:os';
+
 import { convertFile, convertStandardInput } from './convert.js';
 import { codeOf, describe, Interruption, Notice, say, Status } from './messages.js';
 import { HELP, parseCommandLine } from './options.js';
@@ -22,7 +24,10 @@ async function treat(name, storages, options) {
     else await convertFile(await storages.for(name), name, options);
     return Status.OK;
   } catch (error) {
-    if (error instanceof Interruption) process.kill(process.pid, error.signal);
+    if (error instanceof Interruption) {
+      process.kill(process.pid, error.signal);
+      process.exit(128 + constants.signals[error.signal]); // in case something else caught it
+    }
     if (error instanceof Notice) {
       say(error.message);
       return error.status;

@@ -4,8 +4,9 @@ import { connect } from 'dafs-native';
 import { readAhead } from './read-ahead.js';
 import { WriteBehind } from './write-behind.js';
 
+/** @import { Stats } from 'node:fs' */
 /** @import { Client, Transport } from 'dafs-native' */
-/** @import { Storage } from './storage.js' */
+/** @import { Input, Output } from './storage.js' */
 
 // 2 MiB for both directions. RDMA pins registered memory, and the usual limit on that is 8 MiB.
 const BUFFER_BYTES = 256 * 1024;
@@ -34,10 +35,7 @@ function pathOf(url) {
   return Buffer.from(path, 'latin1');
 }
 
-/**
- * Its buffers serve one input and one output at a time.
- * @implements {Storage}
- */
+/** A `Storage` whose buffers serve one input and one output at a time. */
 export class RemoteStorage {
   isLost = false;
   #client;
@@ -72,12 +70,19 @@ export class RemoteStorage {
     this.#writeBuffers = allocate();
   }
 
-  /** @type {Storage['stat']} */
+  /**
+   * @param {string} url
+   * @returns {Promise<Stats>}
+   */
   stat(url) {
     return this.#client.stat(pathOf(url));
   }
 
-  /** @type {Storage['open']} */
+  /**
+   * @param {string} url
+   * @param {number} flags
+   * @returns {Promise<Input>}
+   */
   async open(url, flags) {
     const file = await this.#client.open(pathOf(url), flags);
     return {
@@ -87,7 +92,12 @@ export class RemoteStorage {
     };
   }
 
-  /** @type {Storage['create']} */
+  /**
+   * @param {string} url
+   * @param {number} flags
+   * @param {Stats} like
+   * @returns {Promise<Output>}
+   */
   async create(url, flags, like) {
     const file = await this.#client.open(pathOf(url), flags, like.mode & 0o777);
     const writer = new WriteBehind(file, this.#writeBuffers);
@@ -103,7 +113,7 @@ export class RemoteStorage {
 
   /**
    * The client has no call that removes a file.
-   * @type {Storage['remove']}
+   * @returns {Promise<boolean>}
    */
   async remove() {
     return false;
