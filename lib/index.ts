@@ -4,19 +4,27 @@ export { serve } from './server/server.js';
 export { DafsError } from './base/errors.js';
 
 export type { PathLike, Position } from './client/arguments.js';
-export type { ReadResult, WriteResult } from './client/awaited-transfer.js';
+export type { ReadResult, WriteResult } from './client/io/awaited-transfer.js';
+export type { BatchEntry, BatchOptions } from './client/batch/submit.js';
+export type { Client, ClientStats, OpenOptions } from './client/client.js';
 export type {
-  Client,
-  ClientStats,
-  OpenOptions,
+  MkdirOptions,
+  NameOptions,
+  OpendirOptions,
+  ReaddirOptions,
   ReadFileOptions,
   WriteFileOptions,
-} from './client/client.js';
-export type { CompletionGroup, GroupWaitOptions } from './client/completion-group.js';
-export type { DafsFile, StatOptions } from './client/file.js';
-export type { RangeOptions } from './client/io-arguments.js';
-export type { IoRequest, SubmitOptions } from './client/io-request.js';
+} from './client/path-calls.js';
+export type { DafsDir } from './client/paths/dir.js';
+export type { DirentWithStats } from './client/paths/listing.js';
+export type { CpOptions } from './client/trees/copy-tree.js';
+export type { RmOptions } from './client/trees/remove.js';
+export type { Advice } from './protocol/hints.js';
+export type { CompletionGroup, GroupWaitOptions } from './client/io/completion-group.js';
+export type { AdviseOptions, DafsFile, StatOptions } from './client/file.js';
+export type { RangeOptions } from './client/io/io-arguments.js';
+export type { IoRequest, SubmitOptions } from './client/io/io-request.js';
 export type { ConnectOptions } from './client/options.js';
-export type { ServeOptions } from './server/options.js';
+export type { ExportOptions, MemoryOptions, ServeOptions } from './server/options.js';
 export type { Server, ServerStats } from './server/server.js';
 export type { Transport } from './transport/connection.js';

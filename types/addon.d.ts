@@ -41,4 +41,17 @@ export interface Addon {
   release(memory: number): void;
 
   checksum(data: Uint8Array): number;
+
+  /** Makes a budget for memory files, or with 0 forgets it. */
+  limitBudget(budget: number, limitBytes: number): void;
+  /** Returns how many bytes are left; or -1, and takes nothing. A negative charge gives back. */
+  chargeBudget(budget: number, bytes: number): number;
+  /** Returns a file number, for transfers and for closing. */
+  createMemoryFile(budget: number): number;
+  describeMemoryFile(file: number): [size: number, usedBytes: number];
+  resizeMemoryFile(file: number, size: number): void;
+  /** The first stretch at or after `position` that is not a hole. Empty if there is none. */
+  findDataInMemory(file: number, position: number): [start: number, end: number];
+  /** The same for a descriptor of `node:fs`. It may wait for the disk. */
+  findDataOnDisk(descriptor: number, position: number): [start: number, end: number];
 }

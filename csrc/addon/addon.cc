@@ -24,10 +24,11 @@ Endpoint endpointOf(const Napi::Value& address, const Napi::Value& port) {
   return {address.As<Napi::String>().Utf8Value(), static_cast<uint16_t>(uint32Of(port))};
 }
 
-Napi::Value pairOf(Napi::Env env, const Napi::Value& first, double second) {
+template <typename First, typename Second>
+Napi::Value pairOf(Napi::Env env, const First& first, const Second& second) {
   Napi::Array pair = Napi::Array::New(env, 2);
-  pair[0U] = first;
-  pair[1U] = Napi::Number::New(env, second);
+  pair[0U] = Napi::Value::From(env, first);
+  pair[1U] = Napi::Value::From(env, second);
   return pair;
 }
 
@@ -56,6 +57,13 @@ class Addon : public Napi::Addon<Addon> {
                     method<&Addon::discard>("discard"),
                     method<&Addon::release>("release"),
                     method<&Addon::checksum>("checksum"),
+                    method<&Addon::limitBudget>("limitBudget"),
+                    method<&Addon::chargeBudget>("chargeBudget"),
+                    method<&Addon::createMemoryFile>("createMemoryFile"),
+                    method<&Addon::describeMemoryFile>("describeMemoryFile"),
+                    method<&Addon::resizeMemoryFile>("resizeMemoryFile"),
+                    method<&Addon::findDataInMemory>("findDataInMemory"),
+                    method<&Addon::findDataOnDisk>("findDataOnDisk"),
                 });
   }
 
@@ -132,8 +140,7 @@ class Addon : public Napi::Addon<Addon> {
   Napi::Value listen(Arguments arguments) {
     const Network::Listening listening = engine().network().listen(
         transportOf(arguments[0]), endpointOf(arguments[1], arguments[2]));
-    return pairOf(arguments.Env(), Napi::Value::From(arguments.Env(), listening.id),
-                  listening.port);
+    return pairOf(arguments.Env(), listening.id, listening.port);
   }
 
   Napi::Value stopListening(Arguments arguments) {
@@ -194,7 +201,7 @@ class Addon : public Napi::Addon<Addon> {
     }
     const std::optional<RemoteBuffer> remote = connection->registerMemory(memoryOf(arguments[1]));
     if (!remote) return env.Undefined();
-    return pairOf(env, Napi::Value::From(env, remote->key), static_cast<double>(remote->address));
+    return pairOf(env, remote->key, remote->address);
   }
 
   Napi::Value deregister(Arguments arguments) {
@@ -228,7 +235,61 @@ class Addon : public Napi::Addon<Addon> {
     return Napi::Value::From(arguments.Env(), fletcher32(bytesOfArray(arguments[0])));
   }
 
+  const std::shared_ptr<MemoryBudget>& budgetOf(const Napi::Value& id) {
+    const auto found = budgets_.find(uint32Of(id));
+    if (found == budgets_.end()) throw Failure(EINVAL, "no such budget");
+    return found->second;
+  }
+
+  Napi::Value limitBudget(Arguments arguments) {
+    const uint64_t limit = uint64Of(arguments[1]);
+    budgets_.erase(uint32Of(arguments[0]));
+    if (limit > 0)
+      budgets_[uint32Of(arguments[0])] = std::make_shared<MemoryBudget>(MemoryBudget{limit});
+    return {};
+  }
+
+  Napi::Value chargeBudget(Arguments arguments) {
+    MemoryBudget& budget = *budgetOf(arguments[0]);
+    const int64_t bytes = arguments[1].As<Napi::Number>().Int64Value();
+    if (bytes > static_cast<int64_t>(budget.freeBytes()))
+      return Napi::Value::From(arguments.Env(), -1);
+    budget.usedBytes += static_cast<uint64_t>(bytes);
+    return Napi::Value::From(arguments.Env(), budget.freeBytes());
+  }
+
+  Napi::Value createMemoryFile(Arguments arguments) {
+    auto file = std::make_shared<MemoryFile>(budgetOf(arguments[0]));
+    return Napi::Value::From(arguments.Env(), engine().files().add(std::move(file)));
+  }
+
+  MemoryFile& memoryFileOf(const Napi::Value& file) {
+    return *engine().files().inMemory(uint32Of(file));
+  }
+
+  Napi::Value describeMemoryFile(Arguments arguments) {
+    const MemoryFile& file = memoryFileOf(arguments[0]);
+    return pairOf(arguments.Env(), file.size(), file.usedBytes());
+  }
+
+  Napi::Value resizeMemoryFile(Arguments arguments) {
+    memoryFileOf(arguments[0]).resize(uint64Of(arguments[1]));
+    return {};
+  }
+
+  Napi::Value findDataInMemory(Arguments arguments) {
+    const DataExtent extent = memoryFileOf(arguments[0]).findData(uint64Of(arguments[1]));
+    return pairOf(arguments.Env(), extent.start, extent.end);
+  }
+
+  // NOLINTNEXTLINE(*-convert-member-functions-to-static): as above
+  Napi::Value findDataOnDisk(Arguments arguments) {
+    const DataExtent extent = findData(arguments[0].As<Napi::Number>(), uint64Of(arguments[1]));
+    return pairOf(arguments.Env(), extent.start, extent.end);
+  }
+
   std::unique_ptr<Engine> engine_;
+  std::unordered_map<uint32_t, std::shared_ptr<MemoryBudget>> budgets_;
   LoopLink* link_ = nullptr;
   std::unordered_map<int64_t, std::shared_ptr<Memory>> memories_;
   std::unordered_map<uint32_t, Heap> heaps_;

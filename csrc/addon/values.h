@@ -14,6 +14,12 @@ inline uint32_t uint32Of(const Napi::Value& value) {
   return value.As<Napi::Number>().Uint32Value();
 }
 
+inline uint64_t uint64Of(const Napi::Value& value) {
+  const int64_t number = value.As<Napi::Number>().Int64Value();
+  if (number < 0) throw Failure(EINVAL, "a size is negative");
+  return static_cast<uint64_t>(number);
+}
+
 // The bytes of a Uint8Array, also of one over a SharedArrayBuffer.
 inline Bytes bytesOfArray(const Napi::Value& value) {
   auto array = value.As<Napi::Uint8Array>();

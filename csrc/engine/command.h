@@ -2,11 +2,13 @@
 
 #include <cstdint>
 
+#include "base/failure.h"
+
 namespace dafs {
 
-// lib/transport/records.ts has the same numbers and layout. All but kSend end in a kDone
-// completion. "Buffers" are `count` RemoteBuffers at the start of the payload. A "location" is an
-// Identity and then names joined by '/', with `count` as its anchor depth.
+// lib/transport/records.ts has the same numbers and layout. From 2 to 8 they end in a kDone
+// completion. "Buffers" are `count` RemoteBuffers at the start of the payload; in a direct transfer
+// `argument` FileRanges may follow, to take the place of the position.
 enum class Operation : uint32_t {
   kSend = 1,         // connection; payload: the message
   kRdmaWrite = 2,    // connection; payload: buffers, then the bytes
@@ -15,15 +17,18 @@ enum class Operation : uint32_t {
   kReadDirect = 5,   // file, position, connection; payload: buffers
   kWriteInline = 6,  // file, position; payload: the bytes
   kWriteDirect = 7,  // file, position, connection; payload: buffers
-  kSync = 8,         // file
-  kCloseFile = 9,    // file
-  kOpenRoot = 10,    // payload: a path
-  kLookUp = 11,      // file; payload: location
-  kReadLink = 12,    // file; payload: location
-  kOpen = 13,        // file, flags: OpenFlag, argument: mode; payload: location
+  kFileCall = 8,     // argument: a FileCall, whose own arguments are the payload
+  kWithdraw = 9,  // argument: the tag of a transfer that is to fail if it still waits for a thread
+  kPromote = 10,  // argument: the tag of one that is to go before others that wait
 };
 
-inline constexpr uint32_t kChecksummed = 1;  // in the flags of a direct transfer
+// The flags of a transfer.
+inline constexpr uint32_t kChecksummed = 1;
+inline constexpr uint32_t kAppend = 2;
+
+inline void require(bool condition) {
+  if (!condition) throw Failure(EINVAL, "malformed command");
+}
 
 // JavaScript writes these one after another, each followed by its payload, padded to 8 bytes.
 struct Command {

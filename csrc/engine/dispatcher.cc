@@ -3,16 +3,10 @@
 #include <algorithm>
 #include <climits>
 
+#include "engine/file_calls.h"
+
 namespace dafs {
 namespace {
-
-void require(bool condition) {
-  if (!condition) throw Failure(EINVAL, "malformed command");
-}
-
-std::string textOf(ConstBytes bytes) {
-  return {static_cast<const char*>(static_cast<const void*>(bytes.data())), bytes.size()};
-}
 
 // Empty buffers are left out: providers differ in whether they check the key of one.
 RemoteList buffersOf(const Command& command, ConstBytes payload) {
@@ -25,6 +19,20 @@ RemoteList buffersOf(const Command& command, ConstBytes payload) {
   }
   require(totalBytes(buffers) <= kMaxTransferBytes);
   return buffers;
+}
+
+std::vector<FileRange> rangesOf(const Command& command, ConstBytes payload, size_t totalLength) {
+  const ConstBytes encoded = payload.subspan(command.count * sizeof(RemoteBuffer));
+  require(encoded.size() == command.argument * sizeof(FileRange));
+  std::vector<FileRange> ranges;
+  for (size_t at = 0; at < encoded.size(); at += sizeof(FileRange)) {
+    const auto range = load<FileRange>(&encoded[at]);
+    require(range.length <= totalLength && range.position <= INT64_MAX - range.length);
+    totalLength -= range.length;
+    ranges.push_back(range);
+  }
+  require(ranges.empty() || totalLength == 0);
+  return ranges;
 }
 
 }  // namespace
@@ -60,20 +68,12 @@ void Dispatcher::dispatch(const Command& command, ConstBytes payload) {
       return writes_.writeInline(inlineTransfer(command, payload.size()), payload);
     case Operation::kWriteDirect:
       return writes_.writeDirect(directTransfer(command, payload));
-    case Operation::kSync:
-      return files_.sync(command.tag, command.file);
-    case Operation::kCloseFile:
-      return files_.close(command.tag, command.file);
-    case Operation::kOpenRoot:
-      return files_.run(command.tag, [path = textOf(payload)] { return openRoot(path); });
-    case Operation::kLookUp:
-      return files_.run(command.tag, [at = locationOf(command, payload)] { return lookUp(at); });
-    case Operation::kReadLink:
-      return files_.run(command.tag, [at = locationOf(command, payload)] { return readLink(at); });
-    case Operation::kOpen:
-      return files_.run(command.tag, [at = locationOf(command, payload), command] {
-        return openFile(at, command.flags, command.argument & ALLPERMS);
-      });
+    case Operation::kFileCall:
+      return startFileCall(files_, command.tag, static_cast<FileCall>(command.argument), payload);
+    case Operation::kWithdraw:
+      return pool_.withdraw(command.argument);
+    case Operation::kPromote:
+      return pool_.promote(command.argument);
   }
   require(false);
 }
@@ -131,7 +131,13 @@ std::shared_ptr<Connection> Dispatcher::initiatorOf(const Command& command) cons
 
 Transfer Dispatcher::inlineTransfer(const Command& command, size_t length) const {
   require(length <= kMaxTransferBytes && command.position <= INT64_MAX - length);
-  return {command.tag, files_.at(command.file), command.position, length, nullptr, {}, false, 0};
+  Transfer transfer;
+  transfer.tag = command.tag;
+  transfer.file = files_.at(command.file);
+  transfer.ranges.position = command.position;
+  transfer.length = length;
+  transfer.appends = (command.flags & kAppend) != 0;
+  return transfer;
 }
 
 Transfer Dispatcher::directTransfer(const Command& command, ConstBytes payload) const {
@@ -139,22 +145,10 @@ Transfer Dispatcher::directTransfer(const Command& command, ConstBytes payload) 
   Transfer transfer = inlineTransfer(command, totalBytes(remote));
   transfer.connection = initiatorOf(command);
   transfer.remote = std::move(remote);
+  transfer.ranges.list = rangesOf(command, payload, transfer.length);
   transfer.checksummed = (command.flags & kChecksummed) != 0;
   transfer.checksum = command.checksum;
   return transfer;
-}
-
-Location Dispatcher::locationOf(const Command& command, ConstBytes payload) const {
-  require(payload.size() >= sizeof(Identity));
-  Location location{files_.at(command.file), {}, command.count, load<Identity>(payload.data())};
-  const std::string path = textOf(payload.subspan(sizeof(Identity)));
-  for (size_t start = 0; !path.empty() && start <= path.size();) {
-    const size_t end = std::min(path.find('/', start), path.size());
-    location.names.push_back(path.substr(start, end - start));
-    start = end + 1;
-  }
-  require(location.anchorDepth <= location.names.size());
-  return location;
 }
 
 }  // namespace dafs

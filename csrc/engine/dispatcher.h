@@ -11,8 +11,9 @@ namespace dafs {
 // Checks each command and hands it to the part that carries it out.
 class Dispatcher : Pinned {
  public:
-  Dispatcher(Network& network, FileTable& files, FileReads& reads, FileWrites& writes)
-      : network_(network), files_(files), reads_(reads), writes_(writes) {}
+  Dispatcher(Network& network, WorkerPool& pool, FileTable& files, FileReads& reads,
+             FileWrites& writes)
+      : network_(network), pool_(pool), files_(files), reads_(reads), writes_(writes) {}
 
   void execute(ConstBytes commands);
 
@@ -26,9 +27,9 @@ class Dispatcher : Pinned {
   [[nodiscard]] std::shared_ptr<Connection> initiatorOf(const Command& command) const;
   [[nodiscard]] Transfer inlineTransfer(const Command& command, size_t length) const;
   [[nodiscard]] Transfer directTransfer(const Command& command, ConstBytes payload) const;
-  [[nodiscard]] Location locationOf(const Command& command, ConstBytes payload) const;
 
   Network& network_;
+  WorkerPool& pool_;
   FileTable& files_;
   FileReads& reads_;
   FileWrites& writes_;

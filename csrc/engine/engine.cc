@@ -19,7 +19,7 @@ Engine::Engine()
       files_(completions_, pool_),
       reads_(completions_, pool_),
       writes_(completions_, pool_),
-      dispatcher_(network_, files_, reads_, writes_) {}
+      dispatcher_(network_, pool_, files_, reads_, writes_) {}
 
 void Engine::execute(size_t commandBytes) {
   if (commandBytes > commands_->bytes().size()) throw Failure(EINVAL, "malformed command");

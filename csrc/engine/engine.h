@@ -22,6 +22,7 @@ class Engine : Pinned {
   [[nodiscard]] int descriptor() const { return reactor_.descriptor(); }
   void noteReadable() { reactor_.noteReady(); }
   Network& network() { return network_; }
+  FileTable& files() { return files_; }
 
   // Starts the commands, and sends what can be sent.
   void submit(size_t commandBytes);

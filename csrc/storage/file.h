@@ -2,7 +2,6 @@
 
 #include <sys/uio.h>
 
-#include <atomic>
 #include <optional>
 
 #include "storage/worker_pool.h"
@@ -14,52 +13,37 @@ struct IoResult {
   int error = 0;
   size_t bytes = 0;
   bool endOfFile = false;
+  uint64_t position = 0;  // where an append went
 };
 
 using Parts = std::span<const iovec>;
 
-// An open file or directory. Methods wait for the disk unless they say otherwise, and are then for
-// the worker pool.
-class File final : public PageSource {
+inline size_t lengthOf(Parts parts) {
+  size_t length = 0;
+  for (const iovec& part : parts) length += part.iov_len;
+  return length;
+}
+
+// What a transfer reads or writes.
+class File : public PageSource {
  public:
-  explicit File(Descriptor descriptor);
+  // Never waits for a disk: gives nothing instead.
+  virtual std::optional<IoResult> readCached(Parts into, uint64_t position) = 0;
 
-  [[nodiscard]] int descriptor() const override { return descriptor_.get(); }
+  // Differs after any change to the file's data or size. Zero if that is not known.
+  [[nodiscard]] virtual uint64_t version() const { return 0; }
 
-  // Never waits for the disk: gives nothing instead.
-  std::optional<IoResult> readCached(Parts into, uint64_t position);
-  // Never waits for the disk. False also where we cannot tell, and for a range that reaches the
-  // end.
-  bool isCached(uint64_t position, size_t length) override;
-
-  IoResult read(Parts into, uint64_t position);
+  // These may wait for a disk, and are for the worker pool, if the file has lanes.
+  virtual IoResult read(Parts into, uint64_t position) = 0;
   // Short only if an error stopped it, which the next write then reports.
-  [[nodiscard]] IoResult write(Parts from, uint64_t position) const;
-  // These return an errno value, or zero.
-  [[nodiscard]] int sync() const;
-  int close();
+  virtual IoResult write(Parts from, uint64_t position) = 0;
+  // Writes everything at the end of the file, or nothing.
+  virtual IoResult append(Parts from) = 0;
 
-  // The kernel lets one buffered write into a file at a time; more threads would only wait.
-  [[nodiscard]] const std::shared_ptr<WorkerPool::Lane>& writeLane() const { return writeLane_; }
-  [[nodiscard]] const std::shared_ptr<WorkerPool::Lane>& readLane() const { return readLane_; }
-
- private:
-  enum class CachedReads {
-    kNever,   // even cached data may need a server's or daemon's say-so: NFS, FUSE
-    kNoWait,  // RWF_NOWAIT tells
-    kAlways,  // the file is in memory
-  };
-
-  bool endsBy(uint64_t position);
-  bool residencyIsVisible();
-  [[nodiscard]] bool isResident(uint64_t position, size_t length) const;
-
-  Descriptor descriptor_;
-  CachedReads cachedReads_ = CachedReads::kNever;
-  std::optional<bool> residencyIsVisible_;
-  std::atomic<uint64_t> lastKnownSize_ = 0;
-  std::shared_ptr<WorkerPool::Lane> writeLane_;
-  std::shared_ptr<WorkerPool::Lane> readLane_;
+  // Both null for a file that never waits. All the descriptors of one file share a write lane,
+  // which is one wide: the kernel would let one buffered write in at a time anyway.
+  std::shared_ptr<WorkerPool::Lane> readLane;
+  std::shared_ptr<WorkerPool::Lane> writeLane;
 };
 
 }  // namespace dafs

@@ -7,8 +7,13 @@ namespace {
 
 // Replies go out between runs, so the client works on one part of a batch while we do the next.
 constexpr size_t kBytesPerRun = 32 * kKiB;
-// Below this, copying costs less than finding out whether the pages are cached.
-constexpr size_t kMinPagesBytes = 128 * kKiB;
+// Below this, copying costs less than checking that the pages are cached and have arrived.
+constexpr size_t kMinPagesBytes = 512 * kKiB;
+
+std::optional<IoResult> readCached(const Transfer& transfer, Parts into) {
+  return transfer.ranges.transfer(
+      into, [&](Parts share, uint64_t at) { return transfer.file->readCached(share, at); });
+}
 
 }  // namespace
 
@@ -25,7 +30,8 @@ void FileReads::start(Transfer& transfer) {
   if (!transfer.connection) return readInline(transfer);
   if (transfer.mapInto(mapped_)) return readMapped(transfer);
   if (transfer.connection->canWritePages() && !transfer.connection->isClosed() &&
-      !transfer.checksummed && transfer.remote.size() == 1 && transfer.length >= kMinPagesBytes) {
+      !transfer.checksummed && transfer.remote.size() == 1 && transfer.ranges.list.empty() &&
+      transfer.length >= kMinPagesBytes) {
     return readPages(transfer);
   }
   readStaged(std::make_shared<Transfer>(std::move(transfer)));
@@ -39,7 +45,7 @@ void FileReads::readInline(const Transfer& transfer) {
 }
 
 void FileReads::readMapped(const Transfer& transfer) {
-  if (const auto result = transfer.file->readCached(mapped_.parts, transfer.position)) {
+  if (const auto result = readCached(transfer, mapped_.parts)) {
     completions_.push(transfer.completion(*result));
   } else {
     readLater(transfer, mapped_, [this, transfer](const IoResult& late) {
@@ -49,13 +55,26 @@ void FileReads::readMapped(const Transfer& transfer) {
   mapped_.clear();
 }
 
+// The socket holds the cache's own pages until the peer has taken them, and a truncation meanwhile
+// zeroes the end of one. So the read counts only if the file is unchanged once the peer has
+// answered a remote read that follows the data.
 void FileReads::readPages(Transfer& transfer) {
   const auto shared = std::make_shared<Transfer>(std::move(transfer));
-  shared->connection->writePages(shared->file, shared->position, shared->remote.front(),
-                                 [this, shared](bool whole) {
-                                   if (!whole) return readStaged(shared);
-                                   completions_.push(shared->completion({0, shared->length}));
-                                 });
+  const uint64_t version = shared->file->version();
+  if (version == 0) return readStaged(shared);
+  const auto finish = [this, shared, version](bool arrived) {
+    if (!arrived || shared->file->version() != version) return readStaged(shared);
+    completions_.push(shared->completion({0, shared->length}));
+  };
+  const auto confirm = [shared, finish](bool whole) {
+    if (!whole) return finish(false);
+    const auto byte = std::make_shared<std::byte>();
+    RemoteBuffer first = shared->remote.front();
+    first.length = 1;
+    shared->connection->read({Bytes(byte.get(), 1), 0, byte, byte}, first, finish);
+  };
+  shared->connection->writePages(shared->file, shared->ranges.position, shared->remote.front(),
+                                 confirm);
 }
 
 void FileReads::readStaged(const std::shared_ptr<Transfer>& transfer) {
@@ -76,20 +95,21 @@ void FileReads::readStaged(const std::shared_ptr<Transfer>& transfer) {
 
 void FileReads::readSoonOrLater(const Transfer& transfer, Transfer::Mapped into,
                                 Finished finished) {
-  if (const auto result = transfer.file->readCached(into.parts, transfer.position)) {
+  if (const auto result = readCached(transfer, into.parts)) {
     return finished(*result);
   }
   readLater(transfer, std::move(into), std::move(finished));
 }
 
 void FileReads::readLater(const Transfer& transfer, Transfer::Mapped into, Finished finished) {
-  const auto result = std::make_shared<IoResult>();
+  const auto result = std::make_shared<IoResult>(kWithdrawn);
   pool_.submit(
-      transfer.file->readLane(),
-      [file = transfer.file, position = transfer.position, into = std::move(into), result] {
-        *result = file->read(into.parts, position);
+      transfer.file->readLane,
+      [file = transfer.file, ranges = transfer.ranges, into = std::move(into), result] {
+        const auto read = [&](Parts share, uint64_t at) { return file->read(share, at); };
+        *result = ranges.transfer(into.parts, read).value_or(IoResult{EIO});
       },
-      [finished = std::move(finished), result] { finished(*result); });
+      [finished = std::move(finished), result] { finished(*result); }, transfer.tag);
 }
 
 }  // namespace dafs

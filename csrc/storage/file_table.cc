@@ -5,58 +5,112 @@ namespace {
 
 constexpr uint32_t kMaxFileNumber = (1U << 30) - 1;
 
-}  // namespace
-
-const std::shared_ptr<File>& FileTable::at(uint32_t file) const {
-  const auto found = files_.find(file);
-  if (found == files_.end()) throw Failure(EBADF, "no such open file");
+template <typename Files>
+const auto& findIn(const Files& files, uint32_t file) {
+  const auto found = files.find(file);
+  if (found == files.end()) throw Failure(EBADF, "no such open file");
   return found->second;
 }
 
-uint32_t FileTable::add(std::shared_ptr<File> file) {
+}  // namespace
+
+std::shared_ptr<File> FileTable::at(uint32_t file) const {
+  const auto found = onDisk_.find(file);
+  if (found != onDisk_.end()) return found->second;
+  return inMemory(file);
+}
+
+const std::shared_ptr<DiskFile>& FileTable::onDisk(uint32_t file) const {
+  return findIn(onDisk_, file);
+}
+
+const std::shared_ptr<MemoryFile>& FileTable::inMemory(uint32_t file) const {
+  return findIn(inMemory_, file);
+}
+
+uint32_t FileTable::nextNumber() {
   do {
     lastFile_ = lastFile_ % kMaxFileNumber + 1;
-  } while (files_.contains(lastFile_));
-  files_.emplace(lastFile_, std::move(file));
+  } while (onDisk_.contains(lastFile_) || inMemory_.contains(lastFile_));
   return lastFile_;
 }
 
-void FileTable::run(uint32_t tag, std::function<PathResult()> call) {
-  const auto result = std::make_shared<PathResult>();
-  pool_.submit(
-      nullptr, [call = std::move(call), result] { *result = call(); },
-      [this, tag, result] {
-        std::vector<std::byte> payload;
-        if (result->status) {
-          payload.resize(sizeof(FileStatus) + result->linkTarget.size());
-          copyBytes(payload.data(), bytesOf(*result->status));
-          copyBytes(payload.data() + sizeof(FileStatus), bytesOfText(result->linkTarget));
-        }
-        completions_.push({.id = tag,
-                           .error = result->error,
-                           .value = static_cast<uint32_t>(result->depth),
-                           .flags = result->file ? add(std::move(result->file)) : 0},
-                          payload);
-      });
+uint32_t FileTable::add(std::shared_ptr<MemoryFile> file) {
+  return inMemory_.emplace(nextNumber(), std::move(file)).first->first;
 }
 
-void FileTable::sync(uint32_t tag, uint32_t file) {
-  const auto error = std::make_shared<int>();
+uint32_t FileTable::add(std::shared_ptr<DiskFile> file) {
+  if (file->isWritable()) {
+    Writers& writers = writers_[file->identity()];
+    writers.count++;
+    file->writeLane = writers.lane;
+  } else {
+    file->writeLane = WorkerPool::makeLane(1);  // for calls that move the descriptor's position
+  }
+  return onDisk_.emplace(nextNumber(), std::move(file)).first->first;
+}
+
+void FileTable::report(uint32_t tag, PathResult& result) {
+  const ConstBytes status = result.status ? bytesOf(*result.status) : ConstBytes{};
+  payload_.resize(status.size() + result.data.size());
+  copyBytes(payload_.data(), status);
+  copyBytes(payload_.data() + status.size(), bytesOfText(result.data));
+  completions_.push({.id = tag,
+                     .error = result.error,
+                     .value = static_cast<uint32_t>(result.depth),
+                     .flags = result.file ? add(std::move(result.file)) : 0,
+                     .checksum = result.status ? 1U : 0U},
+                    payload_);
+}
+
+void FileTable::run(uint32_t tag, std::function<void(PathResult&)> work,
+                    const std::shared_ptr<WorkerPool::Lane>& lane) {
+  const auto result = std::make_shared<PathResult>();
   pool_.submit(
-      nullptr, [open = at(file), error] { *error = open->sync(); },
-      [this, tag, error] { completions_.push({.id = tag, .error = *error}); });
+      lane,
+      [work = std::move(work), result] {
+        try {
+          work(*result);
+        } catch (const Failure& failure) {
+          result->error = failure.error();
+        }
+      },
+      [this, tag, result] { report(tag, *result); });
+}
+
+void FileTable::walk(uint32_t tag, Location location, Call call,
+                     const std::shared_ptr<WorkerPool::Lane>& lane) {
+  run(
+      tag,
+      [location = std::move(location), call = std::move(call)](PathResult& result) {
+        Walk walk(location);
+        result = walk.run([&](PathResult& found) { call(walk, location, found); });
+      },
+      lane);
+}
+
+void FileTable::walkSoon(uint32_t tag, Location location, Call call) {
+  if (location.base->locality() != Locality::kRemote) {
+    Walk hurried(location, &generations_);
+    PathResult result = hurried.run([&](PathResult& found) { call(hurried, location, found); });
+    if (result.error != EAGAIN) return report(tag, result);
+  }
+  walk(tag, std::move(location), std::move(call));
 }
 
 void FileTable::close(uint32_t tag, uint32_t file) {
-  std::shared_ptr<File> open = at(file);
-  files_.erase(file);
+  if (inMemory_.erase(file) > 0) return completions_.push({.id = tag});
+  std::shared_ptr<DiskFile> open = onDisk(file);
+  onDisk_.erase(file);
+  if (open->isWritable() && --writers_[open->identity()].count == 0) {
+    writers_.erase(open->identity());
+  }
+  if (open->closesAtOnce()) return completions_.push({.id = tag});
   // If a call still uses the descriptor, it closes when that call lets go.
   const bool isLastUse = open.use_count() == 1;
-  const auto error = std::make_shared<int>();
-  pool_.submit(
-      nullptr,
-      [open = std::move(open), isLastUse, error] { *error = isLastUse ? open->close() : 0; },
-      [this, tag, error] { completions_.push({.id = tag, .error = *error}); });
+  run(tag, [open = std::move(open), isLastUse](PathResult& result) {
+    result.error = isLastUse ? open->close() : 0;
+  });
 }
 
 }  // namespace dafs

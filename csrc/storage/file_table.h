@@ -1,33 +1,53 @@
 #pragma once
 
+#include <map>
 #include <unordered_map>
 
-#include "storage/paths.h"
+#include "storage/memory_file.h"
+#include "storage/walk.h"
 
 namespace dafs {
 
-// A thread's open files, by number, and the calls on them that move no data. Each call runs in the
-// worker pool and reports under its tag.
+// A thread's open files, by number, and the way that calls on them which move no data are run.
 class FileTable : Pinned {
  public:
+  using Call = std::function<void(Walk&, const Location&, PathResult&)>;
+
   FileTable(CompletionQueue& completions, WorkerPool& pool)
       : completions_(completions), pool_(pool) {}
 
-  // Throws Failure for a number that is not open.
-  [[nodiscard]] const std::shared_ptr<File>& at(uint32_t file) const;
+  // These throw Failure for a number that is not open, or is of another kind.
+  [[nodiscard]] std::shared_ptr<File> at(uint32_t file) const;
+  [[nodiscard]] const std::shared_ptr<DiskFile>& onDisk(uint32_t file) const;
+  [[nodiscard]] const std::shared_ptr<MemoryFile>& inMemory(uint32_t file) const;
+  uint32_t add(std::shared_ptr<MemoryFile> file);
 
-  // Reports the depth in `value`, the number of a file that was opened in `flags`, and as payload
-  // the FileStatus, if there is one, followed by the link's target.
-  void run(uint32_t tag, std::function<PathResult()> call);
-  void sync(uint32_t tag, uint32_t file);
+  // Each of the rest reports under its tag: the depth in `value`; in `flags` the number of a file
+  // that was opened; in `checksum` whether the payload starts with a FileStatus; then the data.
+  void run(uint32_t tag, std::function<void(PathResult&)> work,
+           const std::shared_ptr<WorkerPool::Lane>& lane = nullptr);
+  void walk(uint32_t tag, Location location, Call call,
+            const std::shared_ptr<WorkerPool::Lane>& lane = nullptr);
+  // For a call that changes nothing: it is tried on this thread first, in a hurry.
+  void walkSoon(uint32_t tag, Location location, Call call);
   void close(uint32_t tag, uint32_t file);
 
  private:
-  uint32_t add(std::shared_ptr<File> file);
+  uint32_t nextNumber();
+  uint32_t add(std::shared_ptr<DiskFile> file);
+  void report(uint32_t tag, PathResult& result);
 
   CompletionQueue& completions_;
   WorkerPool& pool_;
-  std::unordered_map<uint32_t, std::shared_ptr<File>> files_;
+  std::unordered_map<uint32_t, std::shared_ptr<DiskFile>> onDisk_;
+  std::unordered_map<uint32_t, std::shared_ptr<MemoryFile>> inMemory_;
+  struct Writers {
+    std::shared_ptr<WorkerPool::Lane> lane = WorkerPool::makeLane(1);
+    size_t count = 0;
+  };
+  std::map<Identity, Writers> writers_;
+  GenerationCache generations_;
+  std::vector<std::byte> payload_;
   uint32_t lastFile_ = 0;
 };
 

@@ -31,16 +31,23 @@ void FileWrites::fetch(const Transfer& transfer, const LocalBuffer& buffer) {
 
 void FileWrites::write(const Transfer& transfer, Transfer::Mapped from,
                        std::shared_ptr<void> lease) {
-  const std::shared_ptr<File>& file = transfer.file;
-  const auto result = std::make_shared<IoResult>();
-  pool_.submit(
-      file->writeLane(),
-      [file, from = std::move(from), position = transfer.position, result] {
-        *result = file->write(from.parts, position);
-      },
-      [this, transfer, result, lease = std::move(lease)] {
-        completions_.push(transfer.completion(*result));
-      });
+  const auto result = std::make_shared<IoResult>(kWithdrawn);
+  auto work = [file = transfer.file, from = std::move(from), ranges = transfer.ranges,
+               appends = transfer.appends, result] {
+    const auto write = [&](Parts share, uint64_t at) {
+      return appends ? file->append(share) : file->write(share, at);
+    };
+    *result = ranges.transfer(from.parts, write).value_or(IoResult{EIO});
+  };
+  auto done = [this, transfer, result, lease = std::move(lease)] {
+    completions_.push(transfer.completion(*result),
+                      transfer.appends ? bytesOf(result->position) : ConstBytes{});
+  };
+  if (transfer.file->writeLane) {
+    return pool_.submit(transfer.file->writeLane, std::move(work), std::move(done), transfer.tag);
+  }
+  work();
+  done();
 }
 
 }  // namespace dafs

@@ -5,7 +5,8 @@
 namespace dafs {
 
 // Fetches data from peers and writes it to files. Even a buffered write can wait for the disk, so
-// every write runs in the worker pool. A wrong checksum gives EBADMSG, and writes nothing.
+// it runs in the worker pool. A wrong checksum gives EBADMSG, and writes nothing. The payload of
+// an append's completion is the position that it went to.
 class FileWrites : Pinned {
  public:
   FileWrites(CompletionQueue& completions, WorkerPool& pool)

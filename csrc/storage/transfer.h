@@ -1,6 +1,6 @@
 #pragma once
 
-#include "storage/file.h"
+#include "storage/file_ranges.h"
 #include "transport/rdma.h"
 
 namespace dafs {
@@ -9,13 +9,14 @@ namespace dafs {
 struct Transfer {
   uint32_t tag = 0;
   std::shared_ptr<File> file;
-  uint64_t position = 0;
+  FileRanges ranges;
   size_t length = 0;
   // Null for an inline transfer, whose bytes are in the command or the completion.
   std::shared_ptr<Connection> connection;
   RemoteList remote;
   bool checksummed = false;
   uint32_t checksum = 0;  // what a write's data must sum to
+  bool appends = false;
 
   // The peer's memory as our own, where the provider can do that.
   struct Mapped {
@@ -54,6 +55,8 @@ struct Transfer {
 };
 
 inline constexpr IoResult kConnectionLost{ECONNRESET};
+// The result of a transfer until the pool has run it.
+inline constexpr IoResult kWithdrawn{ECANCELED};
 
 // Bytes of our own as a one-part list.
 inline Transfer::Mapped partsOf(Bytes bytes, std::shared_ptr<void> holder) {

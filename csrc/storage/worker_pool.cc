@@ -4,6 +4,7 @@
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
 
+#include <algorithm>
 #include <atomic>
 #include <condition_variable>
 #include <csignal>
@@ -130,8 +131,9 @@ WorkerPool::~WorkerPool() {
   shared_->wakeUp.notify_all();
 }
 
-void WorkerPool::submit(const std::shared_ptr<Lane>& lane, Task work, Task done) {
-  awaited_.emplace(++lastJob_, std::move(done));
+void WorkerPool::submit(const std::shared_ptr<Lane>& lane, Task work, Task done,
+                        std::optional<uint32_t> tag) {
+  awaited_.emplace(++lastJob_, Awaited{std::move(done), lane, tag});
   reactor_.wake(*this);
   std::unique_lock lock(shared_->mutex);
   shared_->ownerAsleep = false;
@@ -146,6 +148,33 @@ void WorkerPool::submit(const std::shared_ptr<Lane>& lane, Task work, Task done)
   shared_->summon(lock);
 }
 
+template <typename Action>
+void WorkerPool::ifWaiting(uint32_t tag, Action action) {
+  const auto hasTag = [tag](const auto& entry) { return entry.second.tag == tag; };
+  const auto awaited = std::find_if(awaited_.begin(), awaited_.end(), hasTag);
+  if (awaited == awaited_.end() || !awaited->second.lane) return;
+  const std::lock_guard lock(shared_->mutex);
+  std::deque<Job>& waiting = awaited->second.lane->waiting;
+  const auto job = std::find_if(waiting.begin(), waiting.end(),
+                                [&](const Job& each) { return each.id == awaited->first; });
+  if (job != waiting.end()) action(waiting, job);
+}
+
+void WorkerPool::withdraw(uint32_t tag) {
+  Job taken;
+  ifWaiting(tag, [&](std::deque<Job>& waiting, const std::deque<Job>::iterator& job) {
+    taken = std::move(*job);
+    waiting.erase(job);
+  });
+  if (taken.id != 0) awaited_.extract(taken.id).mapped().done();
+}
+
+void WorkerPool::promote(uint32_t tag) {
+  ifWaiting(tag, [](std::deque<Job>& waiting, const std::deque<Job>::iterator& job) {
+    std::rotate(waiting.begin(), job, job + 1);
+  });
+}
+
 bool WorkerPool::poll() {
   if (!shared_->hasFinished.load(std::memory_order_relaxed)) return false;
   std::vector<uint64_t> finished;
@@ -154,7 +183,7 @@ bool WorkerPool::poll() {
     finished.swap(shared_->finished);
     shared_->hasFinished.store(false, std::memory_order_relaxed);
   }
-  for (const uint64_t job : finished) awaited_.extract(job).mapped()();
+  for (const uint64_t job : finished) awaited_.extract(job).mapped().done();
   return true;
 }
 

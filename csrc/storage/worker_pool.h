@@ -2,6 +2,7 @@
 
 #include <functional>
 #include <memory>
+#include <optional>
 #include <unordered_map>
 
 #include "transport/reactor.h"
@@ -24,18 +25,31 @@ class WorkerPool final : public Poller {
 
   // Runs `work` on some thread, and then `done` on this one. `work` is destroyed on that thread,
   // perhaps after this pool, so it must own what it touches, and own nothing of a connection.
-  void submit(const std::shared_ptr<Lane>& lane, Task work, Task done);
+  void submit(const std::shared_ptr<Lane>& lane, Task work, Task done,
+              std::optional<uint32_t> tag = std::nullopt);
+  // These affect the job with this tag only while it waits in its lane. One that is withdrawn is
+  // done at once, without its work.
+  void withdraw(uint32_t tag);
+  void promote(uint32_t tag);
 
   bool poll() override;
   bool arm() override;
 
  private:
   struct Shared;
+  struct Awaited {
+    Task done;
+    std::shared_ptr<Lane> lane;
+    std::optional<uint32_t> tag;
+  };
+
+  template <typename Action>
+  void ifWaiting(uint32_t tag, Action action);
 
   Reactor& reactor_;
   std::shared_ptr<Shared> shared_;
   Reactor::Watch watch_;
-  std::unordered_map<uint64_t, Task> awaited_;
+  std::unordered_map<uint64_t, Awaited> awaited_;
   uint64_t lastJob_ = 0;
 };
 

@@ -4,6 +4,7 @@ import { getSystemErrorMap, inspect } from 'node:util';
 export interface DafsErrorDetails {
   syscall?: string | undefined;
   path?: string | undefined;
+  dest?: string | undefined;
   status?: string | undefined;
   cause?: unknown;
 }
@@ -13,6 +14,14 @@ const ERRNO_BY_CODE: Partial<Record<string, number>> = {
   // Codes of our own carry the number of the nearest system error.
   EAUTH: constants.errno.EACCES,
   EINDOUBT: constants.errno.EIO,
+  ERR_FS_CP_DIR_TO_NON_DIR: constants.errno.EISDIR,
+  ERR_FS_CP_EEXIST: constants.errno.EEXIST,
+  ERR_FS_CP_EINVAL: constants.errno.EINVAL,
+  ERR_FS_CP_FIFO_PIPE: constants.errno.EINVAL,
+  ERR_FS_CP_NON_DIR_TO_DIR: constants.errno.ENOTDIR,
+  ERR_FS_CP_SOCKET: constants.errno.EINVAL,
+  ERR_FS_CP_SYMLINK_TO_SUBDIRECTORY: constants.errno.EINVAL,
+  ERR_FS_EISDIR: constants.errno.EISDIR,
 };
 
 const systemErrors = getSystemErrorMap();
@@ -26,22 +35,26 @@ export class DafsError extends Error {
   readonly errno: number;
   declare readonly syscall?: string;
   declare readonly path?: string;
+  /** The second path of a call that has two. */
+  declare readonly dest?: string;
   /** The name of the DAFS status, if the server answered with one. */
   declare readonly status?: string;
   readonly #reason: string;
 
   constructor(code: string, reason?: string, details: DafsErrorDetails = {}) {
-    const { syscall, path, status, cause } = details;
+    const { syscall, path, dest, status, cause } = details;
     const errno = -(ERRNO_BY_CODE[code] ?? constants.errno.EIO);
     const described = reason ?? systemErrors.get(errno)?.[1] ?? 'operation failed';
     const call = syscall === undefined ? '' : `, ${syscall}`;
-    const target = path === undefined ? '' : ` '${printable(path)}'`;
+    const paths = [path, dest].filter((each) => each !== undefined);
+    const target = paths.map((each) => ` '${printable(each)}'`).join(' ->');
     super(`${code}: ${described}${call}${target}`, cause === undefined ? undefined : { cause });
     this.code = code;
     this.errno = errno;
     this.#reason = described;
     if (syscall !== undefined) this.syscall = syscall;
     if (path !== undefined) this.path = path;
+    if (dest !== undefined) this.dest = dest;
     if (status !== undefined) this.status = status;
   }
 
@@ -51,9 +64,9 @@ export class DafsError extends Error {
   }
 
   /** @internal The same failure, as that of one call. */
-  during(syscall: string, path?: string): DafsError {
+  during(syscall: string, path?: string, dest?: string): DafsError {
     const { status, cause } = this;
-    return new DafsError(this.code, this.#reason, { syscall, path, status, cause });
+    return new DafsError(this.code, this.#reason, { syscall, path, dest, status, cause });
   }
 }
 
@@ -65,6 +78,17 @@ export function codeOfErrno(errno: number): string {
     Object.entries(constants.errno).find(([, value]) => value === number)?.[0] ??
     'EIO'
   );
+}
+
+export function hasCode(error: unknown, ...codes: string[]): boolean {
+  return error instanceof Error && codes.includes((error as NodeJS.ErrnoException).code ?? '');
+}
+
+/** For `catch`: passes over errors with these codes. */
+export function ignoring(...codes: string[]): (error: unknown) => undefined {
+  return (error) => {
+    if (!hasCode(error, ...codes)) throw error;
+  };
 }
 
 export function asError(thrown: unknown): Error {

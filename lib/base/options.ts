@@ -17,38 +17,52 @@ function editDistance(from: string, to: string): number {
   return row[to.length] ?? 0;
 }
 
-function unknownOption(caller: string, key: string, known: readonly string[]): TypeError {
+function unknownOption(
+  caller: string,
+  key: string,
+  known: readonly string[],
+  at: string,
+): TypeError {
   const distanceTo = (name: string): number => editDistance(key.toLowerCase(), name.toLowerCase());
   const [nearest] = known.toSorted((a, b) => distanceTo(a) - distanceTo(b));
   const advice =
     nearest !== undefined && distanceTo(nearest) <= Math.max(2, key.length / 3)
       ? `Did you mean '${nearest}'?`
       : `The options are ${known.join(', ')}.`;
-  return invalidValue(`${caller}() has no option ${inspect(key)}. ${advice}`);
+  return invalidValue(`${caller}() has no option ${inspect(at + key)}. ${advice}`);
 }
 
 /** Refuses an options object with a key that is not `known`. Cheap enough for every request. */
-export function checkKeys(caller: string, options: unknown, known: readonly string[]): void {
+export function checkKeys(
+  caller: string,
+  options: unknown,
+  known: readonly string[],
+  at = '',
+): void {
   if (typeof options !== 'object' || options === null) {
-    throw invalidType('options', 'an object', options);
+    throw invalidType(`options.${at}`.slice(0, -1), 'an object', options);
   }
   for (const key in options) {
-    if (!known.includes(key)) throw unknownOption(caller, key, known);
+    if (!known.includes(key)) throw unknownOption(caller, key, known, at);
   }
 }
 
-/** Checks options against a schema. The error names the option, and the right one if misspelt. */
+/**
+ * Checks options against a schema. The error names the option, and the right one if misspelt.
+ * `at` leads to options within options, as 'memory.' does.
+ */
 export function parseOptions<Schema extends z.ZodObject>(
   caller: string,
   schema: Schema,
   options: unknown,
+  at = '',
 ): z.output<Schema> {
-  checkKeys(caller, options, Object.keys(schema.shape));
+  checkKeys(caller, options, Object.keys(schema.shape), at);
   const parsed = schema.safeParse(options, { reportInput: true });
   if (parsed.success) return parsed.data;
   const problems = parsed.error.issues.map(
     ({ path, message, input }) =>
-      `The option '${path.join('.')}' of ${caller}() must be ${message}. Received ${inspect(input)}`,
+      `The option '${at}${path.join('.')}' of ${caller}() must be ${message}. Received ${inspect(input)}`,
   );
   throw invalidValue(problems.join('\n'));
 }

@@ -2,7 +2,7 @@
 import { inspect } from 'node:util';
 
 import { type Abortable, checkSignal } from '../base/abort.js';
-import { type ByteString, toByteString, toText } from '../base/byte-string.js';
+import { type ByteString, toBuffer, toByteString, toText } from '../base/byte-string.js';
 import { invalidType, invalidValue, outOfRange } from '../base/errors.js';
 import { checkKeys } from '../base/options.js';
 
@@ -27,6 +27,22 @@ export function parsePath(path: unknown, name = 'path'): Path {
     );
   }
   return { bytes, text: typeof path === 'string' ? path : toText(bytes) };
+}
+
+export function pathOf(bytes: ByteString): Path {
+  return { bytes, text: toText(bytes) };
+}
+
+export function childOf({ bytes }: Path, name: ByteString): Path {
+  return pathOf(bytes.endsWith('/') ? bytes + name : `${bytes}/${name}`);
+}
+
+/** How names are given back: as text in an encoding, or as they are. */
+export type NameEncoding = BufferEncoding | 'buffer' | null;
+
+export function encodeName(name: ByteString, encoding: NameEncoding | undefined): string | Buffer {
+  if (!encoding) return toText(name);
+  return encoding === 'buffer' ? toBuffer(name) : toBuffer(name).toString(encoding);
 }
 
 export function checkInteger(name: string, value: unknown, least: number, most: number): number {
@@ -62,4 +78,29 @@ export function parseFsOptions<Options extends Abortable>(
   checkEncoding((all as { encoding?: unknown }).encoding);
   checkSignal((all as Abortable).signal);
   return all as Partial<Options>;
+}
+
+/** As `parseFsOptions`, for a call that gives names. */
+export function parseNameOptions<
+  Options extends Abortable & { encoding?: NameEncoding | undefined },
+>(
+  caller: string,
+  options: Options | NameEncoding | undefined,
+  known: readonly (keyof Options & string)[],
+): Partial<Options> {
+  const all = (typeof options === 'string' ? { encoding: options } : options) as
+    Options | null | undefined;
+  if (all?.encoding !== 'buffer') return parseFsOptions(caller, all, known);
+  return {
+    ...parseFsOptions<Options>(caller, { ...all, encoding: null }, known),
+    encoding: 'buffer',
+  };
+}
+
+export function checkFlags<Options>(options: Options, ...names: (keyof Options & string)[]): void {
+  for (const name of names) {
+    const value = options[name];
+    if (value !== undefined && typeof value !== 'boolean')
+      throw invalidType(`options.${name}`, 'of type boolean', value);
+  }
 }

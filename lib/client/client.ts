@@ -1,48 +1,46 @@
 import { constants as bufferLimits } from 'node:buffer';
-import { EventEmitter } from 'node:events';
-import { type BigIntStats, type Stats } from 'node:fs';
+import { type ReadStream, type WriteStream } from 'node:fs';
 
 import { type Abortable, doNothing, onAbort, unlessAborted } from '../base/abort.js';
+import { toBuffer } from '../base/byte-string.js';
 import { DafsError } from '../base/errors.js';
+import { type Advice } from '../protocol/hints.js';
 import { DISCONNECT } from '../protocol/procedures/session.js';
 import { type Transport } from '../transport/connection.js';
 import { checkInteger, parseFsOptions, parsePath, type Path, type PathLike } from './arguments.js';
-import { type CompletionGroup, Group } from './completion-group.js';
-import { type Fallbacks } from './dialer.js';
-import { DafsFile, type StatOptions } from './file.js';
-import { Link } from './link.js';
-import { OpenFile } from './open-file.js';
-import { type OpenFlags, parseOpenMode } from './open-flags.js';
-import { type Resolver } from './resolver.js';
-import { type Session } from './session.js';
-import { toStats } from './stats.js';
+import { type BatchEntry, type BatchOptions, checkAdvice, submitBatch } from './batch/submit.js';
+import { DafsFile } from './file.js';
+import { type CompletionGroup, Group } from './io/completion-group.js';
+import { type Buffers, type IoRequest } from './io/io-request.js';
 import {
-  checkFileData,
-  type EncodingOptions,
-  type FileData,
-  readToEnd,
-  writeAll,
-} from './whole-file.js';
+  readStreamOf,
+  type ReadStreamOptions,
+  type StreamOpenOptions,
+  writeStreamOf,
+  type WriteStreamOptions,
+} from './io/streams.js';
+import { type Link } from './link.js';
+import { type OpenFile } from './open-file.js';
+import { PathCalls } from './path-calls.js';
+import { type OpenFlags, parseOpenMode } from './paths/open-flags.js';
+import { openPath, openUnlinked } from './paths/opening.js';
+import { type Fallbacks } from './session/dialer.js';
 
 export interface OpenOptions extends Abortable {
   flags?: OpenFlags | undefined;
   mode?: number | string | undefined;
-}
-
-export interface ReadFileOptions extends EncodingOptions {
-  flag?: OpenFlags | undefined;
-}
-
-export interface WriteFileOptions extends ReadFileOptions {
-  mode?: number | string | undefined;
-  /** Sync before closing. */
-  flush?: boolean | undefined;
+  /** As `advise()` on the whole file. */
+  hint?: Advice | undefined;
 }
 
 export interface ClientStats {
   transport: Transport;
   /** Why each faster transport is not in use. */
   fallbacks: Partial<Record<Transport, string>>;
+  /** The connection that brings batch completions. Without it, batches are synchronous. */
+  backChannel: 'unused' | 'opening' | 'open' | 'unavailable';
+  /** Why it is unavailable. */
+  backChannelProblem: string | undefined;
   /** How many requests the server lets this client have in flight now. */
   credits: number;
   /** Requests in flight, or waiting for a credit. */
@@ -54,6 +52,8 @@ export interface ClientStats {
   /** How many of those bytes the client had to copy, inline or through staging. */
   bytesCopied: number;
   registeredBytes: number;
+  /** How often a read outlasted its `timeoutMs` and was sent again. */
+  resentReads: number;
 }
 
 export interface ClientEvents {
@@ -61,31 +61,47 @@ export interface ClientEvents {
   disconnect: [error: DafsError];
 }
 
+/** Lets `const { readFile } = client` work, as it does with `node:fs/promises`. */
+function bindMethods(target: object, prototypes: object[]): void {
+  for (const prototype of prototypes) {
+    for (const [name, method] of Object.entries(Object.getOwnPropertyDescriptors(prototype))) {
+      if (name === 'constructor' || typeof method.value !== 'function') continue;
+      Object.defineProperty(target, name, {
+        ...method,
+        value: (method.value as () => unknown).bind(target),
+      });
+    }
+  }
+}
+
 /** A session with one server. Where `node:fs/promises` has the same method, it works as that does. */
-export class Client extends EventEmitter<ClientEvents> implements AsyncDisposable {
+export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
   readonly transport: Transport;
   readonly #link: Link;
-  readonly #resolver: Resolver;
   readonly #fallbacks: Fallbacks;
   readonly #files = new Set<DafsFile>();
   #closed: Promise<void> | undefined;
 
   /** @internal */
-  constructor(session: Session, resolver: Resolver, fallbacks: Fallbacks) {
-    super();
-    const link = new Link(session);
+  constructor(link: Link, fallbacks: Fallbacks) {
+    super(link);
+    const { session } = link;
     this.transport = session.connection.transport;
     this.#link = link;
-    this.#resolver = resolver;
     this.#fallbacks = fallbacks;
     session.onEnd = (error) => {
       link.regions.close();
       link.staging.withdraw(() => true, error);
-      queueMicrotask(() => {
+      link.batcher.onSessionEnd(error);
+      // By then every call has been told, and has given back what it had borrowed.
+      setImmediate(() => {
         link.staging.close();
+      });
+      queueMicrotask(() => {
         if (!link.closing) this.emit('disconnect', error);
       });
     };
+    bindMethods(this, [PathCalls.prototype, Client.prototype]);
   }
 
   open(path: PathLike, flags?: OpenFlags, mode?: number | string): Promise<DafsFile>;
@@ -96,69 +112,58 @@ export class Client extends EventEmitter<ClientEvents> implements AsyncDisposabl
     third?: number | string,
   ): Promise<DafsFile> {
     const target = parsePath(path);
-    const { flags, mode, signal } =
+    const { flags, mode, hint, signal } =
       typeof second === 'object'
-        ? parseFsOptions('open', second, ['flags', 'mode', 'signal'])
+        ? parseFsOptions('open', second, ['flags', 'mode', 'hint', 'signal'])
         : { flags: second, mode: third };
-    const opening = this.#link.perform('open', target.text, async () => {
-      const file = new DafsFile(await this.#open(target, flags ?? 'r', mode ?? third), () => {
-        this.#files.delete(file);
-      });
-      this.#files.add(file);
+    if (hint !== undefined) checkAdvice('options.hint', hint);
+    const how = parseOpenMode(flags ?? 'r', mode ?? third);
+    // A truncation that landed after the caller had given up could destroy what it writes next.
+    return this.#adopt(target, how.truncate ? undefined : signal, async () => {
+      const file = await openPath(this.#link, target, how);
+      if (hint) await file.advise(hint).catch(doNothing); // the file works without it
       return file;
     });
-    return unlessAborted(opening, signal).catch((error: unknown) => {
-      opening.then((file) => file.close()).catch(doNothing); // it may yet succeed, for nobody
-      throw error;
-    });
   }
 
-  readFile(
-    path: PathLike,
-    options?: (ReadFileOptions & { encoding?: null | undefined }) | null,
-  ): Promise<Buffer>;
-  readFile(
-    path: PathLike,
-    options: (ReadFileOptions & { encoding: BufferEncoding }) | BufferEncoding,
-  ): Promise<string>;
-  async readFile(
-    path: PathLike,
-    options?: ReadFileOptions | BufferEncoding | null,
-  ): Promise<Buffer | string> {
-    const settings = parseFsOptions('readFile', options, ['encoding', 'flag', 'signal']);
-    const reading = this.#using(parsePath(path), settings.flag ?? 'r', undefined, (file) =>
-      readToEnd(file, { position: 0 }, settings),
-    );
-    return unlessAborted(reading, settings.signal);
+  /**
+   * Opens a new file that has no name, for reading and writing, on the file system of `directory`.
+   * It goes when it is closed, unless `file.link()` has named it.
+   */
+  async openUnlinked(
+    directory: PathLike,
+    options?: Pick<OpenOptions, 'mode' | 'signal'>,
+  ): Promise<DafsFile> {
+    const target = parsePath(directory, 'directory');
+    const { mode, signal } = parseFsOptions('openUnlinked', options, ['mode', 'signal']);
+    const how = parseOpenMode('w+', mode);
+    return this.#adopt(target, signal, () => openUnlinked(this.#link, target, how));
   }
 
-  async writeFile(
+  createReadStream(
     path: PathLike,
-    data: FileData,
-    options?: WriteFileOptions | BufferEncoding | null,
-  ): Promise<void> {
-    const settings = parseFsOptions('writeFile', options, [
-      'encoding',
-      'flag',
-      'mode',
-      'flush',
-      'signal',
-    ]);
-    checkFileData(data);
-    await this.#using(parsePath(path), settings.flag ?? 'w', settings.mode, async (file) => {
-      await writeAll(file, { position: 0 }, data, settings);
-      if (settings.flush) await file.sync();
-    });
+    options?: (ReadStreamOptions & StreamOpenOptions) | BufferEncoding,
+  ): ReadStream {
+    return readStreamOf(this.#originOf(path), options);
   }
 
-  stat(path: PathLike, options?: StatOptions & { bigint?: false | undefined }): Promise<Stats>;
-  stat(path: PathLike, options: StatOptions & { bigint: true }): Promise<BigIntStats>;
-  stat(path: PathLike, options?: StatOptions): Promise<Stats | BigIntStats>;
-  async stat(path: PathLike, options?: StatOptions): Promise<Stats | BigIntStats> {
-    const { bytes, text } = parsePath(path);
-    const { bigint, signal } = parseFsOptions('stat', options, ['bigint', 'signal']);
-    const finding = this.#link.perform('stat', text, () => this.#resolver.stat(bytes));
-    return toStats(await unlessAborted(finding, signal), bigint);
+  createWriteStream(
+    path: PathLike,
+    options?: (WriteStreamOptions & StreamOpenOptions) | BufferEncoding,
+  ): WriteStream {
+    return writeStreamOf(this.#originOf(path), options);
+  }
+
+  /** Starts reads and writes of any files of this client, and returns a request for each at once. */
+  submitBatch<Tag = undefined, Data extends ArrayBufferView = Buffer>(
+    requests: readonly BatchEntry<Tag, Data>[],
+    options?: BatchOptions<Tag>,
+  ): IoRequest<Tag, readonly Data[]>[] {
+    const openOf = (file: unknown): OpenFile | undefined => {
+      const open = DafsFile.openOf(file);
+      return open?.link === this.#link ? open : undefined;
+    };
+    return submitBatch(openOf, requests, options) as unknown as IoRequest<Tag, readonly Data[]>[];
   }
 
   /** Zeroed, page-aligned, registered memory: the server reads and writes it directly. */
@@ -179,18 +184,20 @@ export class Client extends EventEmitter<ClientEvents> implements AsyncDisposabl
     this.#link.regions.free(buffer);
   }
 
-  createCompletionGroup<Tag = unknown, Data extends ArrayBufferView = Buffer>(): CompletionGroup<
+  createCompletionGroup<Tag = unknown, Data extends Buffers = Buffer>(): CompletionGroup<
     Tag,
     Data
   > {
-    return new Group() as CompletionGroup<unknown, ArrayBufferView> as CompletionGroup<Tag, Data>;
+    return new Group() as CompletionGroup<unknown, Buffers> as CompletionGroup<Tag, Data>;
   }
 
   stats(): ClientStats {
-    const { session, counters, regions } = this.#link;
+    const { session, counters, regions, batcher } = this.#link;
     return {
       transport: this.transport,
       fallbacks: { ...this.#fallbacks },
+      backChannel: batcher.channel,
+      backChannelProblem: batcher.channelProblem,
       credits: session.channel.window.limit,
       pending: session.pendingCalls,
       requests: session.requestsSent,
@@ -217,25 +224,33 @@ export class Client extends EventEmitter<ClientEvents> implements AsyncDisposabl
     return this.close();
   }
 
-  #open(path: Path, flags: unknown, mode: unknown): Promise<OpenFile> {
-    return OpenFile.open(this.#link, this.#resolver, path, parseOpenMode(flags, mode));
+  #adopt(
+    path: Path,
+    signal: AbortSignal | undefined,
+    open: () => Promise<OpenFile>,
+  ): Promise<DafsFile> {
+    const opening = this.#link.perform('open', path.text, async () => {
+      const file = new DafsFile(await open(), () => {
+        this.#files.delete(file);
+      });
+      this.#files.add(file);
+      return file;
+    });
+    return unlessAborted(opening, signal).catch((error: unknown) => {
+      opening.then((file) => file.close()).catch(doNothing); // it may yet succeed, for nobody
+      throw error;
+    });
   }
 
-  #using<T>(
-    path: Path,
-    flags: unknown,
-    mode: unknown,
-    work: (file: OpenFile) => Promise<T>,
-  ): Promise<T> {
-    return this.#link.perform('open', path.text, async () => {
-      const file = await this.#open(path, flags, mode);
-      const result = await work(file).catch(async (error: unknown) => {
-        await file.close().catch(doNothing); // the first error is the one that explains
-        throw error;
-      });
-      await file.close();
-      return result;
-    });
+  #originOf(path: PathLike): {
+    path: string | Buffer;
+    open(flags: OpenFlags, mode: number): Promise<DafsFile>;
+  } {
+    const { bytes } = parsePath(path);
+    return {
+      path: typeof path === 'string' ? path : toBuffer(bytes),
+      open: (flags, mode) => this.open(path, flags, mode),
+    };
   }
 
   #withMemory<T>(syscall: string, work: () => T): T {
@@ -249,8 +264,9 @@ export class Client extends EventEmitter<ClientEvents> implements AsyncDisposabl
   }
 
   async #shutDown(): Promise<void> {
-    const { session, operations } = this.#link;
+    const { session, operations, batcher } = this.#link;
     this.#link.closing = true;
+    batcher.hurry();
     await operations.idle();
     const closed = await Promise.allSettled([...this.#files].map((file) => file.close()));
     await session.call(DISCONNECT, {}).catch(doNothing); // without an answer it is just as over

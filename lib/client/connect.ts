@@ -1,7 +1,7 @@
 import { randomBytes, randomUUID } from 'node:crypto';
 
 import { checkSignal, unlessAborted } from '../base/abort.js';
-import { toByteString, toText } from '../base/byte-string.js';
+import { type ByteString, toByteString, toText } from '../base/byte-string.js';
 import { type Clock, systemClock } from '../base/clock.js';
 import { DafsError } from '../base/errors.js';
 import { type DafsUrl, formatUrl, parseUrl } from '../base/url.js';
@@ -9,11 +9,13 @@ import { FIRST_MESSAGE_BYTES } from '../protocol/header.js';
 import { GET_ROOT_HANDLE } from '../protocol/procedures/files.js';
 import { CLIENT_CONNECT_AUTH, type Terms } from '../protocol/procedures/session.js';
 import { MAX_MESSAGE_BYTES } from '../transport/limits.js';
+import { backChannelOpener } from './batch/back-channel.js';
 import { Client } from './client.js';
-import { Dialer } from './dialer.js';
+import { Link } from './link.js';
+import { Dialer } from './session/dialer.js';
 import { type ClientSettings, type ConnectOptions, parseConnectOptions } from './options.js';
-import { Resolver } from './resolver.js';
-import { RESTING_CREDITS, type Session } from './session.js';
+import { Resolver } from './paths/resolver.js';
+import { RESTING_CREDITS, type Session } from './session/session.js';
 
 /** Tells this run of the process from others that used the same client id. */
 const CLIENT_VERIFIER = randomBytes(8).toString('latin1');
@@ -31,7 +33,11 @@ function checkTerms(terms: Terms, settings: ClientSettings): void {
     throw new DafsError('ENOTSUP', 'the server wants an RDMA-read channel');
 }
 
-async function negotiate(session: Session, settings: ClientSettings, clock: Clock): Promise<void> {
+async function negotiate(
+  session: Session,
+  settings: ClientSettings,
+  clock: Clock,
+): Promise<Terms & { sessionId: ByteString }> {
   const clientName = toByteString(settings.clientId ?? randomUUID());
   const terms = await session.call(CLIENT_CONNECT_AUTH, {
     checksums: settings.checksums,
@@ -41,7 +47,7 @@ async function negotiate(session: Session, settings: ClientSettings, clock: Cloc
     maxResponseBytes: MAX_MESSAGE_BYTES,
     credits: RESTING_CREDITS,
     inlineWriteHeaderBytes: 0,
-    backControlChannel: false,
+    backControlChannel: true,
     rdmaReadChannel: false,
     fenceId: clientName,
     clientName,
@@ -50,14 +56,22 @@ async function negotiate(session: Session, settings: ClientSettings, clock: Cloc
   });
   checkTerms(terms, settings);
   session.establish(terms, clock, settings.timeoutMs);
+  return terms;
 }
 
 async function establish(dialer: Dialer, url: DafsUrl, settings: ClientSettings): Promise<Client> {
   const session = await dialer.dial(url);
-  await negotiate(session, settings, systemClock);
+  const { sessionId, backControlChannel } = await negotiate(session, settings, systemClock);
   const { file: root } = await session.call(GET_ROOT_HANDLE, {});
   const resolver = await new Resolver(session, root).within(url.path);
-  return new Client(session, resolver, dialer.fallbacks);
+  const opener = backChannelOpener(
+    session,
+    backControlChannel ? sessionId : undefined,
+    url,
+    settings,
+    systemClock,
+  );
+  return new Client(new Link(session, resolver, opener), dialer.fallbacks);
 }
 
 /** Connects to `dafs://host[:port][/directory]`. The directory becomes the client's root. */

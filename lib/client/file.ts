@@ -1,29 +1,61 @@
-import { type BigIntStats, type Stats } from 'node:fs';
+import { type BigIntStats, type ReadStream, type Stats, type WriteStream } from 'node:fs';
+import { createInterface, type Interface } from 'node:readline';
+import { type ReadableStream } from 'node:stream/web';
 
 import { type Abortable, checkSignal, doNothing, unlessAborted } from '../base/abort.js';
 import { DafsError, invalidType } from '../base/errors.js';
 import { checkKeys } from '../base/options.js';
-import { parseFsOptions, parsePosition, type Position } from './arguments.js';
-import { AwaitedTransfer, type ReadResult, type WriteResult } from './awaited-transfer.js';
-import { bytesOf } from './buffer-checks.js';
-import { Group } from './completion-group.js';
-import { type IoArguments, parseRead, parseWrite, type RangeOptions } from './io-arguments.js';
+import { type FileAttributes } from '../protocol/attributes.js';
+import { type Advice } from '../protocol/hints.js';
 import {
-  type IoRequest,
-  SUBMIT_OPTIONS,
-  type SubmitOptions,
-  SubmittedTransfer,
-} from './io-request.js';
-import { type OpenFile } from './open-file.js';
-import { toStats } from './stats.js';
+  checkFlags,
+  checkInteger,
+  parseFsOptions,
+  parsePath,
+  parsePosition,
+  type PathLike,
+  type Position,
+} from './arguments.js';
+import { bytesIn, checkAdvice, moveVector, parseBuffers, submitOne } from './batch/submit.js';
+import { append, appendAll } from './io/append.js';
+import { AwaitedTransfer, type ReadResult, type WriteResult } from './io/awaited-transfer.js';
+import { type IoArguments, parseRead, parseWrite, type RangeOptions } from './io/io-arguments.js';
+import { type IoRequest, type SubmitOptions } from './io/io-request.js';
+import {
+  readStreamOf,
+  type ReadStreamOptions,
+  webStreamOf,
+  writeStreamOf,
+  type WriteStreamOptions,
+} from './io/streams.js';
 import {
   checkFileData,
+  chunkBytes,
   type Cursor,
   type EncodingOptions,
   type FileData,
+  isChunk,
   readToEnd,
   writeAll,
-} from './whole-file.js';
+} from './io/whole-file.js';
+import { checkUsable } from './memory/buffer-checks.js';
+import { type OpenFile } from './open-file.js';
+import {
+  modeChange,
+  ownerChange,
+  sizeChange,
+  type TimeLike,
+  timesChange,
+} from './paths/changes.js';
+import { linkHandle } from './paths/entries.js';
+import { toStats } from './paths/stats.js';
+import { systemCall } from './paths/system-call.js';
+
+export interface AdviseOptions extends Abortable {
+  position?: Position | undefined;
+  /** Default, and 0: to the end of the file. */
+  length?: number | undefined;
+}
 
 export interface StatOptions extends Abortable {
   bigint?: boolean | undefined;
@@ -44,6 +76,11 @@ export class DafsFile implements AsyncDisposable {
   constructor(open: OpenFile, onClose: () => void) {
     this.#open = open;
     this.#onClose = onClose;
+  }
+
+  /** @internal */
+  static openOf(file: unknown): OpenFile | undefined {
+    return typeof file === 'object' && file !== null && #open in file ? file.#open : undefined;
   }
 
   read<T extends ArrayBufferView>(
@@ -94,13 +131,50 @@ export class DafsFile implements AsyncDisposable {
     }
   }
 
+  async readv<T extends readonly ArrayBufferView[]>(
+    buffers: T,
+    position?: Position | null,
+  ): Promise<{ bytesRead: number; buffers: T }> {
+    return {
+      bytesRead: await this.#vector(false, parseBuffers('buffers', buffers), position),
+      buffers,
+    };
+  }
+
+  async writev<T extends readonly ArrayBufferView[]>(
+    buffers: T,
+    position?: Position | null,
+  ): Promise<{ bytesWritten: number; buffers: T }> {
+    return {
+      bytesWritten: await this.#vector(true, parseBuffers('buffers', buffers), position),
+      buffers,
+    };
+  }
+
+  /**
+   * Adds up to 1 MiB at the end of the file, in one piece whoever else appends, and tells where.
+   * It is on the server's disk when this returns.
+   */
+  async append(data: string | ArrayBufferView): Promise<{ position: number }> {
+    if (!isChunk(data))
+      throw invalidType('data', 'a string, a Buffer, a TypedArray or a DataView', data);
+    const bytes = chunkBytes(data, 'utf8');
+    return this.#perform('append', async () => {
+      this.#open.checkAllowed(true);
+      return { position: await append(this.#open, bytes) };
+    });
+  }
+
   /** Starts to fill `buffer` from `position`, and returns at once. */
   submitRead<Tag = undefined, Data extends ArrayBufferView = Buffer>(
     buffer: Data,
     position: Position,
     options?: SubmitOptions<Tag>,
   ): IoRequest<Tag, Data> {
-    return this.#submit(false, buffer, position, options) as IoRequest<Tag, Data>;
+    return submitOne(this.#open, false, buffer, position, options) as unknown as IoRequest<
+      Tag,
+      Data
+    >;
   }
 
   /**
@@ -112,7 +186,10 @@ export class DafsFile implements AsyncDisposable {
     position: Position,
     options?: SubmitOptions<Tag>,
   ): IoRequest<Tag, Data> {
-    return this.#submit(true, buffer, position, options) as IoRequest<Tag, Data>;
+    return submitOne(this.#open, true, buffer, position, options) as unknown as IoRequest<
+      Tag,
+      Data
+    >;
   }
 
   readFile(options?: (Abortable & { encoding?: null | undefined }) | null): Promise<Buffer>;
@@ -130,6 +207,78 @@ export class DafsFile implements AsyncDisposable {
     const settings = parseFsOptions('writeFile', options, ['encoding', 'signal']);
     checkFileData(data);
     await this.#atCursor(true, () => writeAll(this.#open, this.#cursor, data, settings));
+  }
+
+  /** The same as `writeFile()`: it appends if the file was opened for that. */
+  appendFile(data: FileData, options?: EncodingOptions | BufferEncoding | null): Promise<void> {
+    return this.writeFile(data, options);
+  }
+
+  createReadStream(options?: ReadStreamOptions): ReadStream {
+    return readStreamOf({ file: this }, options);
+  }
+
+  createWriteStream(options?: WriteStreamOptions): WriteStream {
+    return writeStreamOf({ file: this }, options);
+  }
+
+  readableWebStream(
+    options: { autoClose?: boolean | undefined; type?: 'bytes' | undefined } = {},
+  ): ReadableStream<Uint8Array> {
+    checkKeys('readableWebStream', options, ['autoClose', 'type']);
+    checkFlags(options, 'autoClose');
+    return webStreamOf(this, options.autoClose ?? false);
+  }
+
+  readLines(options?: ReadStreamOptions): Interface {
+    return createInterface({ input: this.createReadStream(options), crlfDelay: Infinity });
+  }
+
+  async truncate(length?: number): Promise<void> {
+    const change = sizeChange(length);
+    await this.#perform('ftruncate', () => {
+      if (!this.#open.mode.write) throw new DafsError('EINVAL', 'the file is not open for writing');
+      return this.#open.setAttributes(change);
+    });
+  }
+
+  async chmod(mode: number | string): Promise<void> {
+    await this.#change('fchmod', modeChange(mode));
+  }
+
+  async chown(uid: number, gid: number): Promise<void> {
+    await this.#change('fchown', ownerChange(uid, gid));
+  }
+
+  async utimes(atime: TimeLike, mtime: TimeLike): Promise<void> {
+    await this.#change('futime', timesChange(atime, mtime));
+  }
+
+  /** Tells the server how the file, or a part of it, is going to be used. */
+  async advise(advice: Advice, options?: AdviseOptions): Promise<void> {
+    checkAdvice('advice', advice);
+    const {
+      position = 0,
+      length = 0,
+      signal,
+    } = parseFsOptions('advise', options, ['position', 'length', 'signal']);
+    const start = parsePosition(
+      position,
+      checkInteger('length', length, 0, Number.MAX_SAFE_INTEGER),
+    );
+    await unlessAborted(
+      this.#perform('fadvise', () => this.#open.advise(advice, start, length)),
+      signal,
+    );
+  }
+
+  /** Gives the file a name, or a further one. It fails with EEXIST rather than replace another. */
+  async link(path: PathLike): Promise<void> {
+    const target = parsePath(path);
+    const { link, handle } = this.#open;
+    await this.#perform('link', () =>
+      systemCall('link', target, () => linkHandle(link.resolver, handle, target)),
+    );
   }
 
   stat(options?: StatOptions & { bigint?: false | undefined }): Promise<Stats>;
@@ -179,12 +328,8 @@ export class DafsFile implements AsyncDisposable {
     return this.close();
   }
 
-  /** Why a read or write cannot start, if it cannot. */
-  #refusal(isWrite: boolean): DafsError | undefined {
-    const { mode, link } = this.#open;
-    if (this.#closed) return new DafsError('EBADF', 'file closed');
-    if (isWrite ? mode.write : mode.read) return link.refusal();
-    return new DafsError('EBADF', `the file is not open for ${isWrite ? 'writing' : 'reading'}`);
+  #change(syscall: string, changes: FileAttributes): Promise<void> {
+    return this.#perform(syscall, () => this.#open.setAttributes(changes));
   }
 
   #perform<T>(syscall: string, work: () => Promise<T>): Promise<T> {
@@ -196,7 +341,7 @@ export class DafsFile implements AsyncDisposable {
   }
 
   #atCursor<T>(isWrite: boolean, work: () => Promise<T>): Promise<T> {
-    const refusal = this.#refusal(isWrite);
+    const refusal = this.#open.refusal(isWrite);
     const earlier = this.#lastAtCursor;
     const result = this.#perform(isWrite ? 'write' : 'read', async () => {
       if (refusal) throw refusal;
@@ -208,6 +353,7 @@ export class DafsFile implements AsyncDisposable {
   }
 
   #transfer(isWrite: boolean, io: IoArguments): Promise<Transferred> {
+    if (isWrite && this.#open.mode.append) return this.#appendingWrite(io);
     if (io.position === null) return this.#transferAtCursor(isWrite, io);
     const transfer = new AwaitedTransfer(
       this.#open,
@@ -217,7 +363,7 @@ export class DafsFile implements AsyncDisposable {
       io.length,
       io.position,
     );
-    return transfer.run(io.buffer, io.signal, this.#refusal(isWrite));
+    return transfer.run(io.buffer, io.signal, this.#open.refusal(isWrite));
   }
 
   #transferAtCursor(isWrite: boolean, io: IoArguments): Promise<Transferred> {
@@ -238,27 +384,53 @@ export class DafsFile implements AsyncDisposable {
     });
   }
 
-  #submit(
+  async #appendingWrite({
+    buffer,
+    data,
+    offset,
+    length,
+    position,
+    signal,
+  }: IoArguments): Promise<Transferred> {
+    await this.#appendInTurn(data.subarray(offset, offset + length), position === null, signal);
+    return { bytesWritten: length, buffer };
+  }
+
+  /** As on Linux, a position given to a file that appends only keeps the file's own from moving. */
+  #appendInTurn(data: Uint8Array, movesCursor: boolean, signal?: AbortSignal): Promise<void> {
+    const isEmpty = data.length === 0;
+    return this.#atCursor(true, async () => {
+      checkUsable(data);
+      const end = await appendAll(this.#open, data, signal);
+      if (movesCursor && !isEmpty) this.#cursor.position = end;
+    });
+  }
+
+  async #vector(
     isWrite: boolean,
-    buffer: ArrayBufferView,
-    position: Position,
-    options: SubmitOptions | undefined,
-  ): IoRequest<unknown, ArrayBufferView> {
-    const data = bytesOf(buffer);
-    const start = parsePosition(position, data.length);
-    const request = new SubmittedTransfer(this.#open, isWrite, data, 0, data.length, start);
-    request.buffer = buffer;
-    if (options !== undefined) {
-      checkKeys(isWrite ? 'submitWrite' : 'submitRead', options, SUBMIT_OPTIONS);
-      const { group, tag } = options;
-      if (group !== undefined && !(group instanceof Group)) {
-        throw invalidType('options.group', 'a group from createCompletionGroup()', group);
-      }
-      group?.onSubmit();
-      request.group = group;
-      request.tag = tag;
+    buffers: Uint8Array[],
+    position: Position | null | undefined,
+  ): Promise<number> {
+    const open = this.#open;
+    const length = bytesIn(buffers);
+    const start =
+      position === null || position === undefined || position === -1
+        ? null
+        : parsePosition(position, length);
+    if (isWrite && open.mode.append) {
+      await this.#appendInTurn(Buffer.concat(buffers), start === null);
+      return length;
     }
-    request.start(this.#refusal(isWrite));
-    return request;
+    if (start !== null) {
+      return this.#perform(isWrite ? 'write' : 'read', () => {
+        open.checkAllowed(isWrite);
+        return moveVector(open, isWrite, buffers, start);
+      });
+    }
+    return this.#atCursor(isWrite, async () => {
+      const count = await moveVector(open, isWrite, buffers, this.#cursor.position);
+      this.#cursor.position += count;
+      return count;
+    });
   }
 }

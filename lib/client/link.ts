@@ -1,8 +1,11 @@
 import { DafsError } from '../base/errors.js';
 import { Tally } from '../base/tally.js';
-import { Regions } from './regions.js';
-import { type Session } from './session.js';
-import { Staging } from './staging.js';
+import { type BackChannelOpener } from './batch/back-channel.js';
+import { Batcher } from './batch/batcher.js';
+import { type Resolver } from './paths/resolver.js';
+import { Regions } from './memory/regions.js';
+import { type Session } from './session/session.js';
+import { Staging } from './memory/staging.js';
 
 /** Staging on RDMA is locked memory, and must fit a limit of 8 MiB with room to spare. */
 const STAGING_ARENAS = { rdma: 2, shm: 8, tcp: 8 } as const;
@@ -11,14 +14,20 @@ const STAGING_ARENAS = { rdma: 2, shm: 8, tcp: 8 } as const;
 export class Link {
   readonly regions: Regions;
   readonly staging: Staging;
+  readonly batcher: Batcher;
   /** The application's calls that have not finished. */
   readonly operations = new Tally();
-  readonly counters = { bytesRead: 0, bytesWritten: 0, bytesCopied: 0 };
+  readonly counters = { bytesRead: 0, bytesWritten: 0, bytesCopied: 0, resentReads: 0 };
   closing = false;
 
-  constructor(readonly session: Session) {
+  constructor(
+    readonly session: Session,
+    readonly resolver: Resolver,
+    openBackChannel: BackChannelOpener,
+  ) {
     this.regions = new Regions(session.connection);
     this.staging = new Staging(this.regions, STAGING_ARENAS[session.connection.transport]);
+    this.batcher = new Batcher(session, this.staging, openBackChannel);
   }
 
   /** Why no new call can start, if none can. */
@@ -39,10 +48,4 @@ export class Link {
       this.operations.leave();
     }
   }
-}
-
-/** The error for a change whose reply never came. */
-export function inDoubt(cause: DafsError): DafsError {
-  const reason = `the change may or may not have been made, because ${cause.reason}`;
-  return new DafsError('EINDOUBT', reason, { cause });
 }

@@ -1,17 +1,18 @@
-// File attributes (draft section 6.1.5): two bitmaps, then the included values in number order.
+// Attributes (draft sections 6.1.5 and 6.1.6): two bitmaps, then the included values in number order.
 import {
   bool8,
   byteString,
   countedArray,
   type Field,
   type HeapValue,
+  opaque,
   ref,
   struct,
   u32,
   u64,
   type ValueOf,
 } from './layout.js';
-import { deviceNumber, fileHandle, setTime, time } from './types.js';
+import { deviceNumber, FILE_SYSTEM_HANDLE_BYTES, fileHandle, setTime, time } from './types.js';
 import { alignUp } from './wire.js';
 
 type Table = Record<string, readonly [number: number, field: Field<unknown>]>;
@@ -27,6 +28,8 @@ export interface AttributeSet<Values> extends HeapValue<AttributeBlock<Values>> 
   bitmapOf(names: readonly (keyof Values)[]): bigint;
   /** A block that includes just what `values` has. */
   blockOf(values: Values): AttributeBlock<Values>;
+  /** The size of a block, without what its members have in the heap. */
+  fixedBytes(included: bigint): number;
 }
 
 const BITMAPS_BYTES = 16;
@@ -61,6 +64,7 @@ function attributeSet<T extends Table>(table: T): AttributeSet<AttributesOf<T>> 
   return {
     bitmapOf,
     blockOf: (values) => ({ included: bitmapOf(Object.keys(values)), values }),
+    fixedBytes: (included) => planFor(included).size,
     read(reader, at) {
       const included = u64.read(reader, at, at);
       const valid = u64.read(reader, at + 8, at);
@@ -118,3 +122,44 @@ const FILE_ATTRIBUTES = {
 
 export type FileAttributes = AttributesOf<typeof FILE_ATTRIBUTES>;
 export const fileAttributes = attributeSet(FILE_ATTRIBUTES);
+
+const location = struct({ server: ref(byteString), path: ref(byteString) });
+
+const FILE_SYSTEM_ATTRIBUTES = {
+  hasLinks: [1, bool8],
+  hasSymlinks: [2, bool8],
+  canSetTime: [3, bool8],
+  caseInsensitive: [4, bool8],
+  casePreserving: [5, bool8],
+  chownRestricted: [6, bool8],
+  homogeneous: [7, bool8],
+  refusesLongNames: [8, bool8],
+  uniqueHandles: [9, bool8],
+  leaseSeconds: [10, u32],
+  readError: [11, u32],
+  aclSupport: [12, u32],
+  maxLinks: [13, u32],
+  maxNameBytes: [14, u32],
+  supportedFileAttributes: [15, u64],
+  supportedFileSystemAttributes: [16, u64],
+  filesAvailable: [17, u64],
+  filesFree: [18, u64],
+  filesTotal: [19, u64],
+  maxFileBytes: [20, u64],
+  maxReadBytes: [21, u64],
+  maxWriteBytes: [22, u64],
+  hardQuota: [23, u64],
+  softQuota: [24, u64],
+  usedQuota: [25, u64],
+  bytesAvailable: [26, u64],
+  bytesFree: [27, u64],
+  bytesTotal: [28, u64],
+  handle: [29, opaque(FILE_SYSTEM_HANDLE_BYTES)],
+  failoverLocations: [30, ref(countedArray(location))],
+  maxAppendBytes: [32, u64],
+  preferredIoBytes: [33, u64],
+  handleExpiry: [34, u32],
+} as const;
+
+export type FileSystemAttributes = AttributesOf<typeof FILE_SYSTEM_ATTRIBUTES>;
+export const fileSystemAttributes = attributeSet(FILE_SYSTEM_ATTRIBUTES);

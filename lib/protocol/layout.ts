@@ -156,13 +156,38 @@ export function struct<F extends Fields>(fields: F): Struct<F> {
 
 export const nothing = struct({});
 
+/** A fixed section with inline data right behind it, as much as its `length` says. */
+export function withData<T extends { length: number }, Offsets>(
+  section: Field<T> & { offsets: Offsets },
+): Field<T & { data: Buffer }> & { offsets: Offsets } {
+  return {
+    ...section,
+    read(reader, at, scope) {
+      const value = section.read(reader, at, scope);
+      const start = reader.need(at + section.size, value.length);
+      const data = Buffer.allocUnsafeSlow(value.length);
+      reader.bytes.copy(data, 0, start, start + value.length);
+      return Object.assign(value, { data });
+    },
+    write(writer, at, scope, value) {
+      section.write(writer, at, scope, value);
+      writer.bytes.set(value.data, writer.allocate(value.data.length, 1));
+    },
+  };
+}
+
 type Arms = Record<string, readonly [tag: number, body: Field<object>]>;
 type Choice<A extends Arms> = { [Name in keyof A]: { type: Name } & ValueOf<A[Name][1]> }[keyof A];
 
-/** A u32 tag, then a union as large as its largest arm. The value's `type` names the arm. */
-export function union<const A extends Arms>(arms: A): Field<Choice<A>> & { bodyOffset: number } {
+/**
+ * A u32 tag, then a union as large as its largest arm. The value's `type` names the arm. Where the
+ * two are not aligned as one unit, give the tag's own `alignment`.
+ */
+export function union<const A extends Arms>(
+  arms: A,
+  alignment = Math.max(4, ...Object.values(arms).map(([, body]) => body.alignment)),
+): Field<Choice<A>> & { bodyOffset: number } {
   const all = Object.entries(arms).map(([type, [tag, body]]) => ({ type, tag, body }));
-  const alignment = Math.max(4, ...all.map(({ body }) => body.alignment));
   return {
     size: alignUp(alignment + Math.max(...all.map(({ body }) => body.size)), alignment),
     alignment,

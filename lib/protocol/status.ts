@@ -31,6 +31,8 @@ const TABLE = {
   // Named by the draft, but given no number.
   NOT_AUTHENTICATED: [1000, 'EAUTH', 'the session is not authenticated'],
   NO_PARTIAL_INFO: [1001, 'ENOENT'],
+  WHOA_COWBOY: [1002, 'ENOBUFS', 'the server has no room for more batch requests now'],
+  BATCH_REQUEST_NOT_FOUND: [1003, 'ESRCH', 'the server has no such batch request'],
 
   BADHANDLE: [10001, 'ESTALE', 'the server does not know the file handle'],
   BAD_COOKIE: [10003, 'EINVAL'],
@@ -79,7 +81,7 @@ const TABLE = {
   DENYDISP_CONFLICT: [15015, 'EBUSY'],
   DENYDISP_NOTSUPP: [15016, 'ENOTSUP'],
   KEY_MISMATCH: [15017, 'EBUSY'],
-  WRITE_TOOBIG: [15018, 'EFBIG'],
+  WRITE_TOOBIG: [15018, 'EFBIG', 'it is more than the server takes at once'],
   BACK_CHANNEL_UNUSABLE: [15019, 'EIO'],
   CHKSUM: [15020, 'EBADMSG', 'a checksum did not match: data was damaged on its way'],
 } as const satisfies Record<string, Row>;
@@ -135,4 +137,13 @@ export class Refusal extends Error {
     super(ROW_BY_NUMBER.get(status)?.name);
     Error.stackTraceLimit = stackTraceLimit;
   }
+}
+
+/** The Refusal for a system error. */
+export function refusal(code: keyof typeof ERRNO, result?: unknown): Refusal {
+  return new Refusal(statusOfErrno(ERRNO[code]), result);
+}
+
+export function refuseUnless(condition: boolean, status: number = Status.INVAL): asserts condition {
+  if (!condition) throw new Refusal(status);
 }

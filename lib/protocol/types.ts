@@ -9,6 +9,8 @@ export const fileHandle = opaque(64);
 
 export type StateId = ByteString;
 export const stateId = opaque(8);
+/** For reading or writing a file without opening it. */
+export const NO_STATE_ID: StateId = '\0'.repeat(stateId.size);
 export const verifier = opaque(8);
 
 export const directBuffer = struct({ address: safeU64, length: u32, key: u32 });
@@ -21,6 +23,9 @@ export const time = struct({ seconds: i64, nanoseconds: u32 });
 export type Time = ValueOf<typeof time>;
 
 export const setTime = struct({ time, how: u32 });
+export type SetTime = ValueOf<typeof setTime>;
+export const TimeSource = { SERVER: 1, CLIENT: 2 } as const;
+
 export const deviceNumber = struct({ major: u64, minor: u64 });
 
 export const ObjectType = {
@@ -31,6 +36,8 @@ export const ObjectType = {
   SYMLINK: 5,
   SOCKET: 6,
   FIFO: 7,
+  ATTRIBUTE_DIRECTORY: 8,
+  NAMED_ATTRIBUTE: 9,
 } as const;
 
 /** The type bits of a POSIX mode, by object type. */
@@ -47,6 +54,23 @@ export const MODE_BY_TYPE: ReadonlyMap<number, number> = new Map([
 export const Stability = { UNSTABLE: 0, DATA_SYNC: 1, FILE_SYNC: 2 } as const;
 
 export const ShareAccess = { READ: 1, WRITE: 2, BOTH: 3 } as const;
+
+export const Access = {
+  READ: 1,
+  LOOKUP: 2,
+  MODIFY: 4,
+  EXTEND: 8,
+  DELETE: 16,
+  EXECUTE: 32,
+} as const;
+
+/** The last two are extensions, for unlink(2) and rmdir(2). */
+export const RemoveMode = {
+  UNCHECKED: 0,
+  UNLESS_OPEN: 1,
+  NO_DIRECTORY: 1000,
+  ONLY_DIRECTORY: 1001,
+} as const;
 
 /** The most that one read or write moves. A longer one is answered with a short count. */
 export const MAX_TRANSFER_BYTES = 1024 * 1024;

@@ -1,6 +1,6 @@
 import { HEADER_BYTES, requestHeader } from '../protocol/header.js';
 import { type Procedure, readSection, writeSection } from '../protocol/procedure.js';
-import { Refusal, Status } from '../protocol/status.js';
+import { Refusal, refuseUnless, Status } from '../protocol/status.js';
 import {
   MalformedMessage,
   MessageTooLong,
@@ -12,7 +12,8 @@ import {
 import { type StoreFile } from '../storage/store.js';
 import { type DoneListener, type Outcome } from '../transport/engine.js';
 import { type Chain } from './chain.js';
-import { type Open } from './opens.js';
+import { type ServerContext } from './context.js';
+import { type FileUse } from './opens.js';
 import { type Session } from './session.js';
 
 const HEADER = requestHeader.offsets;
@@ -47,8 +48,10 @@ export class Request implements DoneListener {
   end = 0;
 
   // Of a read or write that the store is working on.
-  open: Open | undefined;
+  use: FileUse | undefined;
   file: StoreFile | undefined;
+  /** Where the transfer starts, if a hint says that its data is not worth caching; or else -1. */
+  unwantedFrom = -1;
   verifier: Buffer | undefined;
   onTransferred: ((request: Request, outcome: Outcome) => void) | undefined;
 
@@ -93,6 +96,15 @@ export class Request implements DoneListener {
     return readSection(reader, procedure.arguments, this.at);
   }
 
+  /** The data of an inline write or append. It is valid as long as the message is. */
+  inlineData(fixedBytes: number, isPadded: boolean, length: number): Uint8Array {
+    const start = isPadded
+      ? this.at - HEADER_BYTES + this.session.terms.inlineWriteHeaderBytes
+      : this.at + fixedBytes;
+    refuseUnless(start + length <= this.end);
+    return this.input.bytes.subarray(start, start + length);
+  }
+
   /** Returns the offset in the connection's output at which the result goes. */
   beginReply(): number {
     return this.session.connection.beginMessage() + HEADER_BYTES;
@@ -116,18 +128,26 @@ export class Request implements DoneListener {
   }
 
   fail(error: unknown): void {
-    if (error instanceof Refusal) this.replyStatus(error.status);
-    else if (error instanceof MalformedMessage) this.replyStatus(Status.INVAL);
-    else if (error instanceof MessageTooLong) this.replyStatus(Status.TOOSMALL);
-    else {
-      this.session.server.onFault(error);
-      this.replyStatus(Status.SERVERFAULT);
-    }
+    this.replyStatus(statusOfFailure(error, this.session.server));
   }
 
   onDone(outcome: Outcome): void {
-    this.open?.transfers.leave();
-    this.open = undefined;
+    if (this.unwantedFrom >= 0 && this.file) {
+      this.session.evictor.drop(this.file.handle, {
+        position: this.unwantedFrom,
+        length: outcome.value,
+      });
+    }
+    this.use?.transfers.leave();
+    this.use = undefined;
     this.onTransferred?.(this, outcome);
   }
+}
+
+export function statusOfFailure(error: unknown, server: ServerContext): number {
+  if (error instanceof Refusal) return error.status;
+  if (error instanceof MalformedMessage) return Status.INVAL;
+  if (error instanceof MessageTooLong) return Status.TOOSMALL;
+  server.onFault(error);
+  return Status.SERVERFAULT;
 }

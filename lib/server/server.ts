@@ -5,13 +5,14 @@ import { asError, DafsError } from '../base/errors.js';
 import { formatUrl } from '../base/url.js';
 import { CreditBudget, type CreditPolicy } from '../protocol/credit-budget.js';
 import { socketNameOf } from '../protocol/procedures/session.js';
-import { DirectoryStore } from '../storage/directory-store.js';
-import { type Store } from '../storage/store.js';
+import { type Namespace } from '../storage/namespace.js';
 import { type Address, type Transport } from '../transport/connection.js';
 import { Listener } from '../transport/listener.js';
 import { resolveHost } from '../transport/resolve-host.js';
 import { Admission } from './admission.js';
 import { type ServerContext } from './context.js';
+import { openExports } from './exports.js';
+import { OpenFiles } from './open-files.js';
 import { parseServeOptions, type ServeOptions, type ServerSettings } from './options.js';
 import { Session } from './session.js';
 import { Upgrades } from './upgrades.js';
@@ -26,6 +27,10 @@ export interface ServerStats {
   requests: number;
   bytesRead: number;
   bytesWritten: number;
+  /** Batch writes that went to the store as part of a larger one. */
+  gatheredWrites: number;
+  /** Messages that reported batch requests over a back-control channel. */
+  notices: number;
 }
 
 export interface Server extends AsyncDisposable {
@@ -47,14 +52,16 @@ class RunningServer implements Server {
   readonly #sessions = new Set<Session>();
   #closed: Promise<void> | undefined;
 
-  constructor(store: Store, admission: Admission, readOnly: boolean, credits: CreditPolicy) {
+  constructor(store: Namespace, admission: Admission, credits: CreditPolicy) {
     this.#context = {
       store,
-      readOnly,
+      clock: systemClock,
       admission,
       budget: new CreditBudget(credits),
       upgrades: new Upgrades(),
-      counters: { requests: 0, bytesRead: 0, bytesWritten: 0, openFiles: 0 },
+      openFiles: new OpenFiles(),
+      sessions: new Map(),
+      counters: { requests: 0, bytesRead: 0, bytesWritten: 0, gatheredWrites: 0, notices: 0 },
       onFault(error) {
         process.emitWarning(asError(error));
       },
@@ -65,8 +72,7 @@ class RunningServer implements Server {
     const [address = settings.host] = await resolveHost(settings.host);
     const admission = new Admission(settings.auth === 'none');
     admission.checkListeningOn(address);
-    const store = await DirectoryStore.open(settings.root);
-    const server = new RunningServer(store, admission, settings.readOnly, credits);
+    const server = new RunningServer(await openExports(settings.exports), admission, credits);
     try {
       server.#listenEverywhere({ address, port: settings.port }, settings.socketPath);
     } catch (error) {
@@ -77,11 +83,12 @@ class RunningServer implements Server {
   }
 
   stats(): ServerStats {
-    const { budget, counters, upgrades } = this.#context;
+    const { budget, counters, upgrades, openFiles } = this.#context;
     return {
       transports: upgrades.rdmaPort === 0 ? ['shm', 'tcp'] : ['shm', 'rdma', 'tcp'],
       sessions: [...this.#sessions].filter(({ state }) => state === 'authenticated').length,
       credits: budget.granted,
+      openFiles: openFiles.count,
       ...counters,
     };
   }
@@ -111,7 +118,7 @@ class RunningServer implements Server {
   #listen(transport: Transport, where: Address): number {
     try {
       const listener = new Listener(transport, where, (connection, user) => {
-        const session = new Session(this.#context, connection, user, systemClock);
+        const session = new Session(this.#context, connection, user);
         this.#sessions.add(session);
         void session.finished.then(() => this.#sessions.delete(session));
       });
@@ -148,7 +155,7 @@ export async function serveWithCredits(
   return RunningServer.start(parseServeOptions(options), credits);
 }
 
-/** Exports a directory over TCP, shared memory and, where there is a device, RDMA. */
+/** Exports files over TCP, shared memory and, where there is a device, RDMA. */
 export function serve(options: ServeOptions): Promise<Server> {
   return serveWithCredits(options, CREDITS);
 }

@@ -1,4 +1,4 @@
-import { type Clock } from '../base/clock.js';
+import { type ByteString } from '../base/byte-string.js';
 import { Tally } from '../base/tally.js';
 import { ChainFlag, ChainForm } from '../protocol/chaining.js';
 import { type CreditAccount } from '../protocol/credit-budget.js';
@@ -18,8 +18,10 @@ import { type WireMemory } from '../protocol/wire.js';
 import { type DirectTarget } from '../storage/store.js';
 import { type Connection, type ConnectionHandler } from '../transport/connection.js';
 import { RemoteBuffers } from '../transport/remote-buffers.js';
+import { Batches } from './batch/batches.js';
 import { Chain } from './chain.js';
 import { type ServerContext } from './context.js';
+import { Evictor } from './evictor.js';
 import { OpenTable } from './opens.js';
 import { handlerOf } from './procedures/index.js';
 import { Request } from './request.js';
@@ -36,11 +38,14 @@ export type SessionState = 'new' | 'connected' | 'authenticated' | 'ended';
 
 /** The server's end of one connection: checks each request's header, and sends each reply. */
 export class Session implements ConnectionHandler {
+  id: ByteString = '';
   state: SessionState = 'new';
   terms = INITIAL_TERMS;
   littleEndian = true;
   ticket: Ticket | undefined;
   readonly opens: OpenTable;
+  readonly batches: Batches;
+  readonly evictor: Evictor;
   /** Filled in anew for each direct transfer. */
   target: DirectTarget;
   /** Settles when the connection has closed and all that the session held is given back. */
@@ -61,12 +66,13 @@ export class Session implements ConnectionHandler {
     readonly connection: Connection,
     /** The peer's user id, if the kernel has told us. */
     public user: number | undefined,
-    clock: Clock,
   ) {
-    this.opens = new OpenTable(server.counters);
+    this.opens = new OpenTable(server.openFiles);
+    this.batches = new Batches(this);
+    this.evictor = new Evictor(server.store);
     this.target = { connection, buffers: new RemoteBuffers(), checksummed: false };
     this.account = server.budget.open();
-    const cancelTimer = clock.after(HANDSHAKE_MS, () => {
+    const cancelTimer = server.clock.after(HANDSHAKE_MS, () => {
       if (this.state !== 'authenticated') connection.close();
     });
     this.finished = new Promise<void>((resolve) => (this.noteClosed = resolve))
@@ -84,9 +90,16 @@ export class Session implements ConnectionHandler {
   }
 
   /** Takes no more requests, and settles when those in progress have been answered. */
-  drain(): Promise<void> {
+  async drain(): Promise<void> {
     this.accepting = false;
-    return this.inProgress.idle();
+    await Promise.all([this.inProgress.idle(), this.batches.drain()]);
+  }
+
+  /** Ends without closing the connection, which is to be a channel of another session. */
+  giveUpConnection(): Connection {
+    this.connection.handler = undefined;
+    this.onClose();
+    return this.connection;
   }
 
   onMessage(input: WireMemory, at: number, length: number): void {
@@ -111,6 +124,8 @@ export class Session implements ConnectionHandler {
     this.accepting = false;
     this.state = 'ended';
     for (const request of this.streams) request.chain?.break();
+    this.server.sessions.delete(this.id);
+    this.batches.close();
     this.noteClosed();
   }
 
@@ -209,6 +224,6 @@ export class Session implements ConnectionHandler {
     if (this.ticket) this.server.upgrades.redeem(this.ticket.token);
     await this.inProgress.idle();
     if (this.account) this.server.budget.close(this.account);
-    await this.opens.closeAll();
+    await this.opens.abandonAll();
   }
 }

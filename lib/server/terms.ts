@@ -27,16 +27,19 @@ function settle(asked: number, byDefault: number, least: number, most: number): 
   return Math.min(Math.max(asked === 0 ? byDefault : asked - (asked % 8), least), most);
 }
 
+export function settleMessageBytes(asked: number): number {
+  return settle(asked, MAX_MESSAGE_BYTES, MIN_MESSAGE_BYTES, MAX_MESSAGE_BYTES);
+}
+
 /** The server's answer to what a client asks for, but for the credits (draft section 6.2.1). */
 export function negotiate(asked: Terms): Terms {
-  const sizeOf = (bytes: number): number =>
-    settle(bytes, MAX_MESSAGE_BYTES, MIN_MESSAGE_BYTES, MAX_MESSAGE_BYTES);
-  const maxRequestBytes = sizeOf(asked.maxRequestBytes);
+  const maxRequestBytes = settleMessageBytes(asked.maxRequestBytes);
   return {
     ...INITIAL_TERMS,
     checksums: asked.checksums,
+    backControlChannel: asked.backControlChannel,
     maxRequestBytes,
-    maxResponseBytes: sizeOf(asked.maxResponseBytes),
+    maxResponseBytes: settleMessageBytes(asked.maxResponseBytes),
     inlineWriteHeaderBytes: settle(
       alignUp(asked.inlineWriteHeaderBytes, 8),
       DEFAULT_WRITE_HEADER_BYTES,

@@ -1,10 +1,18 @@
-// What the server needs from wherever the files are. A method that fails rejects with a Refusal.
+// What the server needs from wherever the files are. A method that fails gives a Refusal.
 import { type ByteString } from '../base/byte-string.js';
-import { type FileAttributes } from '../protocol/attributes.js';
-import { type ChangeInfo, type FileHandle } from '../protocol/types.js';
+import { type FileAttributes, type FileSystemAttributes } from '../protocol/attributes.js';
+import { type Advice } from '../protocol/hints.js';
+import { Refusal, Status } from '../protocol/status.js';
+import { type ChangeInfo, type FileHandle, type Time } from '../protocol/types.js';
 import { type Connection } from '../transport/connection.js';
 import { type DoneListener } from '../transport/engine.js';
 import { type RemoteBuffers } from '../transport/remote-buffers.js';
+
+/** A store that need not wait may answer at once. */
+export type Answer<T> = T | Promise<T>;
+
+/** Every handle of a store starts with the same bytes. */
+export const STORE_ID_BYTES = 8;
 
 export interface Found {
   file: FileHandle;
@@ -18,12 +26,68 @@ export interface PartlyFound {
 }
 
 export interface OpenRequest {
-  read: boolean;
-  write: boolean;
-  create: boolean;
-  exclusive: boolean;
-  truncate: boolean;
+  read?: boolean;
+  write?: boolean;
+  create?: boolean;
+  exclusive?: boolean;
+  truncate?: boolean;
+  /** Makes a file with no name, in the directory. */
+  unlinked?: boolean;
+  mode?: number;
+}
+
+export interface Opened {
+  opened: StoreFile;
+  created: boolean;
+  changeInfo: ChangeInfo;
+}
+
+/** Anything but a regular file. */
+export interface NewObject {
+  /** An ObjectType. */
+  type: number;
   mode: number;
+  target?: ByteString;
+  device?: FileAttributes['device'];
+}
+
+export type Removal = 'anything' | 'noDirectory' | 'onlyDirectory';
+
+export interface AttributeChanges {
+  mode?: number | undefined;
+  owner?: number | undefined;
+  group?: number | undefined;
+  accessTime?: Time | 'now' | undefined;
+  modifyTime?: Time | 'now' | undefined;
+}
+
+export interface ListRequest {
+  /** 0 at first, and then an entry's. */
+  cookie: bigint;
+  verifier: ByteString;
+  /** The page ends before the names, and `entryBytes` for each, exceed `budgetBytes`. */
+  budgetBytes: number;
+  entryBytes: number;
+  /** Otherwise only the type and the file id are needed. */
+  withAttributes: boolean;
+}
+
+export interface Entry {
+  name: ByteString;
+  /** Never 0, 1 or 2. */
+  cookie: bigint;
+  attributes: FileAttributes;
+}
+
+export interface Page {
+  entries: Entry[];
+  ended: boolean;
+  verifier: ByteString;
+}
+
+export interface FileRange {
+  position: number;
+  length: number;
 }
 
 /** The peer's side of a direct read or write. */
@@ -31,7 +95,12 @@ export interface DirectTarget {
   readonly connection: Connection;
   readonly buffers: RemoteBuffers;
   readonly checksummed: boolean;
+  /** These take the place of the position. The transfer stops at the first that falls short. */
+  readonly ranges?: readonly FileRange[] | undefined;
 }
+
+/** As the position of a write: all of it or none, at the end. The payload then says where. */
+export const AT_END = -1;
 
 /**
  * An open regular file. Reads and writes allocate nothing: they report the bytes moved, the
@@ -51,22 +120,76 @@ export interface StoreFile {
     checksum: number,
     listener: DoneListener,
   ): void;
-  close(): Promise<void>;
+  truncate(size: number): Answer<void>;
+  findData(position: number): Answer<{ start: number; end: number }>;
+  /** `abandoned` says that its opener has gone without closing it. */
+  close(abandoned?: boolean): Promise<void>;
 }
 
+/** No method follows a symbolic link. One that needs a directory and meets a link gives SYMLINK. */
 export interface Store {
   readonly root: FileHandle;
 
-  /** Follows no symbolic link, and gives '.' and '..' no meaning. */
-  lookUp(directory: FileHandle, names: readonly ByteString[]): Promise<Found>;
-  getAttributes(file: FileHandle): Promise<FileAttributes>;
-  readLink(file: FileHandle): Promise<ByteString>;
-  open(
+  lookUp(directory: FileHandle, names: readonly ByteString[]): Answer<Found>;
+  /** Undefined for the root. */
+  parentOf(directory: FileHandle): Answer<FileHandle | undefined>;
+  list(directory: FileHandle, request: ListRequest): Answer<Page>;
+  readLink(file: FileHandle): Answer<ByteString>;
+
+  /** With no names, opens the file itself. */
+  open(directory: FileHandle, names: readonly ByteString[], request: OpenRequest): Answer<Opened>;
+  create(
     directory: FileHandle,
-    names: readonly ByteString[],
-    request: OpenRequest,
-  ): Promise<{ opened: StoreFile; changeInfo: ChangeInfo }>;
-  /** Makes every finished write to the file stable, and returns its verifier. */
-  commit(file: FileHandle): Promise<Buffer>;
-  close(): Promise<void>;
+    name: ByteString,
+    object: NewObject,
+  ): Answer<{ file: FileHandle; changeInfo: ChangeInfo }>;
+  remove(directory: FileHandle, name: ByteString, removal: Removal): Answer<ChangeInfo>;
+  rename(
+    source: FileHandle,
+    oldName: ByteString,
+    directory: FileHandle,
+    name: ByteString,
+  ): Answer<{ source: ChangeInfo; target: ChangeInfo }>;
+  link(file: FileHandle, directory: FileHandle, name: ByteString): Answer<ChangeInfo>;
+
+  setAttributes(file: FileHandle, changes: AttributeChanges): Answer<void>;
+  /** Those of R_OK, W_OK and X_OK that the caller has. */
+  access(file: FileHandle): Answer<number>;
+  describeFileSystem(file: FileHandle): Answer<FileSystemAttributes>;
+
+  getExtended(file: FileHandle, name: ByteString): Answer<ByteString>;
+  listExtended(file: FileHandle): Answer<ByteString[]>;
+  /** With no value, removes it. */
+  setExtended(file: FileHandle, name: ByteString, value: ByteString | undefined): Answer<void>;
+
+  /** A length of 0 reaches the end of the file. */
+  advise(file: FileHandle, advice: Advice, range: FileRange): Answer<void>;
+  /** Makes every finished change to the file stable, and returns its verifier. */
+  commit(file: FileHandle): Answer<Buffer>;
+  close(): Answer<void>;
+}
+
+const NOT_A_NAME = /^\.{0,2}$|[/\0]/;
+
+export function isName(name: string): boolean {
+  return !NOT_A_NAME.test(name);
+}
+
+export function checkNames(names: readonly ByteString[]): void {
+  for (const name of names) if (!isName(name)) throw new Refusal(Status.INVAL);
+}
+
+/** For a page of entries that are all at hand. */
+export function fitting<T extends { name: ByteString }>(
+  entries: Iterable<T>,
+  { budgetBytes, entryBytes }: ListRequest,
+): { taken: T[]; ended: boolean } {
+  const taken: T[] = [];
+  let usedBytes = 0;
+  for (const entry of entries) {
+    usedBytes += entryBytes + entry.name.length;
+    if (usedBytes > budgetBytes) return { taken, ended: false };
+    taken.push(entry);
+  }
+  return { taken, ended: true };
 }

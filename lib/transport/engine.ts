@@ -4,7 +4,7 @@ import { setImmediate } from 'node:timers';
 
 import { type WireMemory, wireMemory } from '../protocol/wire.js';
 import { addon, native } from './addon.js';
-import { Command, Completion, CompletionKind } from './records.js';
+import { Command, Completion, CompletionKind, type Operation } from './records.js';
 
 /** One completion. The object and its payload are reused as soon as the listener returns. */
 export interface Outcome {
@@ -20,6 +20,20 @@ export interface Outcome {
 
 export interface DoneListener {
   onDone(outcome: Outcome): void;
+}
+
+/** For code that would rather await. `read` sees the outcome while it is valid. */
+export function completed<T>(
+  start: (listener: DoneListener) => void,
+  read: (outcome: Outcome) => T,
+): Promise<T> {
+  return new Promise((resolve) => {
+    start({
+      onDone(outcome) {
+        resolve(read(outcome));
+      },
+    });
+  });
 }
 
 /** A connection or a listener. */
@@ -104,20 +118,35 @@ export class Engine {
     this.run();
   }
 
-  /** As `commit`, for code that would rather await. `read` sees the outcome while it is valid. */
   commitAndWait<T>(payloadBytes: number, read: (outcome: Outcome) => T): Promise<T> {
-    return new Promise((resolve) => {
-      this.commit(payloadBytes, {
-        onDone(outcome) {
-          resolve(read(outcome));
-        },
-      });
-    });
+    return completed(this.commit.bind(this, payloadBytes), read);
+  }
+
+  /** Withdraws or promotes the transfer that `listener` waits for, if it still waits for a thread. */
+  reorder(
+    operation: typeof Operation.WITHDRAW | typeof Operation.PROMOTE,
+    listener: DoneListener,
+  ): void {
+    const tag = this.listeners.indexOf(listener);
+    if (tag < 0) return;
+    this.output.view.setUint32(this.begin(operation, 0) + Command.ARGUMENT, tag, true);
+    this.commit(0);
   }
 
   /** Starts the queued commands now. */
   submit(): void {
     if (this.commandBytes > 0) this.addon.submit(this.takeCommands());
+  }
+
+  /** Starts the queued commands and handles what has arrived, for a caller that does not yield. */
+  advance(): void {
+    if (this.inputAt === this.inputEnd) {
+      this.inputEnd = Math.max(this.addon.poll(this.takeCommands(), false), 0);
+      this.inputAt = 0;
+    }
+    this.run();
+    while (this.inputAt < this.inputEnd) this.dispatch();
+    this.submit();
   }
 
   changeInterest(from: number, to: number): void {

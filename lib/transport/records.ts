@@ -11,12 +11,9 @@ export const Operation = {
   READ_DIRECT: 5,
   WRITE_INLINE: 6,
   WRITE_DIRECT: 7,
-  SYNC: 8,
-  CLOSE_FILE: 9,
-  OPEN_ROOT: 10,
-  LOOK_UP: 11,
-  READ_LINK: 12,
-  OPEN: 13,
+  FILE_CALL: 8,
+  WITHDRAW: 9,
+  PROMOTE: 10,
 } as const;
 
 /** Byte offsets in a command. Its payload follows, padded to a multiple of 8. */
@@ -35,6 +32,7 @@ export const Command = {
 } as const;
 
 export const CHECKSUMMED = 1;
+export const APPENDS = 2;
 
 export const CompletionKind = {
   MESSAGE: 1,

@@ -8,8 +8,16 @@ export class RemoteBuffers {
   private readonly buffers: DirectBuffer[] = [];
 
   static of(...buffers: DirectBuffer[]): RemoteBuffers {
+    return RemoteBuffers.upTo(Infinity, buffers);
+  }
+
+  /** The first `maxBytes` of the buffers. */
+  static upTo(maxBytes: number, buffers: readonly DirectBuffer[]): RemoteBuffers {
     const list = new RemoteBuffers();
-    for (const { address, length, key } of buffers) list.add(address, length, key);
+    for (const { address, length, key } of buffers) {
+      if (list.totalBytes < maxBytes)
+        list.add(address, Math.min(length, maxBytes - list.totalBytes), key);
+    }
     return list;
   }
 

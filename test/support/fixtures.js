@@ -24,9 +24,10 @@ export function seededBytes(length, seed = 1) {
   return createCipheriv('aes-128-ctr', key, key).update(Buffer.alloc(length));
 }
 
-/** A server in this process, on a new directory unless given a root. */
+/** A server in this process, on a new directory unless told what to export. */
 export async function startServer(t, options = {}) {
-  const root = options.root ?? temporaryDirectory(t);
+  const root =
+    options.root ?? (options.memory || options.exports ? undefined : temporaryDirectory(t));
   const server = await serve({ ...LISTEN, ...options, root });
   t.teardown(() => server.close());
   return { root, server, url: server.url };
@@ -40,8 +41,8 @@ export async function startClient(t, url, options) {
 }
 
 /** A server in this process, and a client with these options. */
-export async function startPair(t, options) {
-  const started = await startServer(t);
+export async function startPair(t, options, serverOptions) {
+  const started = await startServer(t, serverOptions);
   return { ...started, client: await startClient(t, started.url, options) };
 }
 

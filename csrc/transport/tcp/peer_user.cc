@@ -12,7 +12,11 @@
 
 namespace dafs::tcp {
 
-uint32_t peerUser(int socket) {
+Descriptor openSocketQueries() {
+  return Descriptor(::socket(AF_NETLINK, SOCK_DGRAM | SOCK_CLOEXEC, NETLINK_SOCK_DIAG));
+}
+
+uint32_t peerUser(const Descriptor& kernel, int socket) {
   const SocketAddress own = SocketAddress::ownOf(socket);
   const SocketAddress peer = SocketAddress::peerOf(socket);
 
@@ -32,7 +36,6 @@ uint32_t peerUser(int socket) {
   std::memcpy(&id.idiag_dst, own.host().data(), own.host().size());
   id.idiag_cookie[0] = id.idiag_cookie[1] = INET_DIAG_NOCOOKIE;
 
-  const Descriptor kernel(::socket(AF_NETLINK, SOCK_DGRAM | SOCK_CLOEXEC, NETLINK_SOCK_DIAG));
   struct {
     nlmsghdr header;
     inet_diag_msg body;

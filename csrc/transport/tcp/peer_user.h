@@ -2,10 +2,16 @@
 
 #include <cstdint>
 
+#include "base/descriptor.h"
+
 namespace dafs::tcp {
+
+// A socket for asking the kernel about others. A listener keeps one, since it could not open it
+// when the process is out of descriptors. Not valid where the kernel has none.
+Descriptor openSocketQueries();
 
 // The user who owns the other end of a TCP connection, as the kernel reports it. kUnknownUser if
 // that end is on another host or in another network namespace, or has been closed.
-uint32_t peerUser(int socket);
+uint32_t peerUser(const Descriptor& kernel, int socket);
 
 }  // namespace dafs::tcp

@@ -28,9 +28,10 @@ class TcpProvider final : public Provider {
     const int on = 1;
     check(setsockopt(socket.get(), SOL_SOCKET, SO_REUSEADDR, &on, sizeof on), "cannot listen");
     check(bind(socket.get(), address.get(), address.size()), "cannot listen");
+    const auto queries = std::make_shared<Descriptor>(tcp::openSocketQueries());
     return std::make_unique<SocketListener>(
-        network_.reactor(), std::move(socket), [this, listenerId](Descriptor accepted) {
-          const uint32_t user = tcp::peerUser(accepted.get());
+        network_.reactor(), std::move(socket), [this, listenerId, queries](Descriptor accepted) {
+          const uint32_t user = tcp::peerUser(*queries, accepted.get());
           network_.accept(open(Role::kAccepting, std::move(accepted)), listenerId, user);
         });
   }

@@ -1,6 +1,16 @@
-// Reading and writing (draft sections 6.5.27, 6.5.28, 6.5.38 and 6.5.39). These are the hot
-// procedures: both sides encode them by hand, at the offsets that these layouts give.
-import { bool32, checksum, countedArray, ref, safeU64, struct, u32, u64 } from '../layout.js';
+// Reading and writing (draft section 6.5). READ and WRITE are the hot procedures: both sides encode
+// them by hand, at the offsets that these layouts give.
+import {
+  bool32,
+  checksum,
+  countedArray,
+  ref,
+  safeU64,
+  struct,
+  u32,
+  u64,
+  withData,
+} from '../layout.js';
 import { procedure } from '../procedure.js';
 import { directBuffer, fileHandle, stateId, verifier } from '../types.js';
 
@@ -8,12 +18,11 @@ const range = { file: fileHandle, stateId, position: safeU64, length: u32 };
 const buffers = ref(countedArray(directBuffer));
 const writeResult = struct({ length: u32, stability: u32, verifier });
 
-/** The data follows the result. */
 export const READ_INLINE = procedure(
   137,
   'bulk',
   struct({ ...range, hint: u32 }),
-  struct({ endOfFile: bool32, length: u32 }),
+  withData(struct({ endOfFile: bool32, length: u32 })),
 );
 
 export const READ_DIRECT = procedure(
@@ -27,7 +36,7 @@ export const READ_DIRECT = procedure(
 export const WRITE_INLINE = procedure(
   149,
   'modifying',
-  struct({ ...range, stability: u32, padded: bool32, hint: u32 }),
+  withData(struct({ ...range, stability: u32, padded: bool32, hint: u32 })),
   writeResult,
 );
 
@@ -43,4 +52,38 @@ export const COMMIT = procedure(
   'modifying',
   struct({ file: fileHandle, position: u64, length: u32 }),
   struct({ verifier }),
+);
+
+const append = { file: fileHandle, stateId, stability: u32, length: u32 };
+const appendResult = struct({ position: safeU64, verifier, stability: u32 });
+
+/** Its data is placed as that of WRITE_INLINE is. */
+export const APPEND_INLINE = procedure(
+  156,
+  'modifying',
+  withData(struct({ ...append, padded: bool32, hint: u32 })),
+  appendResult,
+);
+
+export const APPEND_DIRECT = procedure(
+  157,
+  'modifying',
+  struct({ ...append, hint: u32, checksum, buffer: directBuffer }),
+  appendResult,
+);
+
+/** A length of 0 reaches the end of the file. */
+export const CACHE_HINT = procedure(
+  114,
+  'simple',
+  struct({ file: fileHandle, position: safeU64, length: u32, pattern: u32, hint: u32 }),
+  struct({}),
+);
+
+/** An extension: the first stretch from `position` on that is not a hole. Empty if there is none. */
+export const FIND_DATA = procedure(
+  1003,
+  'simple',
+  struct({ file: fileHandle, stateId, position: safeU64 }),
+  struct({ start: safeU64, end: safeU64 }),
 );

@@ -1,4 +1,4 @@
-// Finding, opening and describing files (draft section 6.5).
+// Finding and opening files (draft section 6.5).
 import { fileAttributes } from '../attributes.js';
 import {
   bool32,
@@ -15,7 +15,9 @@ import {
 import { procedure } from '../procedure.js';
 import { changeInfo, directBuffer, fileHandle, stateId, verifier } from '../types.js';
 
-export const GET_ROOT_HANDLE = procedure(123, 'simple', nothing, struct({ file: fileHandle }));
+const justFile = struct({ file: fileHandle });
+
+export const GET_ROOT_HANDLE = procedure(123, 'simple', nothing, justFile);
 
 /** A failure gives the last file that was found, and how many names led to it. */
 export const LOOKUP = procedure(
@@ -25,25 +27,23 @@ export const LOOKUP = procedure(
   struct({ file: fileHandle, namesFound: u32 }),
 );
 
-export const GETATTR_INLINE = procedure(
-  124,
-  'bulk',
-  struct({ file: fileHandle, wanted: u64 }),
-  struct({ attributes: ref(fileAttributes) }),
-);
+export const LOOKUPP = procedure(131, 'simple', justFile, justFile);
 
-export const GETATTR_DIRECT = procedure(
-  125,
-  'bulk',
-  struct({ file: fileHandle, wanted: u64, buffer: directBuffer }),
-  struct({ checksum }),
-);
+/** Gives the directory in which the file's extended attributes appear as files. */
+export const OPENATTR = procedure(136, 'simple', justFile, justFile);
 
 export const READLINK_INLINE = procedure(
   141,
   'bulk',
   struct({ file: fileHandle }),
   struct({ target: ref(byteString) }),
+);
+
+export const READLINK_DIRECT = procedure(
+  142,
+  'bulk',
+  struct({ file: fileHandle, buffer: directBuffer }),
+  struct({ checksum }),
 );
 
 const byPath = { file: fileHandle, path: ref(pathname) };

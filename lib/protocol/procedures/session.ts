@@ -7,6 +7,7 @@ import {
   opaque,
   ref,
   struct,
+  u16,
   u32,
   union,
   type ValueOf,
@@ -71,6 +72,17 @@ export const CLIENT_CONNECT_AUTH = procedure(
   'special',
   struct({ ...connectArguments, auth: authRequest }),
   struct({ ...connectResult, ...authOutcome }),
+);
+
+export const BACK_CONTROL_CHANNEL = 1;
+
+const channelTerms = { maxRequestBytes: u32, maxResponseBytes: u32, credits: u32 };
+
+export const CONNECT_BIND = procedure(
+  103,
+  'special',
+  struct({ sessionId: opaque(8), use: u16, ...channelTerms, auth: authRequest }),
+  struct({ ...channelTerms, ...authOutcome }),
 );
 
 export const DISCONNECT = procedure(104, 'special', nothing, nothing);

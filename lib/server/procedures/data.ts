@@ -1,201 +1,32 @@
-// Reads and writes. They are decoded by hand and allocate nothing; the store moves the bytes.
-import { HEADER_BYTES } from '../../protocol/header.js';
-import { type Procedure } from '../../protocol/procedure.js';
-import {
-  COMMIT,
-  READ_DIRECT,
-  READ_INLINE,
-  WRITE_DIRECT,
-  WRITE_INLINE,
-} from '../../protocol/procedures/data.js';
-import { Refusal, Status, statusOfErrno } from '../../protocol/status.js';
-import { directBuffer, MAX_TRANSFER_BYTES, Stability } from '../../protocol/types.js';
-import { getUint64 } from '../../protocol/wire.js';
-import { type DirectTarget, type StoreFile } from '../../storage/store.js';
-import { type Outcome } from '../../transport/engine.js';
-import { END_OF_FILE } from '../../transport/records.js';
-import { type Open } from '../opens.js';
-import { type Handler, type Request } from '../request.js';
+// Calls about a file's data that move none of it.
+import { type Advice, asksForPrefetch, isUnwanted, PATTERNS } from '../../protocol/hints.js';
+import { CACHE_HINT, COMMIT, FIND_DATA } from '../../protocol/procedures/data.js';
+import { refuseUnless } from '../../protocol/status.js';
+import { withFile } from '../file-use.js';
+import { type Handler } from '../request.js';
 import { handle } from './handle.js';
 
-const RANGE = READ_INLINE.arguments.offsets; // the start of all four
-const DIRECT_READ = READ_DIRECT.arguments.offsets;
-const INLINE_WRITE = WRITE_INLINE.arguments.offsets;
-const DIRECT_WRITE = WRITE_DIRECT.arguments.offsets;
-const READ_RESULT = READ_DIRECT.result.offsets;
-const WRITE_RESULT = WRITE_DIRECT.result.offsets;
-const BUFFER = directBuffer.offsets;
-
-function refuseUnless(condition: boolean, status: number = Status.INVAL): asserts condition {
-  if (!condition) throw new Refusal(status);
-}
-
-function uint32(request: Request, offset: number): number {
-  return request.input.view.getUint32(request.at + offset, request.session.littleEndian);
-}
-
-function safeUint64(request: Request, offset: number): number {
-  const value = getUint64(request.input.view, request.at + offset, request.session.littleEndian);
-  refuseUnless(value <= Number.MAX_SAFE_INTEGER);
-  return value;
-}
-
-/** Checks that the message reaches as far as `fixedBytes`, and finds the open that it names. */
-function openOf(request: Request, fixedBytes: number): Open {
-  refuseUnless(request.at + fixedBytes <= request.end);
-  return request.session.opens.at(request.input.view, request.at);
-}
-
-/** The request's buffers, cut to its length or to the most that one transfer moves. */
-function targetOf(request: Request, referenceAt: number): DirectTarget {
-  const { target } = request.session;
-  const { buffers } = target;
-  const room = request.end - request.at;
-  const arrayAt = uint32(request, referenceAt);
-  refuseUnless(arrayAt + 4 <= room);
-  const count = uint32(request, arrayAt);
-  refuseUnless(count === 0 || arrayAt + 8 + count * directBuffer.size <= room);
-
-  const length = Math.min(uint32(request, RANGE.length), MAX_TRANSFER_BYTES);
-  buffers.clear();
-  for (let index = 0; index < count && buffers.totalBytes < length; index++) {
-    const at = arrayAt + 8 + index * directBuffer.size;
-    const used = Math.min(uint32(request, at + BUFFER.length), length - buffers.totalBytes);
-    buffers.add(safeUint64(request, at + BUFFER.address), used, uint32(request, at + BUFFER.key));
-  }
-  refuseUnless(buffers.totalBytes === length);
-  return target;
-}
-
-function begin(request: Request, open: Open, onTransferred: Request['onTransferred']): void {
-  open.transfers.enter();
-  request.open = open;
-  request.onTransferred = onTransferred;
-}
-
-/** Starts the reply to a read, and returns where; or answers a failure, and returns -1. */
-function beginReadReply(request: Request, outcome: Outcome): number {
-  if (outcome.error !== 0) {
-    request.replyStatus(statusOfErrno(outcome.error));
-    return -1;
-  }
-  const { connection, littleEndian, server } = request.session;
-  const at = request.beginReply();
-  const { view } = connection.output;
-  view.setUint32(at + READ_RESULT.endOfFile, outcome.flags & END_OF_FILE, littleEndian);
-  view.setUint32(at + READ_RESULT.length, outcome.value, littleEndian);
-  server.counters.bytesRead += outcome.value;
-  return at;
-}
-
-function finishInlineRead(request: Request, outcome: Outcome): void {
-  const at = beginReadReply(request, outcome);
-  if (at < 0) return;
-  const { memory, payloadAt, payloadBytes } = outcome;
-  const { bytes } = request.session.connection.output;
-  memory.bytes.copy(bytes, at + READ_INLINE.result.size, payloadAt, payloadAt + payloadBytes);
-  request.sendReply(Status.OK, at, READ_INLINE.result.size + payloadBytes);
-}
-
-function finishDirectRead(request: Request, outcome: Outcome): void {
-  const at = beginReadReply(request, outcome);
-  if (at < 0) return;
-  request.session.connection.output.view.setInt32(
-    at + READ_RESULT.checksum,
-    outcome.checksum,
-    true,
-  );
-  request.sendReply(Status.OK, at, READ_DIRECT.result.size);
-}
-
-function beginWrite(request: Request, open: Open): StoreFile {
-  const file = open.writer;
-  const stability = uint32(request, INLINE_WRITE.stability);
-  refuseUnless(file !== undefined, Status.BAD_STATEID);
-  refuseUnless(stability <= Stability.FILE_SYNC);
-  begin(request, open, stability === Stability.UNSTABLE ? finishUnstableWrite : finishStableWrite);
-  request.file = file;
-  // Taken before the write, so that a loss while it runs shows as a change afterwards.
-  request.verifier = file.verifier;
-  return file;
-}
-
-function replyToWrite(request: Request, length: number, stability: number): void {
-  const { connection, littleEndian, server } = request.session;
-  const at = request.beginReply();
-  const { view, bytes } = connection.output;
-  view.setUint32(at + WRITE_RESULT.length, length, littleEndian);
-  view.setUint32(at + WRITE_RESULT.stability, stability, littleEndian);
-  bytes.set(request.verifier as Buffer, at + WRITE_RESULT.verifier);
-  server.counters.bytesWritten += length;
-  request.sendReply(Status.OK, at, WRITE_DIRECT.result.size);
-}
-
-function finishUnstableWrite(request: Request, { error, value }: Outcome): void {
-  if (error === 0) replyToWrite(request, value, Stability.UNSTABLE);
-  else request.replyStatus(statusOfErrno(error));
-}
-
-function finishStableWrite(request: Request, { error, value }: Outcome): void {
-  const commit = async (): Promise<void> => {
-    refuseUnless(error === 0, statusOfErrno(error));
-    const verifier = await request.session.server.store.commit((request.file as StoreFile).handle);
-    refuseUnless(verifier === request.verifier, Status.IO);
-    replyToWrite(request, value, Stability.FILE_SYNC);
-  };
-  commit().catch((failure: unknown) => {
-    request.fail(failure);
-  });
-}
-
-function byHand(procedure: Procedure, run: (request: Request) => void): Handler {
-  return { procedure, needsSession: true, run };
-}
+const ADVICE_BY_PATTERN = new Map<number, Advice>(
+  Object.entries(PATTERNS).map(([advice, pattern]) => [pattern, advice as Advice]),
+);
 
 export const dataHandlers: Handler[] = [
-  byHand(READ_INLINE, (request) => {
-    const open = openOf(request, READ_INLINE.arguments.size);
-    const position = safeUint64(request, RANGE.position);
-    const room = request.session.terms.maxResponseBytes - HEADER_BYTES - READ_INLINE.result.size;
-    refuseUnless(open.reader !== undefined, Status.BAD_STATEID);
-    begin(request, open, finishInlineRead);
-    open.reader.readInline(position, Math.min(uint32(request, RANGE.length), room), request);
+  handle(COMMIT, async ({ file }, { session }) => {
+    session.batches.flush(file);
+    return { verifier: (await session.server.store.commit(file)).toString('latin1') };
   }),
 
-  byHand(READ_DIRECT, (request) => {
-    const open = openOf(request, DIRECT_READ.buffers + 4);
-    const position = safeUint64(request, RANGE.position);
-    const target = targetOf(request, DIRECT_READ.buffers);
-    refuseUnless(open.reader !== undefined, Status.BAD_STATEID);
-    begin(request, open, finishDirectRead);
-    open.reader.readDirect(position, target, request);
+  handle(CACHE_HINT, async ({ file, position, length, pattern, hint }, { session }) => {
+    const advice = ADVICE_BY_PATTERN.get(pattern);
+    refuseUnless(advice !== undefined);
+    const all = new Set([advice]);
+    if (asksForPrefetch(hint)) all.add('willneed');
+    if (isUnwanted(hint)) all.add('dontneed');
+    for (const each of all) await session.server.store.advise(file, each, { position, length });
+    return {};
   }),
 
-  byHand(WRITE_INLINE, (request) => {
-    const open = openOf(request, WRITE_INLINE.arguments.size);
-    const position = safeUint64(request, RANGE.position);
-    const start =
-      uint32(request, INLINE_WRITE.padded) === 0
-        ? request.at + WRITE_INLINE.arguments.size
-        : request.at - HEADER_BYTES + request.session.terms.inlineWriteHeaderBytes;
-    const end = start + uint32(request, RANGE.length);
-    refuseUnless(end <= request.end);
-    const data = request.input.bytes.subarray(start, end);
-    beginWrite(request, open).writeInline(position, data, request);
-  }),
-
-  byHand(WRITE_DIRECT, (request) => {
-    const open = openOf(request, DIRECT_WRITE.buffers + 4);
-    const position = safeUint64(request, RANGE.position);
-    const source = targetOf(request, DIRECT_WRITE.buffers);
-    // A checksum covers the whole request, so a part of one cannot be checked.
-    const isWhole = source.buffers.totalBytes === uint32(request, RANGE.length);
-    refuseUnless(isWhole || !source.checksummed, Status.WRITE_TOOBIG);
-    const checksum = request.input.view.getUint32(request.at + DIRECT_WRITE.checksum, true);
-    beginWrite(request, open).writeDirect(position, source, checksum, request);
-  }),
-
-  handle(COMMIT, async ({ file }, { session }) => ({
-    verifier: (await session.server.store.commit(file)).toString('latin1'),
-  })),
+  handle(FIND_DATA, (input, { session }) =>
+    withFile(session, input, 'read', (file) => file.findData(input.position)),
+  ),
 ];

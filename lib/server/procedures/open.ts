@@ -1,9 +1,19 @@
+import { isDeepStrictEqual } from 'node:util';
+
+import { doNothing } from '../../base/abort.js';
+import { type ByteString, toBuffer } from '../../base/byte-string.js';
 import { type ValueOf } from '../../protocol/layout.js';
 import { CLOSE, OPEN } from '../../protocol/procedures/files.js';
-import { Refusal, Status } from '../../protocol/status.js';
-import { ShareAccess } from '../../protocol/types.js';
-import { type OpenRequest, type PartlyFound } from '../../storage/store.js';
+import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
+import { type FileHandle, ShareAccess, type Time } from '../../protocol/types.js';
+import {
+  type Opened,
+  type OpenRequest,
+  type PartlyFound,
+  type Store,
+} from '../../storage/store.js';
 import { type Handler } from '../request.js';
+import { changesAnything, changesOf } from '../settable.js';
 import { handle } from './handle.js';
 
 type OpenArguments = ValueOf<typeof OPEN.arguments>;
@@ -20,23 +30,84 @@ const BLANK_RESULT: OpenResult = {
   delegation: { type: 'none' },
 };
 
-function openRequestOf(input: OpenArguments): OpenRequest {
-  const { access, creation } = input;
-  if (access < ShareAccess.READ || access > ShareAccess.BOTH) throw new Refusal(Status.INVAL);
-  if (input.denyDelete) throw new Refusal(Status.DENYDISP_NOTSUPP);
-  if (input.deny !== 0 || input.shareKeyType !== 0) throw new Refusal(Status.NOTSUPP);
+/** Runs `work` on a file that has just been opened, and closes it if that fails. */
+async function finishing(found: Opened, work: () => Promise<void>): Promise<Opened> {
+  try {
+    await work();
+    return found;
+  } catch (error) {
+    await found.opened.close(true).catch(doNothing);
+    throw error;
+  }
+}
+
+/** As in NFS, the verifier is kept in the times, which the client sets afterwards. */
+function timesOf(verifier: ByteString): { accessTime: Time; modifyTime: Time } {
+  // 31 bits of each half go in the seconds, which is what every file system can keep.
+  const timeAt = (at: number): Time => ({
+    seconds: BigInt(toBuffer(verifier).readUint32LE(at) >>> 1),
+    nanoseconds: 0,
+  });
+  return { accessTime: timeAt(0), modifyTime: timeAt(4) };
+}
+
+/** A repeat of the request that made the file opens it. */
+async function createExclusively(
+  store: Store,
+  directory: FileHandle,
+  names: readonly ByteString[],
+  request: OpenRequest,
+  verifier: ByteString,
+): Promise<Opened> {
+  const times = timesOf(verifier);
+  let made: Opened;
+  try {
+    made = await store.open(directory, names, {
+      ...request,
+      create: true,
+      exclusive: true,
+      mode: DEFAULT_MODE,
+    });
+  } catch (error) {
+    if (!(error instanceof Refusal) || error.status !== Status.EXIST) throw error;
+    const { file, attributes } = await store.lookUp(directory, names);
+    const { accessTime, modifyTime } = attributes;
+    if (!isDeepStrictEqual({ accessTime, modifyTime }, times)) throw error;
+    return store.open(file, [], request);
+  }
+  return finishing(made, async () => {
+    await store.setAttributes(made.opened.handle, times);
+    await store.commit(made.opened.handle);
+  });
+}
+
+async function open(store: Store, { claim, access, creation }: OpenArguments): Promise<Opened> {
+  refuseUnless(claim.type === 'path' || claim.type === 'unlinked', Status.NOTSUPP);
+  const unlinked = claim.type === 'unlinked';
+  const names = unlinked ? [] : claim.path;
   const how = creation.type === 'create' ? creation.how : undefined;
-  if (how?.type === 'exclusive') throw new Refusal(Status.NOTSUPP);
-  const { mode = DEFAULT_MODE, size, ...others } = how?.attributes.values ?? {};
-  if (Object.keys(others).length > 0 || (size ?? 0n) !== 0n) throw new Refusal(Status.NOTSUPP);
-  return {
+  refuseUnless(unlinked ? how?.type !== 'exclusive' : names.length > 0);
+  const request = {
     read: (access & ShareAccess.READ) !== 0,
     write: (access & ShareAccess.WRITE) !== 0,
-    create: how !== undefined,
-    exclusive: how?.type === 'guarded',
-    truncate: size === 0n,
-    mode,
   };
+  if (how?.type === 'exclusive')
+    return createExclusively(store, claim.file, names, request, how.verifier);
+
+  const { mode = DEFAULT_MODE, size, ...others } = changesOf(how?.attributes.values ?? {});
+  const found = await store.open(claim.file, names, {
+    ...request,
+    unlinked,
+    create: unlinked || how !== undefined,
+    exclusive: how?.type === 'guarded',
+    truncate: size === 0,
+    mode,
+  });
+  if (!found.created) return found;
+  return finishing(found, async () => {
+    if (size) await found.opened.truncate(size);
+    if (changesAnything(others)) await store.setAttributes(found.opened.handle, others);
+  });
 }
 
 export const openHandlers: Handler[] = [
@@ -44,15 +115,19 @@ export const openHandlers: Handler[] = [
     OPEN,
     async (input, { session }) => {
       const { claim, owner, access } = input;
-      if (claim.type !== 'path') throw new Refusal(Status.NOTSUPP);
-      if (claim.path.length === 0) throw new Refusal(Status.INVAL);
-      const request = openRequestOf(input);
-      const { store, readOnly } = session.server;
-      if (readOnly && (request.write || request.create)) throw new Refusal(Status.ROFS);
-      const { opened, changeInfo } = await store.open(claim.file, claim.path, request);
-      const { stateId } = session.opens.add(owner, opened, access);
-      const namesFound = claim.path.length;
-      return { ...BLANK_RESULT, file: opened.handle, stateId, changeInfo, namesFound };
+      refuseUnless(access >= ShareAccess.READ && access <= ShareAccess.BOTH);
+      refuseUnless(input.deny === 0 && input.shareKeyType === 0, Status.NOTSUPP);
+      const { opened, changeInfo } = await open(session.server.store, input);
+      const held = session.opens.add(owner, opened, access);
+      if (input.denyDelete) session.server.openFiles.denyDelete(held);
+      const namesFound = claim.type === 'path' ? claim.path.length : 0;
+      return {
+        ...BLANK_RESULT,
+        file: opened.handle,
+        stateId: held.stateId,
+        changeInfo,
+        namesFound,
+      };
     },
     {
       refuse({ status, result }) {
@@ -62,8 +137,10 @@ export const openHandlers: Handler[] = [
     },
   ),
 
-  handle(CLOSE, async ({ file, stateId }, { session: { opens } }) => {
-    await opens.close(opens.get(file, stateId));
+  handle(CLOSE, async ({ file, stateId }, { session: { opens, batches } }) => {
+    const held = opens.get(file, stateId);
+    batches.flush(file);
+    await opens.close(held);
     return {};
   }),
 ];

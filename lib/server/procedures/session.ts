@@ -3,19 +3,21 @@ import { randomBytes } from 'node:crypto';
 import { type ByteString, toByteString } from '../../base/byte-string.js';
 import {
   type AuthRequest,
+  BACK_CONTROL_CHANNEL,
   CLAIM_TRANSPORT,
   CLIENT_AUTH,
   CLIENT_CONNECT,
   CLIENT_CONNECT_AUTH,
+  CONNECT_BIND,
   DISCONNECT,
   GET_TRANSPORTS,
   NULL,
   type Terms,
 } from '../../protocol/procedures/session.js';
-import { Refusal, Status } from '../../protocol/status.js';
-import { type Handler } from '../request.js';
+import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
+import { type Handler, type Request } from '../request.js';
 import { type Session, type SessionState } from '../session.js';
-import { DEFAULT_CREDITS, negotiate } from '../terms.js';
+import { DEFAULT_CREDITS, negotiate, settleMessageBytes } from '../terms.js';
 import { handle } from './handle.js';
 
 const BEFORE_AUTHENTICATION = { needsSession: false };
@@ -33,9 +35,11 @@ function connect(
   session.terms = { ...negotiate(asked), credits };
   session.target = { ...session.target, checksummed: asked.checksums };
   session.state = 'connected';
+  session.id = randomBytes(8).toString('latin1');
+  session.server.sessions.set(session.id, session);
   return {
     ...session.terms,
-    sessionId: randomBytes(8).toString('latin1'),
+    sessionId: session.id,
     clientId: session.server.admission.clientIdOf(asked.clientName, asked.clientVerifier),
   };
 }
@@ -48,7 +52,25 @@ function admit(
   return { auth: { type: auth.type === 'none' ? 'none' : 'default' }, trusted: false };
 }
 
+function bind(request: Request): void {
+  const { session } = request;
+  const asked = request.readArguments(CONNECT_BIND);
+  expectState(session, 'new');
+  const outcome = admit(session, asked.auth);
+  const owner = session.server.sessions.get(asked.sessionId);
+  refuseUnless(owner?.state === 'authenticated', Status.UNKNOWN_SESSION);
+  refuseUnless(owner.user === session.user, Status.NOT_AUTHORIZED);
+  refuseUnless(asked.use === BACK_CONTROL_CHANNEL && owner.terms.backControlChannel);
+  refuseUnless(owner.littleEndian === session.littleEndian);
+  const maxRequestBytes = settleMessageBytes(asked.maxRequestBytes);
+  const maxResponseBytes = settleMessageBytes(asked.maxResponseBytes);
+  request.reply(CONNECT_BIND, { maxRequestBytes, maxResponseBytes, credits: 1, ...outcome });
+  owner.batches.notifier.bind(session.giveUpConnection(), maxRequestBytes);
+}
+
 export const sessionHandlers: Handler[] = [
+  { procedure: CONNECT_BIND, ...BEFORE_AUTHENTICATION, run: bind },
+
   handle(
     CLIENT_CONNECT,
     (asked, { session }) => {
@@ -84,7 +106,8 @@ export const sessionHandlers: Handler[] = [
     DISCONNECT,
     async (_, { session }) => {
       session.state = 'ended';
-      await session.opens.closeAll();
+      session.batches.flush();
+      await session.opens.abandonAll();
       return {};
     },
     BEFORE_AUTHENTICATION,

@@ -1,0 +1,195 @@
+#include "engine/file_calls.h"
+
+#include <sys/sysmacros.h>
+
+#include "engine/command.h"
+#include "storage/attributes.h"
+#include "storage/entries.h"
+#include "storage/file_ranges.h"
+#include "storage/opening.h"
+
+namespace dafs {
+namespace {
+
+// Takes a call's arguments off the front of its payload.
+class Arguments {
+ public:
+  Arguments(const FileTable& files, ConstBytes bytes) : files_(files), rest_(bytes) {}
+
+  template <typename Plain>
+  Plain next() {
+    return load<Plain>(take(sizeof(Plain)).data());
+  }
+
+  std::string text() {
+    const ConstBytes bytes = take(next<uint32_t>());
+    return {static_cast<const char*>(static_cast<const void*>(bytes.data())), bytes.size()};
+  }
+
+  std::shared_ptr<DiskFile> file() { return files_.onDisk(next<uint32_t>()); }
+
+  Location location() {
+    Location location{file(), {}, next<uint32_t>(), next<Identity>()};
+    const std::string path = text();
+    for (size_t start = 0; !path.empty() && start <= path.size();) {
+      const size_t end = std::min(path.find('/', start), path.size());
+      location.names.push_back(path.substr(start, end - start));
+      start = end + 1;
+    }
+    require(location.anchorDepth <= location.names.size());
+    return location;
+  }
+
+ private:
+  ConstBytes take(size_t bytes) {
+    require(bytes <= rest_.size());
+    return std::exchange(rest_, rest_.subspan(bytes)).first(bytes);
+  }
+
+  const FileTable& files_;
+  ConstBytes rest_;
+};
+
+// A call on what the location's last name leads to.
+template <typename Action>
+FileTable::Call atEnd(Action action) {
+  return
+      [action = std::move(action)](Walk& walk, const Location& /*location*/, PathResult& result) {
+        walk.stepToEnd();
+        action(walk, result);
+      };
+}
+
+// A call that does its own walking.
+template <typename Action>
+FileTable::Call onEntry(Action action) {
+  return [action = std::move(action)](Walk& walk, const Location& /*location*/,
+                                      PathResult& result) { action(walk, result); };
+}
+
+void startOnFile(FileTable& files, uint32_t tag, FileCall call, Arguments& in) {
+  const std::shared_ptr<DiskFile> file = in.file();
+  switch (call) {
+    case FileCall::kSync:
+      return files.run(tag, [file](PathResult& result) { result.error = file->sync(); });
+    case FileCall::kAdvise: {
+      const auto range = in.next<FileRange>();
+      return files.run(
+          tag,
+          [file, range, advice = in.next<int>()](PathResult& result) {
+            result.error = file->advise(range.position, range.length, advice);
+          },
+          file->readLane);
+    }
+    case FileCall::kFindData:
+      return files.run(
+          tag,
+          [file, position = in.next<uint64_t>()](PathResult& result) {
+            result.add(findData(file->descriptor(), position));
+          },
+          file->writeLane);
+    default:
+      return files.run(
+          tag,
+          [file, request = in.next<ListRequest>()](PathResult& result) {
+            listEntries(*file, request, result);
+          },
+          file->writeLane);
+  }
+}
+
+FileTable::Call changeFor(FileCall call, Arguments& in) {
+  switch (call) {
+    case FileCall::kCreate: {
+      const auto [mode, major, minor] = in.next<std::array<uint32_t, 3>>();
+      return onEntry(
+          [mode = mode, device = makedev(major, minor), target = in.text()](
+              Walk& walk, PathResult& result) { createEntry(walk, mode, target, device, result); });
+    }
+    case FileCall::kRemove:
+      return onEntry([removal = in.next<Removal>()](Walk& walk, PathResult& result) {
+        removeEntry(walk, removal, result);
+      });
+    case FileCall::kRename:
+      return onEntry([source = in.location()](Walk& walk, PathResult& result) {
+        renameEntry(walk, source, result);
+      });
+    case FileCall::kLink:
+      return onEntry([source = in.location()](Walk& walk, PathResult& result) {
+        linkEntry(walk, source, result);
+      });
+    case FileCall::kSetExtended: {
+      const std::string name = in.text();
+      return atEnd([name, value = in.text()](Walk& walk, PathResult& /*result*/) {
+        setExtended(walk, name, value);
+      });
+    }
+    case FileCall::kRemoveExtended:
+      return atEnd(
+          [name = in.text()](Walk& walk, PathResult& /*result*/) { removeExtended(walk, name); });
+    default:
+      throw Failure(EINVAL, "malformed command");
+  }
+}
+
+void startOnLocation(FileTable& files, uint32_t tag, FileCall call, Arguments& in) {
+  Location at = in.location();
+  switch (call) {
+    case FileCall::kLookUp:
+      return files.walkSoon(tag, std::move(at),
+                            atEnd([](Walk& /*walk*/, PathResult& /*result*/) {}));
+    case FileCall::kOpen: {
+      const auto how = in.next<std::array<uint32_t, 2>>();
+      const auto open = [how](Walk& walk, const Location& location, PathResult& result) {
+        openFile(walk, location, how[0], how[1] & ALLPERMS, result);
+      };
+      const bool onlyReads = (how[0] & ~(kOpenRead | kOpenDirectory)) == 0;
+      return onlyReads ? files.walkSoon(tag, std::move(at), open)
+                       : files.walk(tag, std::move(at), open);
+    }
+    case FileCall::kSetAttributes: {
+      const auto changes = in.next<AttributeChanges>();
+      const auto lane = changes.changesSize != 0 ? at.base->writeLane : nullptr;
+      const auto set = [changes](Walk& walk, PathResult& result) {
+        setAttributes(walk, changes, result);
+      };
+      return files.walk(tag, std::move(at), atEnd(set), lane);
+    }
+    case FileCall::kReadLink:
+      return files.walk(tag, std::move(at), atEnd(readLink));
+    case FileCall::kAccess:
+      return files.walk(tag, std::move(at), atEnd(checkAccess));
+    case FileCall::kFileSystem:
+      return files.walk(tag, std::move(at), atEnd(describeFileSystem));
+    case FileCall::kListExtended:
+      return files.walk(tag, std::move(at), atEnd(listExtended));
+    case FileCall::kGetExtended:
+      return files.walk(tag, std::move(at),
+                        atEnd([name = in.text()](Walk& walk, PathResult& result) {
+                          getExtended(walk, name, result);
+                        }));
+    default:
+      return files.walk(tag, std::move(at), changeFor(call, in));
+  }
+}
+
+}  // namespace
+
+void startFileCall(FileTable& files, uint32_t tag, FileCall call, ConstBytes arguments) {
+  Arguments in(files, arguments);
+  switch (call) {
+    case FileCall::kOpenRoot:
+      return files.run(tag, [path = in.text()](PathResult& result) { result = openRoot(path); });
+    case FileCall::kClose:
+      return files.close(tag, in.next<uint32_t>());
+    case FileCall::kSync:
+    case FileCall::kAdvise:
+    case FileCall::kFindData:
+    case FileCall::kList:
+      return startOnFile(files, tag, call, in);
+    default:
+      return startOnLocation(files, tag, call, in);
+  }
+}
+
+}  // namespace dafs

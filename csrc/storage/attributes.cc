@@ -1,0 +1,85 @@
+#include "storage/attributes.h"
+
+#include <sys/statvfs.h>
+#include <sys/xattr.h>
+
+#include <climits>
+
+namespace dafs {
+namespace {
+
+constexpr size_t kMaxExtendedBytes = 64 * kKiB;  // of a value, and of the list of names
+
+template <typename Call>
+void fill(std::string& data, size_t room, Call call) {
+  std::string filled(room, '\0');
+  filled.resize(static_cast<size_t>(check(call(filled.data(), room), "cannot read an attribute")));
+  data = std::move(filled);
+}
+
+}  // namespace
+
+// The owner comes before the mode, whose set-id bits it clears, and the size before the times.
+void setAttributes(Walk& walk, const AttributeChanges& changes, PathResult& result) {
+  constexpr uint32_t kSame = AttributeChanges::kSame;
+  const std::string self = walk.self();
+  if (changes.owner != kSame || changes.group != kSame) {
+    check(fchownat(walk.descriptor(), "", changes.owner, changes.group, AT_EMPTY_PATH), "chown");
+  }
+  if (changes.mode != kSame) {
+    if (S_ISLNK(walk.status().attributes.stx_mode)) throw Failure(ENOTSUP, "chmod");
+    check(chmod(self.c_str(), changes.mode & ALLPERMS), "chmod");
+  }
+  if (changes.changesSize != 0) {
+    check(ftruncate(walk.descriptor(), static_cast<off_t>(changes.size)), "ftruncate");
+  }
+  check(utimensat(AT_FDCWD, self.c_str(), changes.times.data(), 0), "utimensat");
+  result.status = statusOf(walk.descriptor());
+}
+
+void readLink(Walk& walk, PathResult& result) {
+  if (!S_ISLNK(walk.status().attributes.stx_mode)) throw Failure(EINVAL, "readlinkat");
+  fill(result.data, PATH_MAX,
+       [&](char* into, size_t room) { return readlinkat(walk.descriptor(), "", into, room); });
+}
+
+void checkAccess(Walk& walk, PathResult& result) {
+  const std::string self = walk.self();
+  uint32_t allowed = 0;
+  for (const int wanted : {R_OK, W_OK, X_OK}) {
+    if (faccessat(AT_FDCWD, self.c_str(), wanted, AT_EACCESS) == 0) {
+      allowed |= static_cast<uint32_t>(wanted);
+    }
+  }
+  result.add(allowed);
+}
+
+void describeFileSystem(Walk& walk, PathResult& result) {
+  struct statvfs figures {};
+  check(fstatvfs(walk.descriptor(), &figures), "statvfs");
+  const uint64_t unit = figures.f_frsize;
+  result.add(std::array<uint64_t, 7>{figures.f_blocks * unit, figures.f_bfree * unit,
+                                     figures.f_bavail * unit, figures.f_files, figures.f_ffree,
+                                     figures.f_favail, figures.f_namemax});
+}
+
+void getExtended(Walk& walk, const std::string& name, PathResult& result) {
+  fill(result.data, kMaxExtendedBytes, [&](char* into, size_t room) {
+    return getxattr(walk.self().c_str(), name.c_str(), into, room);
+  });
+}
+
+void listExtended(Walk& walk, PathResult& result) {
+  fill(result.data, kMaxExtendedBytes,
+       [&](char* into, size_t room) { return listxattr(walk.self().c_str(), into, room); });
+}
+
+void setExtended(Walk& walk, const std::string& name, const std::string& value) {
+  check(setxattr(walk.self().c_str(), name.c_str(), value.data(), value.size(), 0), "setxattr");
+}
+
+void removeExtended(Walk& walk, const std::string& name) {
+  check(removexattr(walk.self().c_str(), name.c_str()), "removexattr");
+}
+
+}  // namespace dafs

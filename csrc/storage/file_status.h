@@ -1,0 +1,45 @@
+#pragma once
+
+#include <fcntl.h>
+#include <sys/stat.h>
+
+#include <cstdint>
+#include <vector>
+
+namespace dafs {
+
+// Tells a file from every other, also from a later one with the same inode number.
+struct Identity {
+  uint64_t device = 0;
+  uint64_t inode = 0;
+  uint64_t generation = 0;
+
+  auto operator<=>(const Identity&) const = default;
+};
+
+// lib/storage/directory/file-status.ts reads this layout.
+struct FileStatus {
+  Identity identity;
+  struct statx attributes {};
+};
+static_assert(sizeof(FileStatus) == 280);
+
+// Saves one thread a system call for each file that it has seen lately.
+class GenerationCache {
+ public:
+  uint64_t generationOf(int fd, const FileStatus& status);
+
+ private:
+  struct Entry {
+    Identity identity;
+    uint64_t birthTime = 0;
+  };
+  std::vector<Entry> entries_;
+};
+
+// These throw Failure.
+FileStatus statusOf(int fd, GenerationCache* cache = nullptr);
+// The change time, in nanoseconds.
+uint64_t changeOf(int fd);
+
+}  // namespace dafs

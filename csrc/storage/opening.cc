@@ -1,0 +1,104 @@
+#include "storage/opening.h"
+
+#include <sys/xattr.h>
+
+namespace dafs {
+namespace {
+
+constexpr int kCreateAttempts = 64;
+
+int accessOf(uint32_t flags) {
+  if ((flags & kOpenWrite) == 0) return O_RDONLY | O_CLOEXEC;
+  return ((flags & kOpenRead) == 0 ? O_WRONLY : O_RDWR) | O_CLOEXEC;
+}
+
+// Looks before it opens: merely opening a FIFO or a device can block, or do something.
+void reopen(Walk& walk, uint32_t flags, PathResult& result) {
+  const mode_t mode = walk.status().attributes.stx_mode;
+  if (S_ISLNK(mode)) throw Failure(ELOOP, "open");
+  if ((flags & kOpenDirectory) != 0) {
+    if (!S_ISDIR(mode)) throw Failure(ENOTDIR, "open");
+  } else if (!S_ISREG(mode)) {
+    throw Failure(S_ISDIR(mode) ? EISDIR : ENXIO, "open");
+  }
+  // O_NONBLOCK: another process's lease on the file would be waited for.
+  const int extra =
+      ((flags & kOpenTruncate) != 0 ? O_TRUNC : 0) | (walk.isInHurry() ? O_NONBLOCK : 0);
+  Descriptor file(check(open(walk.self().c_str(), accessOf(flags) | extra), "open"));
+  result.status = (flags & kOpenTruncate) != 0 ? statusOf(file.get()) : walk.status();
+  result.file = std::make_shared<DiskFile>(std::move(file), result.status->identity,
+                                           walk.locality(), (flags & kOpenWrite) != 0);
+}
+
+// False if the name is taken.
+bool tryCreate(Walk& walk, const char* name, int how, mode_t mode, PathResult& result) {
+  Descriptor file(openat(walk.descriptor(), name, how, mode));
+  if (!file && errno == EEXIST) return false;
+  check(file.get(), "openat");
+  undoUmask("/proc/self/fd/" + std::to_string(file.get()), statusOf(file.get()).attributes.stx_mode,
+            mode);
+  result.status = statusOf(file.get());
+  result.file =
+      std::make_shared<DiskFile>(std::move(file), result.status->identity, walk.locality(), true);
+  return true;
+}
+
+DirectoryChange openOrCreate(Walk& walk, uint32_t flags, mode_t mode, PathResult& result) {
+  const char* name = walk.stepToParent();
+  for (int attempt = 0; attempt < kCreateAttempts; attempt++) {
+    const uint64_t before = changeOf(walk.descriptor());
+    const int error = (flags & kOpenExclusive) != 0 ? ENOENT : walk.tryStep();
+    if (error == 0) {
+      reopen(walk, flags, result);
+      return {before, before};
+    }
+    if (error != ENOENT) throw Failure(error, "openat");
+    if (tryCreate(walk, name, accessOf(flags) | O_CREAT | O_EXCL, mode, result)) {
+      return {before, changeOf(walk.descriptor()), 1};
+    }
+    if ((flags & kOpenExclusive) != 0) throw Failure(EEXIST, "openat");
+  }
+  throw Failure(EAGAIN, "the file keeps appearing and disappearing");
+}
+
+}  // namespace
+
+void undoUmask(const std::string& path, mode_t actual, mode_t mode) {
+  if ((actual & ACCESSPERMS) == (mode & ACCESSPERMS)) return;
+  for (const char* list : {"system.posix_acl_access", "system.posix_acl_default"}) {
+    if (getxattr(path.c_str(), list, nullptr, 0) >= 0) return;
+  }
+  chmod(path.c_str(), (actual & (S_ISUID | S_ISGID | S_ISVTX)) | (mode & ACCESSPERMS));
+}
+
+PathResult openRoot(const std::string& path) {
+  PathResult result;
+  try {
+    Descriptor root(check(open(path.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC), "open"));
+    const Locality locality = localityOf(root.get());
+    result.status = statusOf(root.get());
+    result.file =
+        std::make_shared<DiskFile>(std::move(root), result.status->identity, locality, false);
+  } catch (const Failure& failure) {
+    result.error = failure.error();
+  }
+  return result;
+}
+
+void openFile(Walk& walk, const Location& location, uint32_t flags, mode_t mode,
+              PathResult& result) {
+  DirectoryChange change;
+  if ((flags & kOpenUnlinked) != 0) {
+    walk.stepToEnd();
+    tryCreate(walk, ".", O_TMPFILE | O_RDWR | O_CLOEXEC, mode, result);
+    change.madeSomething = 1;
+  } else if ((flags & kOpenCreate) != 0 && location.names.size() > location.anchorDepth) {
+    change = openOrCreate(walk, flags, mode, result);
+  } else {
+    walk.stepToEnd();
+    reopen(walk, flags, result);
+  }
+  result.add(change);
+}
+
+}  // namespace dafs

@@ -1,0 +1,85 @@
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "storage/disk_file.h"
+
+// Finding things under a directory. No symbolic link is followed and '..' is no name, so no path
+// leads out.
+namespace dafs {
+
+// Names under `base`. The first `anchorDepth` of them are where a file handle's object was last
+// seen: unless they lead to `anchor`, the result is ESTALE.
+struct Location {
+  std::shared_ptr<DiskFile> base;
+  std::vector<std::string> names;
+  size_t anchorDepth = 0;
+  Identity anchor;
+};
+
+struct PathResult {
+  int error = 0;
+  size_t depth = 0;  // how many names were found
+  // Of the last thing found, also after an error.
+  std::optional<FileStatus> status;
+  std::string data;  // each call says what
+  std::shared_ptr<DiskFile> file;
+
+  template <typename Plain>
+  void add(const Plain& value) {
+    data.append(static_cast<const char*>(static_cast<const void*>(&value)), sizeof value);
+  }
+};
+
+// Steps through a location's names, holding what it has reached by a descriptor that opens nothing.
+class Walk {
+ public:
+  // With a cache, the walk is in a hurry: it fails with EAGAIN rather than wait for a disk.
+  explicit Walk(const Location& location, GenerationCache* cache = nullptr);
+
+  [[nodiscard]] int descriptor() const {
+    return reached_ ? reached_.get() : location_.base->descriptor();
+  }
+  // A path that leads to what has been reached, even if that is a link, and no further.
+  [[nodiscard]] std::string self() const { return "/proc/self/fd/" + std::to_string(descriptor()); }
+  [[nodiscard]] size_t depth() const { return depth_; }
+  [[nodiscard]] bool isInHurry() const { return cache_ != nullptr; }
+  [[nodiscard]] Locality locality();
+  // Asked for once at each depth.
+  const FileStatus& status();
+
+  // Returns an errno value, or zero.
+  int tryStep();
+  // These throw Failure.
+  void stepToEnd() { stepTo(location_.names.size()); }
+  // Stops in the directory of the last name, and returns that name.
+  const char* stepToParent();
+
+  // Runs `action`, and describes where the walk has got to, whether or not it failed.
+  template <typename Action>
+  PathResult run(Action action) {
+    PathResult result;
+    try {
+      action(result);
+    } catch (const Failure& failure) {
+      result.error = failure.error();
+    }
+    describe(result);
+    return result;
+  }
+
+ private:
+  void stepTo(size_t depth);
+  int leapTo(size_t depth);
+  [[nodiscard]] const std::string& nameAt(size_t depth) const;
+  void describe(PathResult& result);
+
+  const Location& location_;
+  GenerationCache* cache_;
+  Descriptor reached_;
+  std::optional<FileStatus> status_;
+  size_t depth_ = 0;
+};
+
+}  // namespace dafs

@@ -1,0 +1,84 @@
+import { type ByteString, toBuffer } from '../../base/byte-string.js';
+import { DafsError } from '../../base/errors.js';
+import { Tally } from '../../base/tally.js';
+
+export function lostWrites(): DafsError {
+  return new DafsError('EIO', "the server's disk failed to store earlier writes; write them again");
+}
+
+/** Keeps a file's writes from being lost in silence. */
+export class WriteTracker {
+  private current = new Tally();
+  private earlier: Promise<unknown> = Promise.resolve();
+  private acknowledged = 0;
+  private committed = 0;
+  private verifierFirst = 0;
+  /** A batch's completion has only the first half. */
+  private verifierSecond: number | undefined;
+  private lost = false;
+  /** Failures of submitted writes that the application has not looked at. */
+  readonly unseenFailures = new Set<Error>();
+
+  /** Whether the server holds written data that may not be on its disk yet. */
+  get isDirty(): boolean {
+    return this.acknowledged > this.committed;
+  }
+
+  /** Leave the returned tally when the write has ended. */
+  begin(): Tally {
+    this.current.enter();
+    return this.current;
+  }
+
+  noteWritten(view: DataView, verifierAt: number, isStable: boolean): void {
+    this.noteVerifier(view.getInt32(verifierAt, true), view.getInt32(verifierAt + 4, true));
+    if (!isStable) this.acknowledged++;
+  }
+
+  noteBatchWritten(verifierStart: ByteString): void {
+    this.noteVerifier(toBuffer(verifierStart).readInt32LE(), undefined);
+    this.acknowledged++;
+  }
+
+  /** Runs `commit`, which gives the server's verifier, after the writes that have begun so far. */
+  async sync(commit: () => Promise<ByteString>): Promise<void> {
+    this.earlier = Promise.all([this.earlier, this.current.idle()]).then(() => undefined);
+    this.current = new Tally();
+    await this.earlier;
+    const covered = this.acknowledged;
+    try {
+      const verifier = toBuffer(await commit());
+      this.noteVerifier(verifier.readInt32LE(0), verifier.readInt32LE(4));
+    } catch (error) {
+      // The server's own refusal reports the loss; without an answer, nothing is settled.
+      if (error instanceof DafsError && error.status !== undefined) this.settle(covered);
+      throw error;
+    }
+    this.settle(covered);
+    this.report();
+  }
+
+  /** Throws, once, what has gone wrong and has not been told. */
+  report(): void {
+    const [unseen] = this.unseenFailures;
+    const { lost } = this;
+    this.unseenFailures.clear();
+    this.lost = false;
+    if (unseen) throw unseen;
+    if (lost) {
+      throw lostWrites();
+    }
+  }
+
+  private settle(covered: number): void {
+    this.committed = Math.max(this.committed, covered);
+  }
+
+  private noteVerifier(first: number, second: number | undefined): void {
+    const known = this.verifierSecond;
+    const isSame = first === this.verifierFirst && (second ?? known) === (known ?? second);
+    if (!isSame) this.lost ||= this.isDirty;
+    this.verifierFirst = first;
+    this.verifierSecond = isSame ? (second ?? known) : second;
+  }
+}

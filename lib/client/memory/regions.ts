@@ -1,0 +1,125 @@
+import { isSharedArrayBuffer } from 'node:util/types';
+
+import { DafsError, invalidType, invalidValue } from '../../base/errors.js';
+import { type Connection, type Registration } from '../../transport/connection.js';
+import { Heap, Memory } from '../../transport/memory.js';
+import { checkUsable, noteFreed } from './buffer-checks.js';
+
+/** Memory that the client has offered to the server. */
+export interface Region {
+  readonly memory: Memory;
+  readonly bytes: number;
+  /** Undefined if the server cannot reach the memory, so that its data must be staged. */
+  registration: Registration | undefined;
+  /** How many requests name it. */
+  users: number;
+}
+
+// The native side of a buffer goes when the buffer does, also one of a client that has closed.
+const collected = new FinalizationRegistry<() => void>((cleanUp) => {
+  cleanUp();
+});
+
+/** A client's registered memory. */
+export class Regions {
+  registeredBytes = 0;
+  private readonly heap = new Heap();
+  private readonly byBuffer = new WeakMap<ArrayBufferLike, Region>();
+  private readonly offered = new Set<Region>();
+  private readonly adopted = new Set<Region>();
+
+  constructor(private readonly connection: Connection) {}
+
+  find(buffer: ArrayBufferLike): Region | undefined {
+    return this.byBuffer.get(buffer);
+  }
+
+  allocate(bytes: number): Buffer<ArrayBuffer> {
+    const { buffer, memory } = this.heap.allocate(bytes);
+    try {
+      collected.register(buffer, this.cleanUpOf(this.offer(buffer, memory)));
+    } catch (error) {
+      memory.discard(buffer);
+      memory.release();
+      throw error;
+    }
+    return Buffer.from(buffer);
+  }
+
+  register(shared: SharedArrayBuffer): void {
+    if (!isSharedArrayBuffer(shared)) {
+      const expected = 'a SharedArrayBuffer; for other registered memory use allocate()';
+      throw invalidType('buffer', expected, shared);
+    }
+    checkUsable(new Uint8Array(shared));
+    if (shared.byteLength === 0) throw invalidValue('An empty buffer cannot be registered');
+    if (this.byBuffer.has(shared)) return;
+    const memory = Memory.adopt(shared);
+    try {
+      this.adopted.add(this.offer(shared, memory));
+    } catch (error) {
+      memory.release();
+      throw error;
+    }
+  }
+
+  free(target: ArrayBufferView | SharedArrayBuffer): void {
+    if (!ArrayBuffer.isView(target) && !isSharedArrayBuffer(target)) {
+      throw invalidType('buffer', 'a Buffer from allocate() or a SharedArrayBuffer', target);
+    }
+    if (ArrayBuffer.isView(target)) checkUsable(target);
+    const buffer = ArrayBuffer.isView(target) ? target.buffer : target;
+    const region = this.byBuffer.get(buffer);
+    if (!region) throw invalidValue('The buffer was not allocated or registered by this client');
+    if (!isSharedArrayBuffer(buffer) && target.byteLength !== region.bytes) {
+      throw invalidValue('Only the whole of an allocated buffer can be freed, not a part of it');
+    }
+    if (region.users > 0) {
+      const reason = 'requests are still using the buffer; wait for them first';
+      throw new DafsError('EBUSY', reason, { syscall: 'free' });
+    }
+    this.byBuffer.delete(buffer);
+    this.withdraw(region);
+    if (!isSharedArrayBuffer(buffer)) {
+      noteFreed(buffer);
+      region.memory.discard(buffer);
+    }
+  }
+
+  /**
+   * Call when the connection has closed, before any request is told. On shm a stalled server could
+   * still finish a transfer, so memory that was in use is first taken out of its reach.
+   */
+  close(): void {
+    for (const region of this.offered) {
+      if (region.users > 0 && this.connection.transport === 'shm') region.memory.revoke();
+      this.withdraw(region);
+    }
+    this.heap.close();
+  }
+
+  private offer(buffer: ArrayBufferLike, memory: Memory): Region {
+    const registration = this.connection.register(memory);
+    const region = { memory, bytes: buffer.byteLength, registration, users: 0 };
+    this.byBuffer.set(buffer, region);
+    this.offered.add(region);
+    this.registeredBytes += region.bytes;
+    return region;
+  }
+
+  private withdraw(region: Region): void {
+    if (!this.offered.delete(region)) return;
+    if (region.registration) this.connection.deregister(region.registration);
+    region.registration = undefined;
+    this.registeredBytes -= region.bytes;
+    if (this.adopted.delete(region)) region.memory.release();
+  }
+
+  // A method of its own, so that the function cannot hold on to the buffer.
+  private cleanUpOf(region: Region): () => void {
+    return () => {
+      this.withdraw(region);
+      region.memory.release();
+    };
+  }
+}

@@ -1,0 +1,180 @@
+// Turns paths into names that the server can follow. The server follows no symbolic link and gives
+// '.' and '..' no meaning, so that is done here, and as in a chroot: neither leads above the root.
+import { type ByteString } from '../../base/byte-string.js';
+import { DafsError } from '../../base/errors.js';
+import { type FileAttributes, fileAttributes } from '../../protocol/attributes.js';
+import { ChainFlag } from '../../protocol/chaining.js';
+import { type Procedure } from '../../protocol/procedure.js';
+import { GETATTR_INLINE, NVERIFY } from '../../protocol/procedures/attributes.js';
+import { LOOKUP, READLINK_INLINE } from '../../protocol/procedures/files.js';
+import { errorOfStatus, Status } from '../../protocol/status.js';
+import { type FileHandle, ObjectType } from '../../protocol/types.js';
+import { MessageTooLong } from '../../protocol/wire.js';
+import { type Reply, type Step, step } from '../../transport/call.js';
+import { resultOf, type Session } from '../session/session.js';
+import { STAT_ATTRIBUTES } from './stats.js';
+
+export type Names = readonly ByteString[];
+
+/** Whether a symbolic link at the end of a path stands for its target. */
+export type LastLink = 'follow' | 'keep';
+
+/** An attempt got as far as a symbolic link. */
+export class LinkInPath {
+  constructor(
+    readonly file: FileHandle,
+    /** How many names lead to it, its own included. */
+    readonly depth: number,
+  ) {}
+}
+
+/** Tries an operation on names from the export's root. */
+export type Attempt<T> = (names: Names) => Promise<T | LinkInPath>;
+
+// As in Linux.
+const MAX_LINKS = 40;
+const MAX_PATH_BYTES = 4095;
+
+/** Stands for a trailing slash, which asks for a directory. */
+const SLASH = '';
+
+/** Stops a chain at a symbolic link. */
+const NO_LINK = step(
+  NVERIFY,
+  { file: '', attributes: fileAttributes.blockOf({ type: ObjectType.SYMLINK }) },
+  ChainFlag.HANDLE,
+);
+const DESCRIBE = step(GETATTR_INLINE, { file: '', wanted: STAT_ATTRIBUTES }, ChainFlag.HANDLE);
+
+/** For a failed LOOKUP or OPEN: the link at which it stopped, or else its error is thrown. */
+export function linkOrThrow(reply: Reply<{ file: FileHandle; namesFound: number }>): LinkInPath {
+  if (reply.status !== Status.SYMLINK || !reply.result) throw errorOfStatus(reply.status);
+  return new LinkInPath(reply.result.file, reply.result.namesFound);
+}
+
+export function checkPathLength(path: ByteString): void {
+  if (path === '') throw new DafsError('ENOENT');
+  if (path.length > MAX_PATH_BYTES) throw new DafsError('ENAMETOOLONG');
+}
+
+function split(path: ByteString, tail: Names = []): Names {
+  const names = path.split('/').filter((name) => name !== '');
+  return names.concat(tail.length === 0 && names.length > 0 && path.endsWith('/') ? SLASH : tail);
+}
+
+function isDots(name: ByteString | undefined): boolean {
+  return name === '.' || name === '..' || name === SLASH;
+}
+
+export class Resolver {
+  constructor(
+    private readonly session: Session,
+    /** The handle of the export's root, from which all names count. */
+    readonly exportRoot: FileHandle,
+    private readonly rootNames: Names = [],
+  ) {}
+
+  /** A resolver whose root is the directory at `path`. */
+  async within(path: ByteString): Promise<Resolver> {
+    const names = await this.resolve(`${path}/`, (found) => Promise.resolve(found));
+    return new Resolver(this.session, this.exportRoot, names);
+  }
+
+  stat(path: ByteString, last: LastLink): Promise<FileAttributes> {
+    return this.resolve(path, (names) => this.describe(names, last));
+  }
+
+  realPath(path: ByteString): Promise<ByteString> {
+    return this.resolve(path, async (names) => {
+      const found = await this.describe(names, 'follow');
+      return found instanceof LinkInPath
+        ? found
+        : `/${names.slice(this.rootNames.length).join('/')}`;
+    });
+  }
+
+  /** Runs one procedure on the file at `path`, chained to the LOOKUP that finds it. */
+  visit<Arguments extends { file: FileHandle }, Result>(
+    path: ByteString,
+    last: LastLink,
+    procedure: Procedure<Arguments, Result>,
+    input: NoInfer<Omit<Arguments, 'file'>>,
+  ): Promise<{ file: FileHandle; result: Result }> {
+    const { session, exportRoot } = this;
+    const send = <const Steps extends readonly Step[]>(...steps: Steps) =>
+      procedure.class === 'modifying' ? session.change(...steps) : session.chain(...steps);
+    return this.resolve(path, async (names) => {
+      const own = step(procedure, { ...input, file: exportRoot } as unknown as Arguments);
+      if (names.length === 0) return { file: exportRoot, result: resultOf((await send(own))[0]) };
+      const guards = last === 'follow' ? [NO_LINK] : [];
+      const [found, ...others] = await send(this.lookUp(names), ...guards, {
+        ...own,
+        inherits: ChainFlag.HANDLE,
+      });
+      if (!found.ok) return linkOrThrow(found);
+      const { file } = found.result;
+      if (others[0]?.status === Status.SAME) return new LinkInPath(file, names.length);
+      return { file, result: others.map(resultOf<unknown>).at(-1) as Result };
+    });
+  }
+
+  lookUp(names: Names): Step<{ file: FileHandle; namesFound: number }> {
+    return step(LOOKUP, { file: this.exportRoot, path: names });
+  }
+
+  /** With `createsFile`, a path that ends in a slash is refused, as open(2) does with O_CREAT. */
+  async resolve<T>(path: ByteString, attempt: Attempt<T>, createsFile = false): Promise<T> {
+    checkPathLength(path);
+    let done = this.rootNames;
+    let rest = split(path);
+    let isRefused = false;
+    for (let links = 0; links <= MAX_LINKS;) {
+      if (createsFile && rest.at(-1) === SLASH && rest.length > 1 && !isDots(rest.at(-2))) {
+        isRefused = true; // unless the way to its directory fails first
+        rest = [...rest.slice(0, -2), '.'];
+      }
+      const dots = rest.findIndex(isDots);
+      if (dots < 0 && isRefused) throw new DafsError('EISDIR');
+      const names = done.concat(dots < 0 ? rest : rest.slice(0, dots));
+      const outcome = await (dots < 0 ? attempt(names) : this.enter(names, done)).catch(tooLong);
+      if (outcome instanceof LinkInPath) {
+        links++;
+        const { target } = await this.session.call(READLINK_INLINE, { file: outcome.file });
+        rest = split(target, done.concat(rest).slice(outcome.depth));
+        done = target.startsWith('/') ? this.rootNames : names.slice(0, outcome.depth - 1);
+      } else if (dots < 0) {
+        return outcome as T;
+      } else {
+        const goesUp = rest[dots] === '..' && names.length > this.rootNames.length;
+        done = goesUp ? names.slice(0, -1) : names;
+        rest = rest.slice(dots + 1);
+      }
+    }
+    throw new DafsError('ELOOP');
+  }
+
+  private async describe(names: Names, last: LastLink): Promise<FileAttributes | LinkInPath> {
+    if (names.length === 0) {
+      const root = { file: this.exportRoot, wanted: STAT_ATTRIBUTES };
+      return (await this.session.call(GETATTR_INLINE, root)).attributes.values;
+    }
+    const [found, described] = await this.session.chain(this.lookUp(names), DESCRIBE);
+    if (!found.ok) return linkOrThrow(found);
+    const { values } = resultOf(described).attributes;
+    const leadsOn = last === 'follow' && values.type === ObjectType.SYMLINK;
+    return leadsOn ? new LinkInPath(found.result.file, names.length) : values;
+  }
+
+  /** Checks that `names` lead to a directory. `known` does. */
+  private async enter(names: Names, known: Names): Promise<LinkInPath | undefined> {
+    if (names.length === known.length) return undefined;
+    const found = await this.describe(names, 'follow');
+    if (found instanceof LinkInPath) return found;
+    if (found.type !== ObjectType.DIRECTORY) throw new DafsError('ENOTDIR');
+    return undefined;
+  }
+}
+
+function tooLong(error: unknown): never {
+  throw error instanceof MessageTooLong ? new DafsError('ENAMETOOLONG') : error;
+}

@@ -1,0 +1,120 @@
+// readFile and writeFile by path. A file that fits in a message takes one round trip.
+import { doNothing } from '../../base/abort.js';
+import { ChainFlag } from '../../protocol/chaining.js';
+import { APPEND_INLINE, READ_INLINE, WRITE_INLINE } from '../../protocol/procedures/data.js';
+import { CLOSE } from '../../protocol/procedures/files.js';
+import { errorOfStatus, Status } from '../../protocol/status.js';
+import { NO_STATE_ID, Stability } from '../../protocol/types.js';
+import { type Reply, step } from '../../transport/call.js';
+import { type Path } from '../arguments.js';
+import { inlineRoom } from '../io/piece.js';
+import {
+  chunkBytes,
+  type EncodingOptions,
+  type FileData,
+  isChunk,
+  readToEnd,
+  writeAll,
+} from '../io/whole-file.js';
+import { type Link } from '../link.js';
+import { type OpenMode } from './open-flags.js';
+import { openAndThen, openPath } from './opening.js';
+import { LinkInPath, linkOrThrow } from './resolver.js';
+import { systemCall } from './system-call.js';
+
+const THE_OPEN_FILE = ChainFlag.HANDLE | ChainFlag.STATE_ID;
+const INHERITED = { file: '', stateId: NO_STATE_ID };
+
+/** Undefined if it is not a small regular file. A read without a state id needs no OPEN or CLOSE. */
+function readSmall({ resolver, session, counters }: Link, path: Path): Promise<Buffer | undefined> {
+  const read = step(
+    READ_INLINE,
+    { ...INHERITED, position: 0, length: inlineRoom(session, false), hint: 0 },
+    ChainFlag.HANDLE,
+  );
+  return resolver.resolve(path.bytes, async (names) => {
+    if (names.length === 0) return undefined;
+    const [found, reply] = await session.chain(resolver.lookUp(names), read);
+    if (!found.ok) return linkOrThrow(found);
+    if (reply.status === Status.SYMLINK) return new LinkInPath(found.result.file, names.length);
+    if (!reply.ok || !reply.result.endOfFile) return undefined;
+    const { data } = reply.result;
+    counters.bytesRead += data.length;
+    counters.bytesCopied += data.length;
+    return data;
+  });
+}
+
+export async function readWhole(
+  link: Link,
+  path: Path,
+  mode: OpenMode,
+  settings: EncodingOptions,
+): Promise<Buffer | string> {
+  const isPlain = !(mode.write || mode.create || mode.truncate || mode.noFollow || mode.directory);
+  const small = isPlain ? await systemCall('open', path, () => readSmall(link, path)) : undefined;
+  if (small) return settings.encoding ? small.toString(settings.encoding) : small;
+  const file = await openPath(link, path, mode);
+  return file.closingAfter(() => {
+    file.checkAllowed(false);
+    return readToEnd(file, { position: 0 }, settings);
+  });
+}
+
+/** Returns how much was written. */
+async function writeSmall(
+  link: Link,
+  path: Path,
+  mode: OpenMode,
+  data: Uint8Array,
+  flush: boolean,
+): Promise<number> {
+  const common = {
+    ...INHERITED,
+    length: data.length,
+    padded: false,
+    hint: 0,
+    data: Buffer.from(data),
+  };
+  const write = mode.append
+    ? step(APPEND_INLINE, { ...common, stability: Stability.DATA_SYNC }, THE_OPEN_FILE)
+    : step(
+        WRITE_INLINE,
+        { ...common, position: 0, stability: flush ? Stability.FILE_SYNC : mode.stability },
+        THE_OPEN_FILE,
+      );
+  const { opened, replies } = await systemCall('open', path, () =>
+    openAndThen(link, path, mode, write, step(CLOSE, INHERITED, THE_OPEN_FILE)),
+  );
+  const [written, closed] = replies as [Reply<{ length?: number }>, Reply<unknown>];
+  if (!written.ok) {
+    await link.session.call(CLOSE, opened).catch(doNothing);
+    throw errorOfStatus(written.status, 'write', path.text);
+  }
+  if (!closed.ok) throw errorOfStatus(closed.status, 'close', path.text);
+  const { length = data.length } = written.result;
+  link.counters.bytesWritten += length;
+  link.counters.bytesCopied += length;
+  return length;
+}
+
+export async function writeWhole(
+  link: Link,
+  path: Path,
+  mode: OpenMode,
+  contents: FileData,
+  settings: EncodingOptions & { flush?: boolean | undefined },
+): Promise<void> {
+  const { flush = false } = settings;
+  const bytes = isChunk(contents) ? chunkBytes(contents, settings.encoding) : undefined;
+  const isSmall = bytes && bytes.length > 0 && bytes.length <= inlineRoom(link.session, true);
+  const fitsChain = isSmall && mode.write && mode.create;
+  if (fitsChain && (await writeSmall(link, path, mode, bytes, flush)) === bytes.length) return;
+  // After a short write, the long way finds the reason.
+  const file = await openPath(link, path, fitsChain ? { ...mode, exclusive: false } : mode);
+  await file.closingAfter(async () => {
+    if (bytes?.length !== 0) file.checkAllowed(true);
+    await writeAll(file, { position: 0 }, bytes ?? contents, settings);
+    if (flush) await file.sync();
+  });
+}

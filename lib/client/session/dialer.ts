@@ -1,0 +1,146 @@
+// Chooses a transport. A client starts on TCP, learns what else the server offers, and moves to
+// the fastest that works. A one-time token proves that the new connection reaches the same server,
+// and so, for shm, that the server is on this host: addresses prove nothing.
+import { resolve } from 'node:path';
+
+import { toText } from '../../base/byte-string.js';
+import { type Clock } from '../../base/clock.js';
+import { DafsError, invalidValue, printable } from '../../base/errors.js';
+import { type DafsUrl } from '../../base/url.js';
+import { type ValueOf } from '../../protocol/layout.js';
+import {
+  CLAIM_TRANSPORT,
+  GET_TRANSPORTS,
+  socketNameOf,
+} from '../../protocol/procedures/session.js';
+import { type Address, Connection, type Transport } from '../../transport/connection.js';
+import { resolveHost } from '../../transport/resolve-host.js';
+import { type ClientSettings } from '../options.js';
+import { Session } from './session.js';
+
+type Offer = ValueOf<typeof GET_TRANSPORTS.result>;
+export type Fallbacks = Partial<Record<Transport, string>>;
+
+/** The part of the connect time-out that one try may take while there is another to fall back on. */
+const SHARE_OF_ONE_TRY = 0.4;
+
+export class Dialer {
+  /** Why each faster transport is not in use. */
+  readonly fallbacks: Fallbacks = {};
+  private readonly sessions = new Set<Session>();
+  private readonly cancelled = new AbortController();
+
+  constructor(
+    private readonly settings: ClientSettings,
+    private readonly clock: Clock,
+  ) {}
+
+  async dial(url: DafsUrl): Promise<Session> {
+    const { transport, socketPath } = this.settings;
+    if (socketPath !== undefined) {
+      if (transport !== 'auto' && transport !== 'shm') {
+        throw invalidValue(
+          `A socketPath is reached over shm, so transport cannot be '${transport}'`,
+        );
+      }
+      return this.open('shm', { address: resolve(socketPath), port: 0 }, this.cancelled.signal);
+    }
+
+    const { session: tcp, address } = await this.openTcp(url);
+    if (transport === 'tcp') return tcp;
+    const offer = await tcp.call(GET_TRANSPORTS, {});
+    for (const faster of transport === 'auto' ? (['shm', 'rdma'] as const) : [transport]) {
+      try {
+        const upgraded = await this.attempt(transport === 'auto', (signal) =>
+          this.upgrade(faster, address, offer, signal),
+        );
+        tcp.connection.close();
+        return upgraded;
+      } catch (error) {
+        if (transport !== 'auto' || !(error instanceof DafsError)) throw error;
+        this.cancelled.signal.throwIfAborted();
+        this.fallbacks[faster] = error.reason;
+      }
+    }
+    return tcp;
+  }
+
+  /** Closes every connection that was made, and makes no more. */
+  cancel(reason: DafsError): void {
+    this.cancelled.abort(reason);
+    for (const { connection } of this.sessions) connection.close(reason);
+  }
+
+  private async openTcp({ host, port }: DafsUrl): Promise<{ session: Session; address: string }> {
+    const addresses = await resolveHost(host);
+    for (const [index, address] of addresses.entries()) {
+      const hasOthers = index + 1 < addresses.length;
+      try {
+        const open = (signal: AbortSignal): Promise<Session> =>
+          this.open('tcp', { address, port }, signal);
+        return { session: await this.attempt(hasOthers, open), address };
+      } catch (error) {
+        if (!hasOthers) throw error;
+      }
+    }
+    throw new DafsError('ENOTFOUND', 'the host has no address');
+  }
+
+  private async upgrade(
+    transport: 'shm' | 'rdma',
+    address: string,
+    offer: Offer,
+    signal: AbortSignal,
+  ): Promise<Session> {
+    if (transport === 'rdma' && offer.rdmaPort === 0) {
+      const problem = printable(toText(offer.rdmaProblem));
+      throw new DafsError('ENOTSUP', `the server does not offer RDMA: ${problem}`);
+    }
+    const to =
+      transport === 'shm'
+        ? { address: socketNameOf(offer.socketId), port: 0 }
+        : { address, port: offer.rdmaPort };
+    const session = await this.open(transport, to, signal).catch((error: unknown) => {
+      const isAbsent = transport === 'shm' && (error as DafsError).code === 'ECONNREFUSED';
+      if (!isAbsent) throw error;
+      const reason =
+        'the server is on another host, or in another network namespace (see socketPath)';
+      throw new DafsError('ENOTSUP', reason);
+    });
+    signal.addEventListener('abort', () => {
+      session.connection.close(signal.reason as DafsError);
+    });
+    try {
+      const { proof } = await session.call(CLAIM_TRANSPORT, { token: offer.token });
+      if (proof !== offer.proof)
+        throw new DafsError('EPROTO', `another server answered on ${transport}`);
+      return session;
+    } catch (error) {
+      session.connection.close();
+      throw error;
+    }
+  }
+
+  private async attempt<T>(
+    hasFallback: boolean,
+    run: (signal: AbortSignal) => Promise<T>,
+  ): Promise<T> {
+    if (!hasFallback) return run(this.cancelled.signal);
+    const tooSlow = new AbortController();
+    const cancelTimer = this.clock.after(this.settings.connectTimeoutMs * SHARE_OF_ONE_TRY, () => {
+      tooSlow.abort(new DafsError('ETIMEDOUT', 'connecting took too long'));
+    });
+    try {
+      return await run(AbortSignal.any([this.cancelled.signal, tooSlow.signal]));
+    } finally {
+      cancelTimer();
+    }
+  }
+
+  private async open(transport: Transport, to: Address, signal: AbortSignal): Promise<Session> {
+    const connection = await Connection.open(transport, to, signal);
+    const session = new Session(connection, this.settings.byteOrder === 'little');
+    this.sessions.add(session);
+    return session;
+  }
+}

@@ -1,0 +1,59 @@
+import { type Clock } from '../../base/clock.js';
+import { DafsError } from '../../base/errors.js';
+
+export interface Watched {
+  /** Whether anything is waiting for the server. */
+  isWaiting(): boolean;
+  /** Sends something that a live server answers at once. */
+  probe(): void;
+  /** Called on every tick. Returns true if it wants more of them although nothing waits. */
+  tidy(): boolean;
+  giveUp(error: DafsError): void;
+}
+
+const MAX_TICK_MS = 1000;
+
+/**
+ * Tells a silent server from a slow request. It counts ticks and not time, so that a process that
+ * was itself stopped or blocked does not blame the server; and it does not tick while all is quiet.
+ */
+export class Watchdog {
+  /** Set this when the server has been heard from. */
+  heard = false;
+  private readonly tickMs: number;
+  private readonly maxSilentTicks: number;
+  private silentTicks = 0;
+  private cancel: (() => void) | undefined;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly timeoutMs: number,
+    private readonly watched: Watched,
+  ) {
+    this.tickMs = Math.min(timeoutMs / 8, MAX_TICK_MS);
+    this.maxSilentTicks = Math.ceil(timeoutMs / this.tickMs);
+  }
+
+  start(): void {
+    this.cancel ??= this.clock.after(this.tickMs, this.tick);
+  }
+
+  stop(): void {
+    this.cancel?.();
+    this.cancel = undefined;
+  }
+
+  private readonly tick = (): void => {
+    this.cancel = undefined;
+    const waiting = this.watched.isWaiting();
+    this.silentTicks = this.heard || !waiting ? 0 : this.silentTicks + 1;
+    this.heard = false;
+    if (this.silentTicks >= this.maxSilentTicks) {
+      const reason = `the server has not answered for ${this.timeoutMs} ms`;
+      this.watched.giveUp(new DafsError('ETIMEDOUT', reason));
+      return;
+    }
+    if (this.silentTicks > 0) this.watched.probe();
+    if (this.watched.tidy() || waiting) this.start();
+  };
+}

@@ -1,0 +1,136 @@
+import { Tally } from '../../base/tally.js';
+import { HEADER_BYTES } from '../../protocol/header.js';
+import { type ValueOf } from '../../protocol/layout.js';
+import {
+  BATCH_SUBMIT,
+  type BatchCompletion,
+  completionsWithin,
+  MAX_BATCH_REQUESTS,
+} from '../../protocol/procedures/batch.js';
+import { refusal, refuseUnless, Status } from '../../protocol/status.js';
+import { type FileHandle } from '../../protocol/types.js';
+import { type Answer } from '../../storage/store.js';
+import { engine } from '../../transport/engine.js';
+import { Operation } from '../../transport/records.js';
+import { withFile } from '../file-use.js';
+import { statusOfFailure } from '../request.js';
+import { type Session } from '../session.js';
+import { Gatherer } from './gatherer.js';
+import { Job } from './job.js';
+import { Notifier } from './notifier.js';
+
+type Batch = ValueOf<typeof BATCH_SUBMIT.arguments>;
+
+/** A session's batch requests (draft section 6.5.5). */
+export class Batches {
+  readonly notifier: Notifier;
+  private readonly gatherer: Gatherer;
+  /** Those that have not finished. */
+  private readonly jobs = new Map<bigint, Job>();
+  private readonly running = new Tally();
+
+  constructor(private readonly session: Session) {
+    this.notifier = new Notifier(session);
+    this.gatherer = new Gatherer(session);
+  }
+
+  /** Gives the completions that belong in the reply. */
+  submit({
+    requests,
+    synchronous,
+    windowUs,
+    completionsPerNotice,
+  }: Batch): Answer<BatchCompletion[]> {
+    const { notifier } = this;
+    const room = completionsWithin(this.session.terms.maxResponseBytes - HEADER_BYTES);
+    if (synchronous && requests.length === 0) return notifier.poll(room);
+    const ids = new Set(requests.map(({ id }) => id));
+    refuseUnless(
+      ids.size === requests.length &&
+        ![...ids].some((id) => this.jobs.has(id) || notifier.owes(id)),
+    );
+
+    if (synchronous || !notifier.hasChannel) {
+      refuseUnless(requests.length <= room, Status.TOOSMALL);
+      return Promise.all(
+        requests.map(
+          (request) =>
+            new Promise<BatchCompletion>((resolve) => {
+              this.start(request, 0, (_, completion) => {
+                resolve(completion);
+              });
+            }),
+        ),
+      );
+    }
+    refuseUnless(notifier.owed + requests.length <= MAX_BATCH_REQUESTS, Status.WHOA_COWBOY);
+    notifier.expect(ids, completionsPerNotice);
+    for (const request of requests) this.start(request, windowUs / 1000, notifier.add);
+    return [];
+  }
+
+  hurry(id: bigint): void {
+    const job = this.jobs.get(id);
+    if (!job) {
+      refuseUnless(this.notifier.owes(id), Status.BATCH_REQUEST_NOT_FOUND);
+      this.notifier.sendNow();
+      return;
+    }
+    job.isUrgent = true;
+    if (this.gatherer.holds(job)) this.gatherer.flush(job.request.file);
+    engine().reorder(Operation.PROMOTE, job);
+  }
+
+  cancel(id: bigint): void {
+    const job = this.jobs.get(id);
+    refuseUnless(job !== undefined, Status.BATCH_REQUEST_NOT_FOUND);
+    job.isUrgent = true;
+    if (this.gatherer.holds(job)) {
+      this.gatherer.remove(job);
+      job.finish(refusal('ECANCELED').status);
+    } else {
+      engine().reorder(Operation.WITHDRAW, job);
+    }
+  }
+
+  /** Starts the writes that are being held for one file, or for all. */
+  flush(file?: FileHandle): void {
+    this.gatherer.flush(file);
+  }
+
+  /** Settles when every request has finished and has been reported. */
+  async drain(): Promise<void> {
+    this.flush();
+    await this.running.idle();
+    await this.notifier.drain();
+  }
+
+  /** The client has gone, and its memory with it. */
+  close(): void {
+    for (const id of [...this.jobs.keys()]) this.cancel(id);
+    this.notifier.close();
+  }
+
+  private start(
+    request: Batch['requests'][number],
+    windowMs: number,
+    report: (job: Job, completion: BatchCompletion) => void,
+  ): void {
+    const { session } = this;
+    const job = new Job(session, request, windowMs, (_, completion) => {
+      this.jobs.delete(request.id);
+      report(job, completion);
+      this.running.leave();
+    });
+    this.jobs.set(request.id, job);
+    this.running.enter();
+    withFile(session, request, job.isWrite ? 'write' : 'read', (file, use) => {
+      job.check();
+      job.hold(file, use);
+      if (job.isWrite) this.gatherer.add(job);
+      else job.start();
+    }).catch((error: unknown) => {
+      job.finish(statusOfFailure(error, session.server));
+    });
+  }
+}

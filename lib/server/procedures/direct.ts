@@ -1,0 +1,51 @@
+// Arguments and results that travel in the client's memory instead of the message.
+import { fletcher32 } from '../../protocol/checksum.js';
+import { type HeapValue } from '../../protocol/layout.js';
+import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
+import { type DirectBuffer } from '../../protocol/types.js';
+import { Reader, wireMemory, Writer } from '../../protocol/wire.js';
+import { RemoteBuffers } from '../../transport/remote-buffers.js';
+import { type Session } from '../session.js';
+
+/** The most that such a value takes. */
+export const MAX_DIRECT_BYTES = 128 * 1024;
+
+const scratch = wireMemory(Buffer.allocUnsafeSlow(MAX_DIRECT_BYTES));
+
+function connectionBroke(): never {
+  throw new Refusal(Status.IO); // which nobody will see
+}
+
+/** Returns the checksum, where the session has them. */
+export async function deliver<T>(
+  session: Session,
+  layout: HeapValue<T>,
+  value: T,
+  buffers: readonly DirectBuffer[],
+): Promise<number> {
+  const { connection, littleEndian, terms } = session;
+  const to = RemoteBuffers.upTo(MAX_DIRECT_BYTES, buffers);
+  const writer = new Writer(scratch, 0, to.totalBytes, littleEndian);
+  layout.write(writer, value);
+  const checksum = terms.checksums ? fletcher32(scratch.view, 0, writer.end) : 0;
+  await connection.writeRemote(to, scratch.bytes.subarray(0, writer.end)).catch(connectionBroke);
+  return checksum;
+}
+
+export async function fetch<T>(
+  session: Session,
+  layout: HeapValue<T>,
+  buffer: DirectBuffer,
+  checksum: number,
+): Promise<T> {
+  const { connection, littleEndian, terms } = session;
+  refuseUnless(buffer.length > 0 && buffer.length <= MAX_DIRECT_BYTES);
+  const memory = wireMemory(
+    await connection.readRemote(RemoteBuffers.of(buffer)).catch(connectionBroke),
+  );
+  refuseUnless(
+    !terms.checksums || fletcher32(memory.view, 0, buffer.length) === checksum,
+    Status.CHKSUM,
+  );
+  return layout.read(new Reader(memory, buffer.length, littleEndian), 0);
+}

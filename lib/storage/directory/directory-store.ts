@@ -1,0 +1,247 @@
+import { randomBytes } from 'node:crypto';
+
+import { doNothing } from '../../base/abort.js';
+import { type ByteString, toByteString } from '../../base/byte-string.js';
+import { codeOfErrno, DafsError } from '../../base/errors.js';
+import { type FileSystemAttributes } from '../../protocol/attributes.js';
+import { type Advice, PATTERNS } from '../../protocol/hints.js';
+import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
+import {
+  type ChangeInfo,
+  type FileHandle,
+  MODE_BY_TYPE,
+  ObjectType,
+} from '../../protocol/types.js';
+import { type Argument, callOrRefuse, FileCall } from '../native/file-call.js';
+import {
+  type AttributeChanges,
+  type FileRange,
+  type Found,
+  type ListRequest,
+  type NewObject,
+  type Opened,
+  type OpenRequest,
+  type Page,
+  type Removal,
+  type Store,
+} from '../store.js';
+import {
+  attributeArguments,
+  callOnPath,
+  changeInfoOf,
+  madeSomething,
+  OPEN_DIRECTORY,
+  openFlagsOf,
+  REMOVALS,
+} from './calls.js';
+import { DiskFile } from './disk-file.js';
+import { Listings } from './listings.js';
+import { type Node } from './node-table.js';
+import { Tree } from './tree.js';
+
+/** An ordinary directory. Nothing of ours is stored in it, and others may change it meanwhile. */
+export class DirectoryStore implements Store {
+  readonly root: FileHandle;
+  private readonly listings: Listings;
+
+  private constructor(private readonly tree: Tree) {
+    this.root = tree.root.handle;
+    this.listings = new Listings(tree);
+  }
+
+  static async open(path: string): Promise<DirectoryStore> {
+    const { error, status, file } = await callOnPath(FileCall.OPEN_ROOT, [toByteString(path)]);
+    if (error !== 0 || !status) {
+      throw new DafsError(codeOfErrno(error), undefined, { syscall: 'export', path });
+    }
+    return new DirectoryStore(new Tree(file, status));
+  }
+
+  async lookUp(directory: FileHandle, names: readonly ByteString[]): Promise<Found> {
+    const { node, status } = await this.tree.follow(directory, names, FileCall.LOOK_UP);
+    return { file: node.handle, attributes: status.attributes };
+  }
+
+  // By names and never by '..', which could lead out of the export.
+  async parentOf(directory: FileHandle): Promise<FileHandle | undefined> {
+    const { node, status } = await this.tree.follow(directory, [], FileCall.LOOK_UP);
+    refuseUnless(status.attributes.type === ObjectType.DIRECTORY, Status.NOTDIR);
+    if (node === this.tree.root) return undefined;
+    return (await this.lookUp(this.root, node.names.slice(0, -1))).file;
+  }
+
+  list(directory: FileHandle, request: ListRequest): Promise<Page> {
+    return this.listings.page(directory, request);
+  }
+
+  readLink(file: FileHandle): Promise<ByteString> {
+    return this.textOf(file, FileCall.READ_LINK);
+  }
+
+  async open(
+    directory: FileHandle,
+    names: readonly ByteString[],
+    request: OpenRequest,
+  ): Promise<Opened> {
+    const reached = await this.tree.follow(
+      directory,
+      names,
+      FileCall.OPEN,
+      openFlagsOf(request),
+      request.mode ?? 0,
+    );
+    const opened = new DiskFile(this.tree.nodes, reached.node, reached.file);
+    return { opened, created: madeSomething(reached), changeInfo: changeInfoOf(reached) };
+  }
+
+  async create(
+    directory: FileHandle,
+    name: ByteString,
+    { type, mode, target = '', device }: NewObject,
+  ): Promise<{ file: FileHandle; changeInfo: ChangeInfo }> {
+    const what = [
+      (MODE_BY_TYPE.get(type) ?? 0) | mode,
+      Number(device?.major ?? 0),
+      Number(device?.minor ?? 0),
+      target,
+    ];
+    const reached = await this.tree.follow(directory, [name], FileCall.CREATE, ...what);
+    return { file: reached.node.handle, changeInfo: changeInfoOf(reached) };
+  }
+
+  async remove(directory: FileHandle, name: ByteString, removal: Removal): Promise<ChangeInfo> {
+    return changeInfoOf(
+      await this.tree.follow(directory, [name], FileCall.REMOVE, REMOVALS[removal]),
+    );
+  }
+
+  async rename(
+    source: FileHandle,
+    oldName: ByteString,
+    directory: FileHandle,
+    name: ByteString,
+  ): Promise<{ source: ChangeInfo; target: ChangeInfo }> {
+    const { nodes } = this.tree;
+    const origin = nodes.get(source);
+    const oldNames = [...origin.names, oldName];
+    const reached = await this.tree.follow(
+      directory,
+      [name],
+      FileCall.RENAME,
+      this.tree.locate(origin, [oldName]),
+    );
+    const { node, status } = reached;
+    if (status.attributes.type === ObjectType.DIRECTORY && node.handle !== directory) {
+      nodes.noteMove(oldNames, node.names);
+    }
+    return { target: changeInfoOf(reached), source: changeInfoOf(reached, 1) };
+  }
+
+  async link(file: FileHandle, directory: FileHandle, name: ByteString): Promise<ChangeInfo> {
+    const source = this.tree.locate(this.tree.nodes.get(file), []);
+    return changeInfoOf(await this.tree.follow(directory, [name], FileCall.LINK, source));
+  }
+
+  async setAttributes(file: FileHandle, changes: AttributeChanges): Promise<void> {
+    await this.tree.follow(file, [], FileCall.SET_ATTRIBUTES, ...attributeArguments(changes));
+  }
+
+  async access(file: FileHandle): Promise<number> {
+    return (await this.tree.follow(file, [], FileCall.ACCESS)).data.readUint32LE();
+  }
+
+  async describeFileSystem(file: FileHandle): Promise<FileSystemAttributes> {
+    const { data } = await this.tree.follow(file, [], FileCall.FILE_SYSTEM);
+    const figure = (index: number): bigint => data.readBigUint64LE(index * 8);
+    return {
+      bytesTotal: figure(0),
+      bytesFree: figure(1),
+      bytesAvailable: figure(2),
+      filesTotal: figure(3),
+      filesFree: figure(4),
+      filesAvailable: figure(5),
+      maxNameBytes: Number(figure(6)),
+    };
+  }
+
+  getExtended(file: FileHandle, name: ByteString): Promise<ByteString> {
+    return this.textOf(file, FileCall.GET_EXTENDED, name);
+  }
+
+  async listExtended(file: FileHandle): Promise<ByteString[]> {
+    return (await this.textOf(file, FileCall.LIST_EXTENDED)).split('\0').slice(0, -1);
+  }
+
+  async setExtended(
+    file: FileHandle,
+    name: ByteString,
+    value: ByteString | undefined,
+  ): Promise<void> {
+    if (value === undefined) await this.tree.follow(file, [], FileCall.REMOVE_EXTENDED, name);
+    else await this.tree.follow(file, [], FileCall.SET_EXTENDED, name, value);
+  }
+
+  advise(file: FileHandle, advice: Advice, { position, length }: FileRange): Promise<void> {
+    return this.withDescriptors(this.tree.nodes.get(file), async (descriptors) => {
+      // The kernel keeps a pattern with each descriptor, and pages with the file.
+      const concerned = advice.endsWith('need') ? descriptors.slice(0, 1) : descriptors;
+      const range = [BigInt(position), BigInt(length)];
+      await Promise.all(
+        concerned.map((each) => callOrRefuse(FileCall.ADVISE, each, ...range, PATTERNS[advice])),
+      );
+    });
+  }
+
+  // The kernel reports a failed write-back once. So one sync of a file runs at a time, and a
+  // failure changes the file's verifier, which tells every other writer too.
+  async commit(file: FileHandle): Promise<Buffer> {
+    const node = this.tree.nodes.get(file);
+    const start = (): Promise<void> => {
+      node.nextSync = undefined;
+      return (node.runningSync = this.sync(node).finally(() => (node.runningSync = undefined)));
+    };
+    await (node.nextSync ??= (node.runningSync ?? Promise.resolve()).catch(doNothing).then(start));
+    return node.verifier;
+  }
+
+  async close(): Promise<void> {
+    await this.listings.closeAll();
+    await callOrRefuse(FileCall.CLOSE, this.tree.rootDescriptor);
+  }
+
+  private sync(node: Node): Promise<void> {
+    // The oldest descriptor hears of every error since any of them was opened.
+    return this.withDescriptors(node, async ([oldest = 0]) => {
+      try {
+        await callOrRefuse(FileCall.SYNC, oldest);
+      } catch (error) {
+        node.verifier = randomBytes(node.verifier.length);
+        throw error;
+      }
+    });
+  }
+
+  /** Opens the file or directory for as long as `work` takes, unless it is open. */
+  private async withDescriptors(
+    node: Node,
+    work: (descriptors: number[]) => Promise<void>,
+  ): Promise<void> {
+    // The root's own descriptor opens nothing.
+    if (node.descriptors.length > 0 && node !== this.tree.root) return work(node.descriptors);
+    const open = (flags: number): ReturnType<Tree['follow']> =>
+      this.tree.follow(node.handle, [], FileCall.OPEN, flags, 0);
+    const { file } = await open(openFlagsOf({ read: true })).catch((error: unknown) => {
+      if (error instanceof Refusal && error.status === Status.ISDIR) return open(OPEN_DIRECTORY);
+      throw error;
+    });
+    try {
+      await work([file]);
+    } finally {
+      await callOrRefuse(FileCall.CLOSE, file);
+    }
+  }
+
+  private async textOf(file: FileHandle, call: number, ...args: Argument[]): Promise<ByteString> {
+    return (await this.tree.follow(file, [], call, ...args)).data.toString('latin1');
+  }
+}

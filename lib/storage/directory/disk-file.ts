@@ -1,0 +1,34 @@
+import { Refusal, statusOfErrno } from '../../protocol/status.js';
+import { callOrRefuse, FileCall } from '../native/file-call.js';
+import { NativeFile } from '../native/native-file.js';
+import { type StoreFile } from '../store.js';
+import { attributeArguments, callOnPath } from './calls.js';
+import { type Node, type NodeTable } from './node-table.js';
+
+/** One open descriptor of a file in an exported directory. */
+export class DiskFile extends NativeFile implements StoreFile {
+  constructor(
+    private readonly nodes: NodeTable,
+    private readonly node: Node,
+    descriptor: number,
+  ) {
+    super(node, descriptor);
+    nodes.addDescriptor(node, descriptor);
+  }
+
+  truncate(size: number): Promise<void> {
+    const itself = { base: this.number, anchorDepth: 0, anchor: this.node.identity, path: '' };
+    return callOrRefuse(FileCall.SET_ATTRIBUTES, itself, ...attributeArguments({}, size));
+  }
+
+  async findData(position: number): Promise<{ start: number; end: number }> {
+    const { error, data } = await callOnPath(FileCall.FIND_DATA, [this.number, BigInt(position)]);
+    if (error !== 0) throw new Refusal(statusOfErrno(error));
+    return { start: Number(data.readBigUint64LE(0)), end: Number(data.readBigUint64LE(8)) };
+  }
+
+  close(): Promise<void> {
+    this.nodes.removeDescriptor(this.node, this.number);
+    return callOrRefuse(FileCall.CLOSE, this.number);
+  }
+}

@@ -1,0 +1,107 @@
+// File handles. A handle names a file, by device, inode and generation, and is signed. Opening by
+// inode takes privileges, so the table remembers where each file was last seen; what is found there
+// is used only if it is still that file.
+import { createHmac, randomBytes } from 'node:crypto';
+
+import { type ByteString } from '../../base/byte-string.js';
+import { RecentMap } from '../../base/recent-map.js';
+import { Refusal, Status } from '../../protocol/status.js';
+import { type FileHandle } from '../../protocol/types.js';
+import { STORE_ID_BYTES } from '../store.js';
+import { IDENTITY_BYTES } from './file-status.js';
+
+type Names = readonly ByteString[];
+
+export interface Node {
+  readonly handle: FileHandle;
+  readonly identity: ByteString;
+  /** From the export's root. */
+  names: Names;
+  /** How many moves of directories `names` takes into account. */
+  moves: number;
+  /** The addon's numbers of the file's open descriptors, oldest first. */
+  readonly descriptors: number[];
+  verifier: Buffer;
+  /** The sync that is running, and the one that all who come meanwhile will share. */
+  runningSync: Promise<void> | undefined;
+  nextSync: Promise<void> | undefined;
+}
+
+// The store's id and the device make up the 16 bytes that name a file system.
+const SIGNED_BYTES = STORE_ID_BYTES + IDENTITY_BYTES;
+const NODES_KEPT = 32768;
+const MOVES_KEPT = 4096;
+
+export class NodeTable {
+  private readonly storeId = randomBytes(STORE_ID_BYTES).toString('latin1');
+  private readonly key = randomBytes(32);
+  private readonly verifier = randomBytes(8);
+  private readonly recent = new RecentMap<ByteString, Node>(NODES_KEPT);
+  private readonly open = new Map<ByteString, Node>();
+  /** The latest moves, in a ring. A node catches up with them when it is next used. */
+  private readonly moved: { from: Names; to: Names }[] = [];
+  private moves = 0;
+
+  /** Records that a file has been seen under these names. */
+  note(identity: ByteString, names: Names): Node {
+    let node = this.find(identity);
+    if (!node) {
+      node = {
+        handle: this.sign(this.storeId + identity),
+        identity,
+        names,
+        moves: 0,
+        descriptors: [],
+        verifier: this.verifier,
+        runningSync: undefined,
+        nextSync: undefined,
+      };
+      this.recent.set(identity, node);
+    }
+    node.names = names;
+    node.moves = this.moves;
+    return node;
+  }
+
+  /** Records that a directory has moved, with all that is under it. */
+  noteMove(from: Names, to: Names): void {
+    this.moved[this.moves++ % MOVES_KEPT] = { from, to };
+  }
+
+  get(handle: FileHandle): Node {
+    const node = this.find(handle.slice(STORE_ID_BYTES, SIGNED_BYTES));
+    if (node?.handle !== handle) {
+      const isOurs = this.sign(handle.slice(0, SIGNED_BYTES)) === handle;
+      throw new Refusal(isOurs ? Status.FHEXPIRED : Status.BADHANDLE);
+    }
+    for (node.moves = Math.max(node.moves, this.moves - MOVES_KEPT); node.moves < this.moves;) {
+      const { from, to } = this.moved[node.moves++ % MOVES_KEPT] as { from: Names; to: Names };
+      if (from.every((name, index) => name === node.names[index])) {
+        node.names = to.concat(node.names.slice(from.length));
+      }
+    }
+    return node;
+  }
+
+  /** A handle does not expire while its file is open. */
+  addDescriptor(node: Node, descriptor: number): void {
+    node.descriptors.push(descriptor);
+    this.open.set(node.identity, node);
+  }
+
+  removeDescriptor(node: Node, descriptor: number): void {
+    node.descriptors.splice(node.descriptors.indexOf(descriptor), 1);
+    if (node.descriptors.length > 0) return;
+    this.open.delete(node.identity);
+    this.recent.set(node.identity, node);
+  }
+
+  private find(identity: ByteString): Node | undefined {
+    return this.recent.get(identity) ?? this.open.get(identity);
+  }
+
+  private sign(body: ByteString): FileHandle {
+    const signature = createHmac('sha256', this.key).update(body, 'latin1').digest();
+    return Buffer.concat([Buffer.from(body, 'latin1'), signature]).toString('latin1');
+  }
+}

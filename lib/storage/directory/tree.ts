@@ -1,0 +1,68 @@
+import { type ByteString } from '../../base/byte-string.js';
+import { Refusal, Status, statusOfErrno } from '../../protocol/status.js';
+import { type FileHandle, ObjectType } from '../../protocol/types.js';
+import { type Argument, type Location } from '../native/file-call.js';
+import { checkNames, type PartlyFound } from '../store.js';
+import { callOnPath, type PathResult } from './calls.js';
+import { type FileStatus } from './file-status.js';
+import { type Node, NodeTable } from './node-table.js';
+
+const MAX_PATH_BYTES = 4095;
+
+export interface Reached extends PathResult {
+  status: FileStatus;
+  /** What the call got as far as. */
+  node: Node;
+}
+
+/** Turns handles into places under an exported directory, and what is found there into handles. */
+export class Tree {
+  readonly nodes = new NodeTable();
+  readonly root: Node;
+
+  constructor(
+    readonly rootDescriptor: number,
+    { identity }: FileStatus,
+  ) {
+    this.root = this.nodes.note(identity, []);
+    this.nodes.addDescriptor(this.root, rootDescriptor);
+  }
+
+  locate(origin: Node, names: readonly ByteString[]): Location {
+    checkNames(names);
+    // An open file is reached through its descriptor, wherever it has been moved.
+    const descriptor = origin.descriptors[0];
+    const path = (descriptor === undefined ? origin.names.concat(names) : names).join('/');
+    if (path.length > MAX_PATH_BYTES) throw new Refusal(Status.NAMETOOLONG);
+    const anchorDepth = descriptor === undefined ? origin.names.length : 0;
+    return { base: descriptor ?? this.rootDescriptor, anchorDepth, anchor: origin.identity, path };
+  }
+
+  /** Makes a call on what `names` lead to from `start`, and notes what it found. */
+  async follow(
+    start: FileHandle,
+    names: readonly ByteString[],
+    call: number,
+    ...args: Argument[]
+  ): Promise<Reached> {
+    const origin = this.nodes.get(start);
+    const originNames = origin.names;
+    const location = this.locate(origin, names);
+    const result = await callOnPath(call, [location, ...args]);
+    const { error, depth, status, data, file } = result;
+    const namesFound = depth - location.anchorDepth;
+    if (!status || namesFound < 0) throw new Refusal(statusOfErrno(error));
+    // The origin keeps its names: it may have moved meanwhile. A file with no name has none.
+    const node =
+      namesFound === 0 && status.identity === origin.identity
+        ? origin
+        : this.nodes.note(status.identity, originNames.concat(names.slice(0, namesFound)));
+    status.attributes.handle = node.handle;
+    if (error === 0) return { error, depth, status, data, file, node };
+
+    const failure = statusOfErrno(error);
+    const atLink = failure === Status.NOTDIR && status.attributes.type === ObjectType.SYMLINK;
+    const partly: PartlyFound = { file: node.handle, namesFound };
+    throw new Refusal(atLink ? Status.SYMLINK : failure, partly);
+  }
+}

@@ -1,0 +1,90 @@
+// What the kernel would let a user do to a file, for the store that has no kernel to ask.
+import { constants } from 'node:fs';
+
+import { type ByteString } from '../../base/byte-string.js';
+import { refusal } from '../../protocol/status.js';
+import { ObjectType } from '../../protocol/types.js';
+import { type AttributeChanges } from '../store.js';
+import { type Inode, timeOf } from './inode.js';
+
+export const { R_OK, W_OK, X_OK } = constants;
+export const SET_GROUP_ID = 0o2000;
+const SET_USER_ID = 0o4000;
+const STICKY = 0o1000;
+
+export class User {
+  constructor(
+    readonly id = process.geteuid?.() ?? 0,
+    readonly group = process.getegid?.() ?? 0,
+    private readonly groups = process.getgroups?.() ?? [],
+  ) {}
+
+  access({ mode, owner, group, type }: Inode): number {
+    if (this.id === 0)
+      return R_OK | W_OK | (type === ObjectType.DIRECTORY || (mode & 0o111) !== 0 ? X_OK : 0);
+    return (mode >> (this.id === owner ? 6 : this.isIn(group) ? 3 : 0)) & 7;
+  }
+
+  need(inode: Inode, wanted: number): void {
+    if ((this.access(inode) & wanted) !== wanted) throw refusal('EACCES');
+  }
+
+  needToRemove(directory: Inode, inode: Inode): void {
+    this.need(directory, W_OK | X_OK);
+    if ((directory.mode & STICKY) !== 0 && !this.owns(directory)) this.needToOwn(inode);
+  }
+
+  needForExtended(inode: Inode, name: ByteString, wanted: number): void {
+    const denied = refusal(wanted === W_OK ? 'EPERM' : 'ENODATA');
+    const [, namespace, rest] = /^(user|trusted|security)\.(.*)/s.exec(name) ?? [];
+    if (namespace === 'user') {
+      if (inode.type !== ObjectType.REGULAR && !inode.entries) throw denied;
+      this.need(inode, wanted);
+    } else if (namespace === undefined) throw refusal('ENOTSUP');
+    else if (this.id !== 0 && (namespace === 'trusted' || wanted === W_OK)) throw denied;
+    if (rest === '') throw refusal('EINVAL');
+  }
+
+  change(inode: Inode, { mode, owner, group, accessTime, modifyTime }: AttributeChanges): void {
+    if (mode !== undefined && inode.type === ObjectType.SYMLINK) throw refusal('ENOTSUP');
+    const changesOwner = owner !== undefined || group !== undefined;
+    const justTouches = accessTime === 'now' && modifyTime === 'now';
+    if (mode !== undefined || changesOwner) this.needToOwn(inode);
+    else if (justTouches && !this.owns(inode)) this.need(inode, W_OK);
+    else if (accessTime ?? modifyTime) this.needToOwn(inode);
+    const mayGive =
+      (owner ?? inode.owner) === inode.owner &&
+      (group === undefined || group === inode.group || this.isIn(group));
+    if (!mayGive && this.id !== 0) throw refusal('EPERM');
+
+    inode.touch();
+    if (changesOwner && !inode.entries) dropSetId(inode);
+    inode.owner = owner ?? inode.owner;
+    inode.group = group ?? inode.group;
+    if (mode !== undefined)
+      inode.mode = this.id === 0 || this.isIn(inode.group) ? mode : mode & ~SET_GROUP_ID;
+    if (accessTime) inode.accessTime = accessTime === 'now' ? timeOf(inode.change) : accessTime;
+    if (modifyTime) inode.modifyTime = modifyTime === 'now' ? timeOf(inode.change) : modifyTime;
+  }
+
+  noteWrite(inode: Inode): void {
+    inode.modify();
+    if (this.id !== 0) dropSetId(inode);
+  }
+
+  private isIn(group: number): boolean {
+    return group === this.group || this.groups.includes(group);
+  }
+
+  private owns({ owner }: Inode): boolean {
+    return this.id === 0 || this.id === owner;
+  }
+
+  private needToOwn(inode: Inode): void {
+    if (!this.owns(inode)) throw refusal('EPERM');
+  }
+}
+
+function dropSetId(inode: Inode): void {
+  inode.mode &= ~(SET_USER_ID | ((inode.mode & 0o010) === 0 ? 0 : SET_GROUP_ID));
+}

@@ -1,0 +1,208 @@
+import { constants } from 'node:fs';
+
+import { type ByteString } from '../base/byte-string.js';
+import { type FileSystemAttributes } from '../protocol/attributes.js';
+import { type Advice } from '../protocol/hints.js';
+import { Refusal, refuseUnless, Status } from '../protocol/status.js';
+import { type ChangeInfo, type FileHandle, ObjectType } from '../protocol/types.js';
+import { MemoryStore } from './memory/memory-store.js';
+import { NamedAttributes } from './named-attributes.js';
+import {
+  type Answer,
+  type AttributeChanges,
+  type FileRange,
+  type Found,
+  type ListRequest,
+  type NewObject,
+  type Opened,
+  type OpenRequest,
+  type Page,
+  type PartlyFound,
+  type Removal,
+  type Store,
+  STORE_ID_BYTES,
+} from './store.js';
+
+export interface Export {
+  readonly store: Store;
+  readonly readOnly: boolean;
+}
+
+/** Enough for the names of any number of exports. */
+const HALL_BYTES = 2 ** 30;
+
+/**
+ * Everything that a server shows, as one store: it sends each call to the export that the handle
+ * belongs to. Named exports are the entries of a root that cannot be changed.
+ */
+export class Namespace implements Store {
+  readonly root: FileHandle;
+  private readonly byId = new Map<ByteString, Export>();
+  private readonly named: ReadonlyMap<ByteString, Export>;
+  private readonly namedAttributes = new NamedAttributes(this);
+
+  constructor(exports: Export | ReadonlyMap<ByteString, Export>) {
+    this.named = 'store' in exports ? new Map() : exports;
+    const top = 'store' in exports ? exports : { store: hallOf(exports.keys()), readOnly: true };
+    this.root = top.store.root;
+    for (const each of [
+      top,
+      ...this.named.values(),
+      { store: this.namedAttributes, readOnly: false },
+    ]) {
+      this.byId.set(each.store.root.slice(0, STORE_ID_BYTES), each);
+    }
+  }
+
+  async attributeDirectoryOf(file: FileHandle): Promise<FileHandle> {
+    refuseUnless(this.storeOf(file) !== this.namedAttributes, Status.NOTSUPP);
+    await this.lookUp(file, []);
+    return this.namedAttributes.directoryOf(file);
+  }
+
+  lookUp(directory: FileHandle, names: readonly ByteString[]): Answer<Found> {
+    const entered = this.enter(directory, names);
+    if (!entered) return this.storeOf(directory).lookUp(directory, names);
+    return oneDeeper(() => this.lookUp(entered, names.slice(1)));
+  }
+
+  async parentOf(directory: FileHandle): Promise<FileHandle | undefined> {
+    const parent = await this.storeOf(directory).parentOf(directory);
+    return parent ?? (directory === this.root ? undefined : this.root);
+  }
+
+  async list(directory: FileHandle, request: ListRequest): Promise<Page> {
+    const page = await this.storeOf(directory).list(directory, request);
+    if (directory !== this.root || this.named.size === 0) return page;
+    for (const entry of page.entries)
+      entry.attributes = (await this.lookUp(directory, [entry.name])).attributes;
+    return page;
+  }
+
+  readLink(file: FileHandle): Answer<ByteString> {
+    return this.storeOf(file).readLink(file);
+  }
+
+  open(directory: FileHandle, names: readonly ByteString[], request: OpenRequest): Answer<Opened> {
+    const entered = this.enter(directory, names);
+    if (entered) return oneDeeper(() => this.open(entered, names.slice(1), request));
+    const changes = request.write === true || request.create === true;
+    return (changes ? this.writable(directory) : this.storeOf(directory)).open(
+      directory,
+      names,
+      request,
+    );
+  }
+
+  async create(
+    directory: FileHandle,
+    name: ByteString,
+    object: NewObject,
+  ): Promise<{ file: FileHandle; changeInfo: ChangeInfo }> {
+    if (this.exportOf(directory).readOnly) {
+      // As on a read-only mount, so that `mkdir -p` gets past what is there.
+      const [found] = await Promise.allSettled([(async () => this.lookUp(directory, [name]))()]);
+      refuseUnless(found.status === 'rejected', Status.EXIST);
+    }
+    return this.writable(directory).create(directory, name, object);
+  }
+
+  remove(directory: FileHandle, name: ByteString, removal: Removal): Answer<ChangeInfo> {
+    return this.writable(directory).remove(directory, name, removal);
+  }
+
+  rename(
+    source: FileHandle,
+    oldName: ByteString,
+    directory: FileHandle,
+    name: ByteString,
+  ): Answer<{ source: ChangeInfo; target: ChangeInfo }> {
+    refuseUnless(this.storeOf(source) === this.storeOf(directory), Status.XDEV);
+    return this.writable(directory).rename(source, oldName, directory, name);
+  }
+
+  link(file: FileHandle, directory: FileHandle, name: ByteString): Answer<ChangeInfo> {
+    refuseUnless(this.storeOf(file) === this.writable(directory), Status.XDEV);
+    return this.writable(directory).link(file, directory, name);
+  }
+
+  setAttributes(file: FileHandle, changes: AttributeChanges): Answer<void> {
+    return this.writable(file).setAttributes(file, changes);
+  }
+
+  async access(file: FileHandle): Promise<number> {
+    const { store, readOnly } = this.exportOf(file);
+    return (await store.access(file)) & ~(readOnly ? constants.W_OK : 0);
+  }
+
+  describeFileSystem(file: FileHandle): Answer<FileSystemAttributes> {
+    const isHall = file === this.root && this.named.size > 0;
+    return isHall ? {} : this.storeOf(file).describeFileSystem(file);
+  }
+
+  getExtended(file: FileHandle, name: ByteString): Answer<ByteString> {
+    return this.storeOf(file).getExtended(file, name);
+  }
+
+  listExtended(file: FileHandle): Answer<ByteString[]> {
+    return this.storeOf(file).listExtended(file);
+  }
+
+  setExtended(file: FileHandle, name: ByteString, value: ByteString | undefined): Answer<void> {
+    return this.writable(file).setExtended(file, name, value);
+  }
+
+  advise(file: FileHandle, advice: Advice, range: FileRange): Answer<void> {
+    return this.storeOf(file).advise(file, advice, range);
+  }
+
+  commit(file: FileHandle): Answer<Buffer> {
+    return this.storeOf(file).commit(file);
+  }
+
+  async close(): Promise<void> {
+    for (const { store } of this.byId.values()) await store.close();
+  }
+
+  /** The root of the export that the first name is, if it is one. */
+  private enter(directory: FileHandle, [name = '']: readonly ByteString[]): FileHandle | undefined {
+    return this.named.size > 0 && directory === this.root
+      ? this.named.get(name)?.store.root
+      : undefined;
+  }
+
+  private exportOf(handle: FileHandle): Export {
+    const found = this.byId.get(handle.slice(0, STORE_ID_BYTES));
+    refuseUnless(found !== undefined, Status.BADHANDLE);
+    return found;
+  }
+
+  private storeOf(handle: FileHandle): Store {
+    return this.exportOf(handle).store;
+  }
+
+  private writable(handle: FileHandle): Store {
+    const { store, readOnly } = this.exportOf(handle);
+    refuseUnless(!readOnly, Status.ROFS);
+    return store;
+  }
+}
+
+/** A store with an empty directory for each name. */
+function hallOf(names: Iterable<ByteString>): Store {
+  const hall = new MemoryStore(HALL_BYTES);
+  for (const name of names)
+    hall.create(hall.root, name, { type: ObjectType.DIRECTORY, mode: 0o755 });
+  return hall;
+}
+
+/** Counts the export's own name among those that were found. */
+async function oneDeeper<T>(work: () => Answer<T>): Promise<T> {
+  try {
+    return await work();
+  } catch (error) {
+    if (!(error instanceof Refusal) || !error.result) throw error;
+    const { file, namesFound } = error.result as PartlyFound;
+    throw new Refusal(error.status, { file, namesFound: namesFound + 1 });
+  }
+}
