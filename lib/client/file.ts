@@ -206,6 +206,12 @@ export class DafsFile implements AsyncDisposable {
   ): Promise<void> {
     const settings = parseFsOptions('writeFile', options, ['encoding', 'signal']);
     checkFileData(data);
+    if (
+      isChunk(data) &&
+      (typeof data === 'string' ? data.length : data.byteLength) === 0 &&
+      !this.#closed
+    )
+      return;
     await this.#atCursor(true, () => writeAll(this.#open, this.#cursor, data, settings));
   }
 
@@ -353,6 +359,7 @@ export class DafsFile implements AsyncDisposable {
   }
 
   #transfer(isWrite: boolean, io: IoArguments): Promise<Transferred> {
+    if (io.length === 0 && !this.#closed) return this.#emptyTransfer(isWrite, io);
     if (isWrite && this.#open.mode.append) return this.#appendingWrite(io);
     if (io.position === null) return this.#transferAtCursor(isWrite, io);
     const transfer = new AwaitedTransfer(
@@ -382,6 +389,12 @@ export class DafsFile implements AsyncDisposable {
       this.#cursor.position += 'bytesRead' in result ? result.bytesRead : result.bytesWritten;
       return result;
     });
+  }
+
+  /** As in node:fs, it succeeds whatever the file is open for. */
+  #emptyTransfer(isWrite: boolean, { buffer, data }: IoArguments): Promise<Transferred> {
+    checkUsable(data);
+    return Promise.resolve(isWrite ? { bytesWritten: 0, buffer } : { bytesRead: 0, buffer });
   }
 
   async #appendingWrite({

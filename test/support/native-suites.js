@@ -5,6 +5,8 @@ const SUITES = [
   'client/read-write',
   'client/memory',
   'client/requests',
+  'parity/parity',
+  'files/features',
   'faults/server-gone',
   'faults/lifetime',
 ];

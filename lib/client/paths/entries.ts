@@ -138,7 +138,10 @@ export function rename({ resolver }: Link, oldPath: Path, newPath: Path): Promis
     if (from.isSpecial || to.isSpecial) await to.refuse('EBUSY');
     if (from.endsInSlash || to.endsInSlash) {
       await to.directoryHandle();
-      if (!(await from.isDirectory())) throw new DafsError('ENOTDIR');
+      if (!(await from.isDirectory())) {
+        await to.isDirectory().catch(ignoring('ENOENT')); // a name that is too long comes first
+        throw new DafsError('ENOTDIR');
+      }
     }
     await resolver.visit(to.directory, 'follow', RENAME, {
       source,

@@ -33,6 +33,7 @@ export type Attempt<T> = (names: Names) => Promise<T | LinkInPath>;
 
 // As in Linux.
 const MAX_LINKS = 40;
+const MAX_NAME_BYTES = 255;
 const MAX_PATH_BYTES = 4095;
 
 /** Stands for a trailing slash, which asks for a directory. */
@@ -58,7 +59,12 @@ export function checkPathLength(path: ByteString): void {
 }
 
 function split(path: ByteString, tail: Names = []): Names {
-  const names = path.split('/').filter((name) => name !== '');
+  const names: ByteString[] = [];
+  for (const name of path.split('/')) {
+    // The server refuses a long name at sight, but the way to it may hold an earlier failure.
+    if (name.length > MAX_NAME_BYTES) names.push('.');
+    if (name !== '') names.push(name);
+  }
   return names.concat(tail.length === 0 && names.length > 0 && path.endsWith('/') ? SLASH : tail);
 }
 
@@ -140,7 +146,12 @@ export class Resolver {
       if (outcome instanceof LinkInPath) {
         links++;
         const { target } = await this.session.call(READLINK_INLINE, { file: outcome.file });
-        rest = split(target, done.concat(rest).slice(outcome.depth));
+        const tail = done.concat(rest).slice(outcome.depth);
+        // Links within links could outgrow a message, so from the second on each is entered by itself.
+        rest = split(
+          target,
+          links > 1 && tail.length > 0 && !isDots(tail[0]) ? ['.', ...tail] : tail,
+        );
         done = target.startsWith('/') ? this.rootNames : names.slice(0, outcome.depth - 1);
       } else if (dots < 0) {
         return outcome as T;
