@@ -46,6 +46,7 @@ export class OpenFile {
   }
 
   wrongDirection(isWrite: boolean): DafsError | undefined {
+    if (this.mode.directory && !isWrite) return new DafsError('EISDIR');
     if (isWrite ? this.mode.write : this.mode.read) return undefined;
     return new DafsError('EBADF', `the file is not open for ${isWrite ? 'writing' : 'reading'}`);
   }

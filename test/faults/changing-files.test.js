@@ -1,4 +1,6 @@
+import { execFileSync } from 'node:child_process';
 import { truncateSync, writeFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 
 import t from 'tap';
 
@@ -18,6 +20,7 @@ await t.test('a truncation puts no zeros into data that waits in a socket', asyn
   const file = await client.open('/file');
   const buffers = Array.from({ length: 4 }, () => client.allocate(MiB));
 
+  await sleep(50); // until nothing polls
   const requests = buffers.map((buffer, index) => file.submitRead(buffer, index * MiB));
   await Promise.resolve(); // they leave now
   block(300);
@@ -35,7 +38,8 @@ await t.test('a truncation puts no zeros into data that waits in a socket', asyn
 await t.test(
   'a server that is out of descriptors does not take its own user for a stranger',
   async (t) => {
-    const { root, url } = await spawnServer(t, { wrapper: ['prlimit', '--nofile=100:100'] });
+    const { root, url, child } = await spawnServer(t);
+    execFileSync('prlimit', [`--pid=${child.pid}`, '--nofile=100:100']);
     const client = await startClient(t, url);
     const files = [];
     await t.rejects(

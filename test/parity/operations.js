@@ -194,6 +194,11 @@ const OPERATIONS = {
     [slot, anyPath, flags],
     async ({ fs, at, files }, index, p, how) => {
       const file = await fs.open(at(p), how, 0o750);
+      if ((await file.stat()).isDirectory()) {
+        // The server holds no directory open, so ours would not outlive its name.
+        await file.sync();
+        return file.read(Buffer.alloc(1)).finally(() => file.close());
+      }
       await files[index]?.close();
       files[index] = file;
     },

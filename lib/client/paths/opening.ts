@@ -68,7 +68,12 @@ async function openDirectory(link: Link, path: Path, mode: OpenMode): Promise<Op
   );
   if (type !== ObjectType.DIRECTORY) throw new DafsError('ENOTDIR');
   if (mode.write || mode.create || mode.truncate) throw new DafsError('EISDIR');
-  return new OpenFile(link, path.text, mode, { file: handle, stateId: NO_STATE_ID });
+  return new OpenFile(
+    link,
+    path.text,
+    { ...mode, directory: true },
+    { file: handle, stateId: NO_STATE_ID },
+  );
 }
 
 export function openPath(link: Link, path: Path, mode: OpenMode): Promise<OpenFile> {
