@@ -6,6 +6,7 @@ import {
   type Field,
   type HeapValue,
   opaque,
+  pathname,
   ref,
   struct,
   u32,
@@ -28,6 +29,8 @@ export interface AttributeSet<Values> extends HeapValue<AttributeBlock<Values>> 
   bitmapOf(names: readonly (keyof Values)[]): bigint;
   /** A block that includes just what `values` has. */
   blockOf(values: Values): AttributeBlock<Values>;
+  /** Whether the draft defines every attribute of a bitmap. */
+  knows(bitmap: bigint): boolean;
   /** The size of a block, without what its members have in the heap. */
   fixedBytes(included: bigint): number;
 }
@@ -64,6 +67,7 @@ function attributeSet<T extends Table>(table: T): AttributeSet<AttributesOf<T>> 
   return {
     bitmapOf,
     blockOf: (values) => ({ included: bitmapOf(Object.keys(values)), values }),
+    knows: (bitmap) => planFor(bitmap).known === bitmap,
     fixedBytes: (included) => planFor(included).size,
     read(reader, at) {
       const included = u64.read(reader, at, at);
@@ -123,7 +127,8 @@ const FILE_ATTRIBUTES = {
 export type FileAttributes = AttributesOf<typeof FILE_ATTRIBUTES>;
 export const fileAttributes = attributeSet(FILE_ATTRIBUTES);
 
-const location = struct({ server: ref(byteString), path: ref(byteString) });
+const location = struct({ server: ref(byteString), path: ref(pathname) });
+const locations = struct({ root: ref(pathname), locations: ref(countedArray(location)) });
 
 const FILE_SYSTEM_ATTRIBUTES = {
   hasLinks: [1, bool8],
@@ -155,7 +160,7 @@ const FILE_SYSTEM_ATTRIBUTES = {
   bytesFree: [27, u64],
   bytesTotal: [28, u64],
   handle: [29, opaque(FILE_SYSTEM_HANDLE_BYTES)],
-  failoverLocations: [30, ref(countedArray(location))],
+  failoverLocations: [30, ref(countedArray(locations))],
   maxAppendBytes: [32, u64],
   preferredIoBytes: [33, u64],
   handleExpiry: [34, u32],

@@ -138,9 +138,10 @@ export class Request implements DoneListener {
         length: outcome.value,
       });
     }
-    this.use?.transfers.leave();
-    this.use = undefined;
+    // The reply may start the stream's next request, which has a use of its own.
+    const { use } = this;
     this.onTransferred?.(this, outcome);
+    use?.transfers.leave();
   }
 }
 

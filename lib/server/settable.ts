@@ -1,5 +1,9 @@
 // The attributes that a client may set.
-import { type FileAttributes } from '../protocol/attributes.js';
+import {
+  type AttributeBlock,
+  type FileAttributes,
+  fileAttributes,
+} from '../protocol/attributes.js';
 import { refuseUnless, Status } from '../protocol/status.js';
 import { type SetTime, type Time, TimeSource } from '../protocol/types.js';
 import { type AttributeChanges } from '../storage/store.js';
@@ -42,7 +46,11 @@ function timeOf(setting: SetTime | undefined): Time | 'now' | undefined {
 }
 
 /** Checks all of them before any is set. Throws a Refusal. */
-export function changesOf(values: FileAttributes): AttributeChanges & { size: number | undefined } {
+export function changesOf({
+  included,
+  values,
+}: AttributeBlock<FileAttributes>): AttributeChanges & { size: number | undefined } {
+  refuseUnless(fileAttributes.knows(included), Status.NOTSUPP);
   for (const name of Object.keys(values)) {
     refuseUnless(!NOT_KEPT.includes(name), Status.NOTSUPP);
     refuseUnless(SETTABLE.some((settable) => settable === name));

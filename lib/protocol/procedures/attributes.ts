@@ -18,7 +18,7 @@ export const GETATTR_DIRECT = procedure(
   struct({ checksum }),
 );
 
-/** The state id counts only when the size changes. */
+/** The state id counts only when the size changes. A failure too says what has been changed. */
 export const SETATTR_INLINE = procedure(
   145,
   'modifying',

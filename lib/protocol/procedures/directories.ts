@@ -27,13 +27,17 @@ const name = ref(byteString);
 
 const newObject = union(
   {
-    regular: [ObjectType.REGULAR, nothing], // which OPEN makes, and CREATE refuses
     directory: [ObjectType.DIRECTORY, nothing],
     blockDevice: [ObjectType.BLOCK_DEVICE, deviceNumber],
     characterDevice: [ObjectType.CHARACTER_DEVICE, deviceNumber],
     symlink: [ObjectType.SYMLINK, struct({ target: ref(byteString) })],
     socket: [ObjectType.SOCKET, nothing],
     fifo: [ObjectType.FIFO, nothing],
+    // CREATE refuses these.
+    invalid: [0, nothing],
+    regular: [ObjectType.REGULAR, nothing],
+    attributeDirectory: [ObjectType.ATTRIBUTE_DIRECTORY, nothing],
+    namedAttribute: [ObjectType.NAMED_ATTRIBUTE, nothing],
   },
   4,
 );

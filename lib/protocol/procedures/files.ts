@@ -90,3 +90,7 @@ export const OPEN = procedure(
 );
 
 export const CLOSE = procedure(115, 'modifying', struct({ file: fileHandle, stateId }), nothing);
+
+export const DELEGPURGE = procedure(118, 'modifying', nothing, nothing);
+
+export const DELEGRETURN = procedure(119, 'modifying', struct({ stateId }), nothing);

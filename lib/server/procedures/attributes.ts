@@ -2,6 +2,7 @@ import { constants } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 
 import {
+  type AttributeBlock,
   type FileAttributes,
   fileAttributes,
   type FileSystemAttributes,
@@ -17,7 +18,7 @@ import {
   SETATTR_INLINE,
   VERIFY,
 } from '../../protocol/procedures/attributes.js';
-import { refuseUnless, Status } from '../../protocol/status.js';
+import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
 import {
   Access,
   FILE_SYSTEM_HANDLE_BYTES,
@@ -27,29 +28,12 @@ import {
 } from '../../protocol/types.js';
 import { type Answer } from '../../storage/store.js';
 import { type FileName, withFile } from '../file-use.js';
+import { answerOf, READABLE } from '../readable.js';
 import { type Handler, type Request } from '../request.js';
 import { type Session } from '../session.js';
 import { changesAnything, changesOf, SETTABLE } from '../settable.js';
 import { deliver, fetch } from './direct.js';
-import { handle } from './handle.js';
-
-const READABLE = [
-  'type',
-  'mode',
-  'links',
-  'change',
-  'size',
-  'fileId',
-  'spaceUsed',
-  'accessTime',
-  'createTime',
-  'metadataTime',
-  'modifyTime',
-  'device',
-  'handle',
-  'owner',
-  'group',
-] as const;
+import { handle, type HandlerOptions } from './handle.js';
 
 /** FH_NOEXPIRE_WITH_OPEN and FH_VOLATILE_ANY. */
 const HANDLE_EXPIRY = 1 | 2;
@@ -82,42 +66,60 @@ function attributesOf({ chain, session }: Request, file: FileHandle): Answer<Fil
   );
 }
 
+const SIZE = fileAttributes.bitmapOf(['size']);
+
+/** A Refusal carries the bitmap of what was set before it, if anything was. */
 async function set(
   session: Session,
   name: FileName,
-  values: FileAttributes,
+  block: AttributeBlock<FileAttributes>,
 ): Promise<{ changed: bigint }> {
-  const { size, ...changes } = changesOf(values);
+  const { size, ...changes } = changesOf(block);
   if (size !== undefined) await withFile(session, name, 'write', (file) => file.truncate(size));
-  if (size === undefined || changesAnything(changes))
-    await session.server.store.setAttributes(name.file, changes);
-  return { changed: fileAttributes.blockOf(values).included };
+  try {
+    if (size === undefined || changesAnything(changes))
+      await session.server.store.setAttributes(name.file, changes);
+  } catch (error) {
+    throw size !== undefined && error instanceof Refusal ? new Refusal(error.status, SIZE) : error;
+  }
+  return { changed: fileAttributes.blockOf(block.values).included };
 }
+
+const SAYING_WHAT_CHANGED: HandlerOptions<{ changed: bigint }> = {
+  refuse: ({ status, result }) => ({ status, result: { changed: result === SIZE ? SIZE : 0n } }),
+};
 
 async function areSame(
   request: Request,
   file: FileHandle,
-  expected: FileAttributes,
+  { included, values: expected }: AttributeBlock<FileAttributes>,
 ): Promise<boolean> {
   const names = Object.keys(expected) as (keyof FileAttributes)[];
-  const actual = await attributesOf(request, file);
+  const { values: actual } = answerOf(included, await attributesOf(request, file));
   refuseUnless(!names.includes('setAccessTime') && !names.includes('setModifyTime'));
   refuseUnless(
-    names.every((name) => actual[name] !== undefined),
+    fileAttributes.knows(included) && names.every((name) => actual[name] !== undefined),
     Status.NOTSUPP,
   );
   return names.every((name) => isDeepStrictEqual(actual[name], expected[name]));
 }
 
 /** Whether a file may be deleted is a matter of its directory, so that is answered only there. */
-function accessOf(allowed: number, isDirectory: boolean): { supported: number; access: number } {
+function accessOf(
+  allowed: number,
+  type: number | undefined,
+): { supported: number; access: number } {
   const { R_OK, W_OK, X_OK } = constants;
+  const holdsAttributes = type === ObjectType.ATTRIBUTE_DIRECTORY;
+  const isDirectory = holdsAttributes || type === ObjectType.DIRECTORY;
   const toWrite = Access.MODIFY | Access.EXTEND | (isDirectory ? Access.DELETE : 0);
   const toRun = isDirectory ? Access.LOOKUP : Access.EXECUTE;
   const given = (bit: number, access: number): number => ((allowed & bit) === 0 ? 0 : access);
   return {
     supported: Access.READ | toWrite | toRun,
-    access: given(R_OK, Access.READ) | given(W_OK, toWrite) | given(X_OK, toRun),
+    // Whoever may read a file may look for its attributes.
+    access:
+      given(R_OK, Access.READ) | given(W_OK, toWrite) | given(holdsAttributes ? R_OK : X_OK, toRun),
   };
 }
 
@@ -125,41 +127,48 @@ export const attributeHandlers: Handler[] = [
   handle(GETATTR_INLINE, ({ file, wanted: included }, request) => {
     const found = attributesOf(request, file);
     if (found instanceof Promise)
-      return found.then((values) => ({ attributes: { included, values } }));
-    return { attributes: { included, values: found } };
+      return found.then((values) => ({ attributes: answerOf(included, values) }));
+    return { attributes: answerOf(included, found) };
   }),
 
   handle(GETATTR_DIRECT, async ({ file, wanted, buffer }, request) => {
-    const block = { included: wanted, values: await attributesOf(request, file) };
+    const block = answerOf(wanted, await attributesOf(request, file));
     return { checksum: await deliver(request.session, fileAttributes, block, [buffer]) };
   }),
 
-  handle(SETATTR_INLINE, (input, { session }) => set(session, input, input.attributes.values)),
+  handle(
+    SETATTR_INLINE,
+    (input, { session }) => set(session, input, input.attributes),
+    SAYING_WHAT_CHANGED,
+  ),
 
-  handle(SETATTR_DIRECT, async (input, { session }) => {
-    const { values } = await fetch(session, fileAttributes, input.buffer, input.checksum);
-    return set(session, input, values);
-  }),
+  handle(
+    SETATTR_DIRECT,
+    async (input, { session }) =>
+      set(session, input, await fetch(session, fileAttributes, input.buffer, input.checksum)),
+    SAYING_WHAT_CHANGED,
+  ),
 
   handle(VERIFY, async ({ file, attributes }, request) => {
-    refuseUnless(await areSame(request, file, attributes.values), Status.NOT_SAME);
+    refuseUnless(await areSame(request, file, attributes), Status.NOT_SAME);
     return {};
   }),
 
   handle(NVERIFY, async ({ file, attributes }, request) => {
-    refuseUnless(!(await areSame(request, file, attributes.values)), Status.SAME);
+    refuseUnless(!(await areSame(request, file, attributes)), Status.SAME);
     return {};
   }),
 
   handle(ACCESS, async ({ file, access: asked }, request) => {
     const { type } = await attributesOf(request, file);
     const allowed = await request.session.server.store.access(file);
-    const { supported, access } = accessOf(allowed, type === ObjectType.DIRECTORY);
+    const { supported, access } = accessOf(allowed, type);
     return { supported: supported & asked, access: access & asked };
   }),
 
-  handle(GET_FSATTR, async ({ file, wanted }, { session }) => {
-    const own = await session.server.store.describeFileSystem(file);
+  handle(GET_FSATTR, async ({ file, wanted }, request) => {
+    await attributesOf(request, file); // a store may describe itself without looking at the file
+    const own = await request.session.server.store.describeFileSystem(file);
     const values = { ...EVERYWHERE, ...own, handle: file.slice(0, FILE_SYSTEM_HANDLE_BYTES) };
     values.supportedFileSystemAttributes = fileSystemAttributes.blockOf(values).included;
     return { attributes: { included: wanted, values } };

@@ -3,7 +3,8 @@ import { fletcher32 } from '../../protocol/checksum.js';
 import { type HeapValue } from '../../protocol/layout.js';
 import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
 import { type DirectBuffer } from '../../protocol/types.js';
-import { Reader, wireMemory, Writer } from '../../protocol/wire.js';
+import { MalformedMessage, Reader, wireMemory, Writer } from '../../protocol/wire.js';
+import { MAX_MESSAGE_BYTES } from '../../transport/limits.js';
 import { RemoteBuffers } from '../../transport/remote-buffers.js';
 import { type Session } from '../session.js';
 
@@ -32,6 +33,7 @@ export async function deliver<T>(
   return checksum;
 }
 
+/** The value must lie within the size of a message. Throws a Refusal. */
 export async function fetch<T>(
   session: Session,
   layout: HeapValue<T>,
@@ -47,5 +49,11 @@ export async function fetch<T>(
     !terms.checksums || fletcher32(memory.view, 0, buffer.length) === checksum,
     Status.CHKSUM,
   );
-  return layout.read(new Reader(memory, buffer.length, littleEndian), 0);
+  // References may share their target, so what a value decodes to grows with the square of its size.
+  const end = Math.min(buffer.length, MAX_MESSAGE_BYTES);
+  try {
+    return layout.read(new Reader(memory, end, littleEndian), 0);
+  } catch (error) {
+    throw error instanceof MalformedMessage ? new Refusal(Status.INVAL) : error;
+  }
 }

@@ -8,6 +8,7 @@ import {
   READLINK_INLINE,
 } from '../../protocol/procedures/files.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
+import { ObjectType } from '../../protocol/types.js';
 import { type PartlyFound } from '../../storage/store.js';
 import { type Handler } from '../request.js';
 import { deliver } from './direct.js';
@@ -28,7 +29,13 @@ export const fileHandlers: Handler[] = [
   ),
 
   handle(LOOKUPP, async ({ file }, { session }) => {
-    const parent = await session.server.store.parentOf(file);
+    const { store } = session.server;
+    const { type } = (await store.lookUp(file, [])).attributes;
+    refuseUnless(
+      type === ObjectType.DIRECTORY || type === ObjectType.ATTRIBUTE_DIRECTORY,
+      Status.NOTDIR,
+    );
+    const parent = await store.parentOf(file);
     refuseUnless(parent !== undefined, Status.NOENT);
     return { file: parent };
   }),

@@ -11,13 +11,14 @@ import {
 } from '../../protocol/procedures/directories.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
 import { alignUp } from '../../protocol/wire.js';
+import { answerOf } from '../readable.js';
 import { type Handler } from '../request.js';
 import { type Session } from '../session.js';
 import { deliver, MAX_DIRECT_BYTES } from './direct.js';
 import { handle } from './handle.js';
 
 /** What a listing knows without looking at each entry. */
-const KNOWN_BY_NAME = fileAttributes.bitmapOf(['type', 'fileId']);
+const KNOWN_BY_NAME = fileAttributes.bitmapOf(['hasNamedAttributes', 'type', 'fileId']);
 const OWNERS = fileAttributes.bitmapOf(['owner', 'group']);
 /** Two strings of at most ten digits. */
 const OWNERS_BYTES = 32;
@@ -32,6 +33,7 @@ async function page(
 ): Promise<{ verifier: ByteString; ended: boolean; entries: DirectoryEntry[] }> {
   const attributeBytes =
     alignUp(fileAttributes.fixedBytes(wanted), 8) + ((wanted & OWNERS) === 0n ? 0 : OWNERS_BYTES);
+  refuseUnless(cookie !== 1n && cookie !== 2n, Status.BAD_COOKIE);
   refuseUnless(roomBytes >= ARRAY_HEADER_BYTES, Status.READDIR_NOSPC);
   const found = await session.server.store.list(file, {
     cookie,
@@ -43,7 +45,7 @@ async function page(
   refuseUnless(found.ended || found.entries.length > 0, Status.READDIR_NOSPC);
   const entries = found.entries.map(({ name, cookie: next, attributes }) => ({
     cookie: next,
-    attributes: { included: wanted, values: attributes },
+    attributes: answerOf(wanted, attributes),
     name,
   }));
   return { verifier: found.verifier, ended: found.ended, entries };

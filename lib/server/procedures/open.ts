@@ -1,9 +1,10 @@
+import { createHash } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 
 import { doNothing } from '../../base/abort.js';
-import { type ByteString, toBuffer } from '../../base/byte-string.js';
+import { type ByteString } from '../../base/byte-string.js';
 import { type ValueOf } from '../../protocol/layout.js';
-import { CLOSE, OPEN } from '../../protocol/procedures/files.js';
+import { CLOSE, DELEGPURGE, DELEGRETURN, OPEN } from '../../protocol/procedures/files.js';
 import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
 import { type FileHandle, ShareAccess, type Time } from '../../protocol/types.js';
 import {
@@ -20,6 +21,7 @@ type OpenArguments = ValueOf<typeof OPEN.arguments>;
 type OpenResult = ValueOf<typeof OPEN.result>;
 
 const DEFAULT_MODE = 0o644;
+const NO_ATTRIBUTES = { included: 0n, values: {} };
 
 const BLANK_RESULT: OpenResult = {
   file: '',
@@ -43,9 +45,10 @@ async function finishing(found: Opened, work: () => Promise<void>): Promise<Open
 
 /** As in NFS, the verifier is kept in the times, which the client sets afterwards. */
 function timesOf(verifier: ByteString): { accessTime: Time; modifyTime: Time } {
-  // 31 bits of each half go in the seconds, which is what every file system can keep.
+  // Every file system can keep 31 bits of seconds. The hash makes each of the 64 bits count.
+  const digest = createHash('sha256').update(verifier, 'latin1').digest();
   const timeAt = (at: number): Time => ({
-    seconds: BigInt(toBuffer(verifier).readUint32LE(at) >>> 1),
+    seconds: BigInt(digest.readUint32LE(at) >>> 1),
     nanoseconds: 0,
   });
   return { accessTime: timeAt(0), modifyTime: timeAt(4) };
@@ -81,6 +84,16 @@ async function createExclusively(
   });
 }
 
+/** For a new file that its creator has not opened for writing. */
+async function resize(store: Store, file: FileHandle, size: number): Promise<void> {
+  const { opened } = await store.open(file, [], { write: true });
+  try {
+    await opened.truncate(size);
+  } finally {
+    await opened.close();
+  }
+}
+
 async function open(store: Store, { claim, access, creation }: OpenArguments): Promise<Opened> {
   refuseUnless(claim.type === 'path' || claim.type === 'unlinked', Status.NOTSUPP);
   const unlinked = claim.type === 'unlinked';
@@ -94,7 +107,7 @@ async function open(store: Store, { claim, access, creation }: OpenArguments): P
   if (how?.type === 'exclusive')
     return createExclusively(store, claim.file, names, request, how.verifier);
 
-  const { mode = DEFAULT_MODE, size, ...others } = changesOf(how?.attributes.values ?? {});
+  const { mode = DEFAULT_MODE, size, ...others } = changesOf(how?.attributes ?? NO_ATTRIBUTES);
   const found = await store.open(claim.file, names, {
     ...request,
     unlinked,
@@ -105,7 +118,10 @@ async function open(store: Store, { claim, access, creation }: OpenArguments): P
   });
   if (!found.created) return found;
   return finishing(found, async () => {
-    if (size) await found.opened.truncate(size);
+    if (size)
+      await (request.write
+        ? found.opened.truncate(size)
+        : resize(store, found.opened.handle, size));
     if (changesAnything(others)) await store.setAttributes(found.opened.handle, others);
   });
 }
@@ -142,5 +158,12 @@ export const openHandlers: Handler[] = [
     batches.flush(file);
     await opens.close(held);
     return {};
+  }),
+
+  // No delegation is ever granted, so there is none to purge or to take back.
+  handle(DELEGPURGE, () => ({})),
+
+  handle(DELEGRETURN, () => {
+    throw new Refusal(Status.BAD_STATEID);
   }),
 ];

@@ -135,7 +135,8 @@ function finishStableWrite(request: Request, { error, value }: Outcome): void {
     refuseUnless(verifier === request.verifier, Status.IO);
     replyToWrite(request, value, Stability.FILE_SYNC);
   };
-  commit().catch((failure: unknown) => {
+  // The file stays open for the sync, which may have no other way to reach it.
+  (request.use as FileUse).transfers.track(commit).catch((failure: unknown) => {
     request.fail(failure);
   });
 }
