@@ -1,13 +1,19 @@
 // Where fields lie, against the draft's field order and alignment rules (section 6.1).
 import t from 'tap';
 
-import { fileAttributes } from '../../dist/protocol/attributes.js';
+import { fileAttributes, fileSystemAttributes } from '../../dist/protocol/attributes.js';
 import { requestHeader, responseHeader } from '../../dist/protocol/header.js';
-import * as data from '../../dist/protocol/procedures/data.js';
-import * as files from '../../dist/protocol/procedures/files.js';
-import * as session from '../../dist/protocol/procedures/session.js';
+import * as batch from '../../dist/protocol/procedures/batch.js';
+import { directoryEntry } from '../../dist/protocol/procedures/directories.js';
 import * as types from '../../dist/protocol/types.js';
-import { bytesOfListing, checkVector, decode, encode } from '../support/layouts.js';
+import {
+  alone,
+  bytesOfListing,
+  checkVector,
+  decode,
+  encode,
+  procedures,
+} from '../support/layouts.js';
 
 const shapeOf = ({ offsets, size }) =>
   `${[...new Set(Object.values(offsets))].sort((a, b) => a - b).join(' ')} /${size}`.trim();
@@ -19,25 +25,53 @@ t.test('procedures have the numbers, classes, offsets and sizes of the draft', a
     CLIENT_AUTH: [100, 'special', '0 /16', '0 16 /20'],
     CLIENT_CONNECT: [101, 'special', `${asked} /56`, `${granted} /56`],
     CLIENT_CONNECT_AUTH: [102, 'special', `${asked} 56 /72`, `${granted} 52 68 /72`],
+    CONNECT_BIND: [103, 'special', '0 8 12 16 20 24 /40', '0 4 8 12 28 /32'],
     DISCONNECT: [104, 'special', '/0', '/0'],
+    ACCESS: [113, 'simple', '0 64 /72', '0 4 /8'],
+    CACHE_HINT: [114, 'simple', '0 64 72 76 80 /88', '/0'],
     CLOSE: [115, 'modifying', '0 64 /72', '/0'],
     COMMIT: [116, 'modifying', '0 64 72 /80', '0 /8'],
+    CREATE: [117, 'modifying', '0 64 68 88 /96', '0 64 /88'],
+    DELEGPURGE: [118, 'modifying', '/0', '/0'],
+    DELEGRETURN: [119, 'modifying', '0 /8', '/0'],
+    GET_FSATTR: [122, 'bulk', '0 64 /72', '0 /4'],
     GET_ROOT_HANDLE: [123, 'simple', '/0', '0 /64'],
     GETATTR_INLINE: [124, 'bulk', '0 64 /72', '0 /4'],
     GETATTR_DIRECT: [125, 'bulk', '0 64 72 /88', '0 /4'],
+    LINK: [126, 'modifying', '0 64 128 /136', '0 /24'],
     LOOKUP: [130, 'simple', '0 64 /72', '0 64 /72'],
+    LOOKUPP: [131, 'simple', '0 /64', '0 /64'],
     NULL: [132, 'simple', '/0', '/0'],
+    NVERIFY: [133, 'simple', '0 64 /72', '/0'],
     OPEN: [134, 'modifying', '0 8 88 112 116 120 124 128 136 /144', '0 64 72 96 100 104 /152'],
+    OPENATTR: [136, 'simple', '0 /64', '0 /64'],
     READ_INLINE: [137, 'bulk', '0 64 72 80 84 /88', '0 4 /8'],
     READ_DIRECT: [138, 'bulk', '0 64 72 80 84 88 /96', '0 4 8 /12'],
+    READDIR_INLINE: [139, 'bulk', '0 64 72 80 84 88 /96', '0 8 12 /16'],
+    READDIR_DIRECT: [140, 'bulk', '0 64 72 80 84 88 96 /104', '0 8 12 /16'],
     READLINK_INLINE: [141, 'bulk', '0 /64', '0 /4'],
+    READLINK_DIRECT: [142, 'bulk', '0 64 /80', '0 /4'],
+    REMOVE: [143, 'modifying', '0 64 68 /72', '0 /24'],
+    RENAME: [144, 'modifying', '0 64 128 132 /136', '0 24 /48'],
+    SETATTR_INLINE: [145, 'modifying', '0 64 72 /80', '0 /8'],
+    SETATTR_DIRECT: [146, 'modifying', '0 64 72 80 /96', '0 /8'],
+    VERIFY: [147, 'simple', '0 64 /72', '/0'],
+    BATCH_SUBMIT: [148, 'modifying', '0 4 8 12 /16', '0 /4'],
     WRITE_INLINE: [149, 'modifying', '0 64 72 80 84 88 92 /96', '0 4 8 /16'],
     WRITE_DIRECT: [150, 'modifying', '0 64 72 80 84 88 92 96 /104', '0 4 8 /16'],
+    BC_NULL: [152, 'simple', '/0', '/0'],
+    BC_BATCH_COMPLETION: [155, 'simple', '0 /4', '/0'],
+    APPEND_INLINE: [156, 'modifying', '0 64 72 76 80 84 /88', '0 8 16 /24'],
+    APPEND_DIRECT: [157, 'modifying', '0 64 72 76 80 84 88 /104', '0 8 16 /24'],
+    HURRY_UP: [160, 'modifying', '0 /8', '/0'],
     GET_TRANSPORTS: [1000, 'special', '/0', '0 16 32 48 52 /56'],
     CLAIM_TRANSPORT: [1001, 'special', '0 /16', '0 /16'],
+    CANCEL: [1002, 'modifying', '0 /8', '/0'],
+    FIND_DATA: [1003, 'simple', '0 64 72 /80', '0 8 /16'],
   };
+  t.strictSame(Object.keys(procedures).sort(), Object.keys(expected).sort(), 'none is left out');
   for (const [name, row] of Object.entries(expected)) {
-    const found = { ...session, ...files, ...data }[name];
+    const found = procedures[name];
     const shapes = [found.arguments, found.result].map(shapeOf);
     t.strictSame([found.number, found.class, ...shapes], row, name);
   }
@@ -51,14 +85,13 @@ t.test('headers and basic types', async (t) => {
   t.equal(shapeOf(types.time), '0 8 /16');
   t.equal(shapeOf(types.setTime), '0 16 /24');
   t.equal(shapeOf(types.deviceNumber), '0 8 /16');
+  t.equal(shapeOf(directoryEntry), '0 8 12 /16');
+  t.equal(shapeOf(batch.batchRange), '0 8 12 /16');
+  t.equal(shapeOf(batch.batchRequest), '0 64 72 80 84 88 92 /96');
+  t.equal(shapeOf(batch.batchCompletion), '0 8 12 16 20 /24');
 });
 
-/** An attribute block by itself, as in the buffer of GETATTR_DIRECT. */
-const block = {
-  size: 0,
-  read: (reader, at) => fileAttributes.read(reader, at),
-  write: (writer, _at, _scope, value) => fileAttributes.write(writer, value),
-};
+const block = alone(fileAttributes);
 
 t.test('an attribute block', async (t) => {
   const values = {
@@ -107,6 +140,45 @@ t.test('attribute n is bit n - 1', async (t) => {
   );
 });
 
+t.test('a block of file system attributes', async (t) => {
+  const values = {
+    hasSymlinks: true,
+    leaseSeconds: 90,
+    handle: '\xa1'.repeat(16),
+    failoverLocations: [{ root: [], locations: [{ server: 's', path: ['p'] }] }],
+    maxAppendBytes: 0x10000n,
+    handleExpiry: 3,
+  };
+  const listing = `
+    00000002b0000202 020200b002000000  0 included: 2, 10, 29, 30, 32 and 34
+    00000002b0000202 020200b002000000  8 valid
+    01000000 =         16 SYMLINK_SUPPORT, and padding
+    0000005a 5a000000  20 LEASE_TIME
+    a1*16    =         24 FSHANDLE
+    00000040 40000000  40 FAILOVER_LOCATIONS, at 64
+    00*4     =         44 padding
+    0000000000010000 0000010000000000 48 MAX_APPEND
+    00000003 03000000  56 FH_EXPIRE_TYPE
+    00*4     =         60 padding
+    00000001 01000000  64 one fs_locations
+    00000010 10000000  68 fs_root, at 64 + 16
+    00000018 18000000  72 locations, at 64 + 24
+    00*4     =         76 padding
+    00*8     =         80 no components, and padding
+    00000001 01000000  88 one fs_location
+    00000010 10000000  92 server, at 88 + 16
+    00000018 18000000  96 root_path, at 88 + 24
+    00*4     =        100 padding
+    00000001 01000000 104 one byte
+    73000000 =        108 "s", and padding
+    00000001 01000000 112 one component
+    00*4     =        116 padding
+    00000001 01000000 120 one byte
+    70       =        124 "p"`;
+  const value = { included: 0x2_b000_0202n, values };
+  checkVector(t, 'file system', alone(fileSystemAttributes), value, listing);
+});
+
 t.test('attributes beyond those of the draft are left aside', async (t) => {
   const listing = `
     8000000000000020 2000000000000080 included: 6 and 64
@@ -120,13 +192,13 @@ t.test('attributes beyond those of the draft are left aside', async (t) => {
 
 t.test('an offset must fit in a number', async (t) => {
   const at = (hex) => Buffer.concat([Buffer.alloc(72), Buffer.from(hex, 'hex'), Buffer.alloc(8)]);
-  const read = (hex) => decode(data.READ_INLINE.arguments, at(hex), false);
+  const read = (hex) => decode(procedures.READ_INLINE.arguments, at(hex), false);
   t.equal(read('001fffffffffffff').position, Number.MAX_SAFE_INTEGER);
   t.throws(() => read('0020000000000000'), /exceeds 2\^53/);
 });
 
 t.test('a message may fill its room, but not exceed it', async (t) => {
-  const write = (target) => encode(files.READLINK_INLINE.result, { target }, true, 64);
+  const write = (target) => encode(procedures.READLINK_INLINE.result, { target }, true, 64);
   t.equal(write('x'.repeat(52)).length, 64);
   t.throws(() => write('x'.repeat(53)), /too long/);
 });

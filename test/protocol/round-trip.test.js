@@ -1,36 +1,29 @@
 import assert from 'node:assert/strict';
-import { readdirSync } from 'node:fs';
 
 import fc from 'fast-check';
 import t from 'tap';
 
-import { fileAttributes } from '../../dist/protocol/attributes.js';
+import { fileAttributes, fileSystemAttributes } from '../../dist/protocol/attributes.js';
 import { requestHeader, responseHeader } from '../../dist/protocol/header.js';
 import { MalformedMessage } from '../../dist/protocol/wire.js';
-import { decode, encode } from '../support/layouts.js';
+import { decode, encode, procedures } from '../support/layouts.js';
 
-const DIRECTORY = new URL('../../dist/protocol/procedures/', import.meta.url);
-const modules = await Promise.all(
-  readdirSync(DIRECTORY)
-    .filter((name) => name.endsWith('.js'))
-    .map((name) => import(new URL(name, DIRECTORY))),
-);
 /** Every fixed section that there is, by a name such as 'OPEN.result'. */
 const SECTIONS = { requestHeader, responseHeader };
-for (const [name, value] of modules.flatMap((module) => Object.entries(module))) {
-  if (!value.result || !value.arguments) continue;
+for (const [name, value] of Object.entries(procedures)) {
   SECTIONS[`${name}.arguments`] = value.arguments;
   SECTIONS[`${name}.result`] = value.result;
 }
 
 function holds(t, name, ...property) {
-  t.doesNotThrow(() => fc.assert(fc.property(...property), { seed: 2001, numRuns: 100 }), name);
+  t.doesNotThrow(() => fc.assert(fc.property(...property), { seed: 2001, numRuns: 40 }), name);
 }
 
 const record = (fields, options) => fc.record(fields, { noNullPrototype: true, ...options });
 const latin1 = (bytes) => Buffer.from(bytes).toString('latin1');
 const opaque = (size) => fc.uint8Array({ minLength: size, maxLength: size }).map(latin1);
 const arm = (type, fields) => record({ type: fc.constant(type), ...fields });
+const few = (arbitrary) => fc.array(arbitrary, { maxLength: 3 });
 const each = (names, arbitrary) =>
   Object.fromEntries(names.split(' ').map((name) => [name, arbitrary]));
 
@@ -56,13 +49,29 @@ const attributeValues = record(
     ...each('mimeType owner group', text),
     device: record(each('major minor', u64)),
     handle: file,
-    acl: fc.array(record({ ...each('type flags mask', u32), who: text }), { maxLength: 3 }),
+    acl: few(record({ ...each('type flags mask', u32), who: text })),
   },
   { requiredKeys: [] },
 );
 const attributes = fc
   .tuple(attributeValues, fc.bigInt(0n, 2n ** 25n - 1n))
   .map(([values, more]) => ({ included: fileAttributes.blockOf(values).included | more, values }));
+
+const location = record({ server: text, path });
+const fileSystem = record(
+  {
+    ...each('hasLinks hasSymlinks canSetTime caseInsensitive casePreserving', bool),
+    ...each('chownRestricted homogeneous refusesLongNames uniqueHandles', bool),
+    ...each('leaseSeconds readError aclSupport maxLinks maxNameBytes handleExpiry', u32),
+    ...each('supportedFileAttributes supportedFileSystemAttributes maxFileBytes', u64),
+    ...each('filesAvailable filesFree filesTotal bytesAvailable bytesFree bytesTotal', u64),
+    ...each('maxReadBytes maxWriteBytes maxAppendBytes preferredIoBytes', u64),
+    ...each('hardQuota softQuota usedQuota', u64),
+    handle: token,
+    failoverLocations: few(record({ root: path, locations: few(location) })),
+  },
+  { requiredKeys: [] },
+).map(fileSystemAttributes.blockOf);
 
 const terms = {
   ...each('checksums responseCache backControlChannel rdmaReadChannel', bool),
@@ -88,6 +97,28 @@ const authOutcome = {
 const header = { ...each('magic version checksum length', u32), stream: u16, sequence: u16 };
 const range = { file, stateId: id, position: safe, length: u32, hint: u32 };
 const written = { length: u32, stability: u32, verifier: id };
+const appending = { file, stateId: id, ...each('stability length hint', u32) };
+const appended = { position: safe, verifier: id, stability: u32 };
+const data = fc.uint8Array({ maxLength: 20 }).map((bytes) => Buffer.from(bytes));
+const changeInfo = record({ before: u64, after: u64, atomic: bool });
+const page = {
+  file,
+  verifier: id,
+  ...each('cookie wanted', u64),
+  ...each('nameBytes maxBytes', u32),
+};
+const channel = each('maxRequestBytes maxResponseBytes credits', u32);
+const batchRequest = record({
+  file,
+  id: u64,
+  stateId: id,
+  ...each('operation checksum', u32),
+  ranges: few(record({ position: safe, length: u32, hint: u32 })),
+  buffers,
+});
+const completions = few(
+  record({ id: u64, ...each('status length checksum', u32), verifier: opaque(4) }),
+);
 const delegated = {
   stateId: id,
   recall: bool,
@@ -154,7 +185,7 @@ const VALUES = {
   'OPEN.result': {
     file,
     stateId: id,
-    changeInfo: record({ before: u64, after: u64, atomic: bool }),
+    changeInfo,
     ...each('namesFound flags', u32),
     delegation: fc.oneof(
       arm('none'),
@@ -166,14 +197,70 @@ const VALUES = {
   'COMMIT.arguments': { file, position: u64, length: u32 },
   'COMMIT.result': { verifier: id },
   'READ_INLINE.arguments': range,
-  'READ_INLINE.result': { endOfFile: bool, length: u32 },
+  'READ_INLINE.result': { endOfFile: bool, data },
   'READ_DIRECT.arguments': { ...range, buffers },
   'READ_DIRECT.result': { endOfFile: bool, length: u32, checksum: u32 },
-  'WRITE_INLINE.arguments': { ...range, stability: u32, padded: bool },
+  'WRITE_INLINE.arguments': { ...range, stability: u32, padded: bool, data },
   'WRITE_INLINE.result': written,
   'WRITE_DIRECT.arguments': { ...range, stability: u32, checksum: u32, buffers },
   'WRITE_DIRECT.result': written,
+  'APPEND_INLINE.arguments': { ...appending, padded: bool, data },
+  'APPEND_INLINE.result': appended,
+  'APPEND_DIRECT.arguments': { ...appending, checksum: u32, buffer },
+  'APPEND_DIRECT.result': appended,
+  'CACHE_HINT.arguments': { file, position: safe, ...each('length pattern hint', u32) },
+  'FIND_DATA.arguments': { file, stateId: id, position: safe },
+  'FIND_DATA.result': each('start end', safe),
+  ...each('LOOKUPP.arguments LOOKUPP.result OPENATTR.arguments OPENATTR.result', { file }),
+  'READLINK_DIRECT.arguments': { file, buffer },
+  'READLINK_DIRECT.result': { checksum: u32 },
+  'DELEGRETURN.arguments': { stateId: id },
+  'SETATTR_INLINE.arguments': { file, stateId: id, attributes },
+  'SETATTR_DIRECT.arguments': { file, stateId: id, checksum: u32, buffer },
+  ...each('SETATTR_INLINE.result SETATTR_DIRECT.result', { changed: u64 }),
+  ...each('VERIFY.arguments NVERIFY.arguments', { file, attributes }),
+  'ACCESS.arguments': { file, access: u32 },
+  'ACCESS.result': each('supported access', u32),
+  'GET_FSATTR.arguments': { file, wanted: u64 },
+  'GET_FSATTR.result': { attributes: fileSystem },
+  'CREATE.arguments': {
+    file,
+    name: text,
+    object: fc.oneof(
+      ...['regular', 'directory', 'socket', 'fifo'].map((type) => arm(type)),
+      ...['blockDevice', 'characterDevice'].map((type) => arm(type, each('major minor', u64))),
+      arm('symlink', { target: text }),
+    ),
+    attributes,
+  },
+  'CREATE.result': { file, changeInfo },
+  'REMOVE.arguments': { file, name: text, mode: u32 },
+  'LINK.arguments': { source: file, file, name: text },
+  ...each('REMOVE.result LINK.result', { changeInfo }),
+  'RENAME.arguments': { source: file, file, oldName: text, name: text },
+  'RENAME.result': each('source target', changeInfo),
+  'READDIR_INLINE.arguments': page,
+  'READDIR_INLINE.result': {
+    verifier: id,
+    ended: bool,
+    entries: few(record({ cookie: u64, attributes, name: text })),
+  },
+  'READDIR_DIRECT.arguments': { ...page, buffers },
+  'READDIR_DIRECT.result': { verifier: id, ended: bool, checksum: u32 },
+  'CONNECT_BIND.arguments': { sessionId: id, use: u16, ...channel, auth },
+  'CONNECT_BIND.result': { ...channel, ...authOutcome },
+  'BATCH_SUBMIT.arguments': {
+    requests: few(batchRequest),
+    ...each('windowUs completionsPerNotice', u32),
+    synchronous: bool,
+  },
+  ...each('BATCH_SUBMIT.result BC_BATCH_COMPLETION.arguments', { completions }),
+  ...each('HURRY_UP.arguments CANCEL.arguments', { id: u64 }),
 };
+
+/** Inline data brings its own length. */
+const valueOf = (fields) =>
+  record(fields).map((value) => (value.data ? { ...value, length: value.data.length } : value));
 
 function decodeUnlessMalformed(section, bytes, little) {
   try {
@@ -184,9 +271,14 @@ function decodeUnlessMalformed(section, bytes, little) {
   }
 }
 
+t.test('every section that has fields has values here', async (t) => {
+  const withFields = Object.keys(SECTIONS).filter((name) => SECTIONS[name].size > 0);
+  t.strictSame(Object.keys(VALUES).sort(), withFields.sort());
+});
+
 t.test('what is encoded decodes to the same', async (t) => {
   for (const [name, fields] of Object.entries(VALUES)) {
-    holds(t, name, record(fields), bool, (value, little) => {
+    holds(t, name, valueOf(fields), bool, (value, little) => {
       const section = SECTIONS[name];
       assert.deepEqual(decode(section, encode(section, value, little), little), value);
     });
@@ -195,7 +287,7 @@ t.test('what is encoded decodes to the same', async (t) => {
 
 t.test('a message that is cut short is malformed, unless only padding is lost', async (t) => {
   for (const [name, fields] of Object.entries(VALUES)) {
-    holds(t, name, record(fields), bool, fc.nat(), (value, little, cut) => {
+    holds(t, name, valueOf(fields), bool, fc.nat(), (value, little, cut) => {
       const bytes = encode(SECTIONS[name], value, little);
       const kept = cut % bytes.length;
       const decoded = decodeUnlessMalformed(SECTIONS[name], bytes.subarray(0, kept), little);

@@ -3,18 +3,19 @@
 import t from 'tap';
 
 import { requestHeader, responseHeader } from '../../dist/protocol/header.js';
-import * as data from '../../dist/protocol/procedures/data.js';
-import * as files from '../../dist/protocol/procedures/files.js';
-import * as session from '../../dist/protocol/procedures/session.js';
-import { bytesOfListing, checkVector, decode } from '../support/layouts.js';
-
-const file = '\xa1'.repeat(16) + '\xb2'.repeat(48);
-const FILE = `a1*16 = file system handle
-              b2*48 = the rest of the file handle`;
-const id = '\x01\x02\x03\x04\x05\x06\x07\x08';
-const ID = '0102030405060708 =';
-/** The number that stands for the checksum bytes c1 c2 c3 c4. */
-const checksum = 0xc4c3c2c1;
+import {
+  buffer,
+  BUFFER,
+  bytesOfListing,
+  checksum,
+  checkVector,
+  decode,
+  file,
+  FILE,
+  id,
+  ID,
+  procedures,
+} from '../support/layouts.js';
 
 function vector(name, section, value, listing) {
   t.test(name, async (t) => checkVector(t, name, section, value, listing));
@@ -78,7 +79,7 @@ const GRANTED = `${ID}              0 session_id
 
 // prettier-ignore
 {
-vector('CLIENT_CONNECT arguments', session.CLIENT_CONNECT.arguments, asked, `
+vector('CLIENT_CONNECT arguments', procedures.CLIENT_CONNECT.arguments, asked, `
   ${TERMS}
   00000038 38000000 36 fence_id_string, at 56
   00000040 40000000 40 client_id_string, at 64
@@ -89,11 +90,11 @@ vector('CLIENT_CONNECT arguments', session.CLIENT_CONNECT.arguments, asked, `
   00000004 04000000 64 four bytes
   686f7374 =        68 "host"`);
 
-vector('CLIENT_CONNECT results', session.CLIENT_CONNECT.result, granted, `
+vector('CLIENT_CONNECT results', procedures.CLIENT_CONNECT.result, granted, `
   ${GRANTED}
   00*4 = 52 padding`);
 
-vector('CLIENT_CONNECT_AUTH arguments', session.CLIENT_CONNECT_AUTH.arguments,
+vector('CLIENT_CONNECT_AUTH arguments', procedures.CLIENT_CONNECT_AUTH.arguments,
   { ...asked, auth: { type: 'text', id: 'me', password: 'pw' } }, `
   ${TERMS}
   00000048 48000000 36 fence_id_string, at 72
@@ -113,14 +114,36 @@ vector('CLIENT_CONNECT_AUTH arguments', session.CLIENT_CONNECT_AUTH.arguments,
   00000002 02000000 96 two bytes
   7077     =       100 "pw"`);
 
-vector('CLIENT_CONNECT_AUTH results', session.CLIENT_CONNECT_AUTH.result,
+vector('CLIENT_CONNECT_AUTH results', procedures.CLIENT_CONNECT_AUTH.result,
   { ...granted, auth: { type: 'default' }, trusted: true }, `
   ${GRANTED}
   00000003 03000000 52 AUTH_DEFAULT
   00*12    =        56 the union
   01000000 =        68 trusted, one byte, and padding`);
 
-vector('LOOKUP arguments', files.LOOKUP.arguments, { file, path: ['usr', 'share', 'x'] }, `
+vector('CONNECT_BIND arguments', procedures.CONNECT_BIND.arguments, {
+  sessionId: id, use: 1, maxRequestBytes: 8192, maxResponseBytes: 4096, credits: 2,
+  auth: { type: 'default' },
+}, `
+  ${ID}              0 session_id
+  0001     0100      8 channel_use
+  00*2     =        10 padding
+  00002000 00200000 12 max_request_size
+  00001000 00100000 16 max_response_size
+  00000002 02000000 20 max_requests
+  00000003 03000000 24 AUTH_DEFAULT
+  00*12    =        28 the union`);
+
+vector('CONNECT_BIND results', procedures.CONNECT_BIND.result, {
+  maxRequestBytes: 8192, maxResponseBytes: 4096, credits: 1, auth: { type: 'none' }, trusted: true,
+}, `
+  00002000 00200000  0 max_request_size
+  00001000 00100000  4 max_response_size
+  00000001 01000000  8 max_requests
+  00*16    =        12 AUTH_NONE, and the union
+  01000000 =        28 trusted, one byte, and padding`);
+
+vector('LOOKUP arguments', procedures.LOOKUP.arguments, { file, path: ['usr', 'share', 'x'] }, `
   ${FILE}
   00000048 48000000 64 path, at 72
   00*4     =        68 padding
@@ -134,12 +157,12 @@ vector('LOOKUP arguments', files.LOOKUP.arguments, { file, path: ['usr', 'share'
   00000001 01000000 104 one byte
   78       =        108 "x"`);
 
-vector('LOOKUP results', files.LOOKUP.result, { file, namesFound: 3 }, `
+vector('LOOKUP results', procedures.LOOKUP.result, { file, namesFound: 3 }, `
   ${FILE}
   00000003 03000000 64 component_count
   00*4     =        68 padding`);
 
-vector('OPEN arguments', files.OPEN.arguments, {
+vector('OPEN arguments', procedures.OPEN.arguments, {
   claim: { type: 'path', file, path: ['new'] },
   creation: { type: 'create', how: {
     type: 'guarded', attributes: { included: 0x20n, values: { mode: 0o644 } } } },
@@ -173,7 +196,7 @@ vector('OPEN arguments', files.OPEN.arguments, {
   00000001 01000000 184 one byte
   6f       =        188 "o"`);
 
-vector('OPEN results', files.OPEN.result, {
+vector('OPEN results', procedures.OPEN.result, {
   file, stateId: id, changeInfo: { before: 0x0102n, after: 0x0304n, atomic: true },
   namesFound: 2, flags: 1, delegation: { type: 'none' },
 }, `
@@ -188,17 +211,17 @@ vector('OPEN results', files.OPEN.result, {
   00*8     =        104 no delegation, and padding
   00*40    =        112 room for a write delegation`);
 
-vector('CLOSE arguments', files.CLOSE.arguments, { file, stateId: id }, `
+vector('CLOSE arguments', procedures.CLOSE.arguments, { file, stateId: id }, `
   ${FILE}
   ${ID} 64 state_id`);
 
-vector('CLOSE results', files.CLOSE.result, {}, '00*0 = nothing');
+vector('CLOSE results', procedures.CLOSE.result, {}, '00*0 = nothing');
 
-vector('GETATTR_INLINE arguments', files.GETATTR_INLINE.arguments, { file, wanted: 0x110n }, `
+vector('GETATTR_INLINE arguments', procedures.GETATTR_INLINE.arguments, { file, wanted: 0x110n }, `
   ${FILE}
   0000000000000110 1001000000000000 64 OBJECT_TYPE and OBJECT_SIZE`);
 
-vector('GETATTR_INLINE results', files.GETATTR_INLINE.result,
+vector('GETATTR_INLINE results', procedures.GETATTR_INLINE.result,
   { attributes: { included: 0x110n, values: { type: 1, size: 0x1_0000_0002n } } }, `
   00000008 08000000                  0 attributes, at 8
   00*4     =                         4 padding
@@ -208,25 +231,20 @@ vector('GETATTR_INLINE results', files.GETATTR_INLINE.result,
   00*4     =                        28 padding
   0000000100000002 0200000001000000 32 OBJECT_SIZE`);
 
-const buffer = { address: 0x7f01_0203_0400, length: 0x1000, key: 0x0a0b0c0d };
-const BUFFER = `00007f0102030400 00040302017f0000 buffer_address
-                00001000 00100000 buffer_byte_count
-                0a0b0c0d 0d0c0b0a buffer_handle`;
-
-vector('GETATTR_DIRECT arguments', files.GETATTR_DIRECT.arguments, { file, wanted: 1n, buffer }, `
+vector('GETATTR_DIRECT arguments', procedures.GETATTR_DIRECT.arguments, { file, wanted: 1n, buffer }, `
   ${FILE}
   0000000000000001 0100000000000000 64 NAMED_ATTR
   ${BUFFER}`);
 
-vector('GETATTR_DIRECT results', files.GETATTR_DIRECT.result, { checksum }, 'c1c2c3c4 = checksum');
+vector('GETATTR_DIRECT results', procedures.GETATTR_DIRECT.result, { checksum }, 'c1c2c3c4 = checksum');
 
-vector('COMMIT arguments', data.COMMIT.arguments, { file, position: 0x1_0000_0200n, length: 9 }, `
+vector('COMMIT arguments', procedures.COMMIT.arguments, { file, position: 0x1_0000_0200n, length: 9 }, `
   ${FILE}
   0000000100000200 0002000001000000 64 offset
   00000009 09000000                 72 count
   00*4     =                        76 padding`);
 
-vector('COMMIT results', data.COMMIT.result, { verifier: id }, `${ID} 0 writeverf`);
+vector('COMMIT results', procedures.COMMIT.result, { verifier: id }, `${ID} 0 writeverf`);
 
 const range = { file, stateId: id, position: 0x1_0000_0200, length: 0x1000, hint: 0x0f };
 const RANGE = `${FILE}
@@ -234,15 +252,17 @@ const RANGE = `${FILE}
                0000000100000200 0002000001000000 72 offset
                00001000 00100000                 80 byte_count`;
 
-vector('READ_INLINE arguments', data.READ_INLINE.arguments, range, `
+vector('READ_INLINE arguments', procedures.READ_INLINE.arguments, range, `
   ${RANGE}
   0000000f 0f000000 84 cache_hint`);
 
-vector('READ_INLINE results', data.READ_INLINE.result, { endOfFile: true, length: 5 }, `
+vector('READ_INLINE results', procedures.READ_INLINE.result,
+  { endOfFile: true, length: 5, data: Buffer.from('hello') }, `
   00000001 01000000 0 eof
-  00000005 05000000 4 bytes_read`);
+  00000005 05000000 4 bytes_read
+  68656c6c6f =      8 data`);
 
-vector('READ_DIRECT arguments', data.READ_DIRECT.arguments, { ...range, buffers: [buffer, buffer] }, `
+vector('READ_DIRECT arguments', procedures.READ_DIRECT.arguments, { ...range, buffers: [buffer, buffer] }, `
   ${RANGE}
   0000000f 0f000000  84 cache_hint
   00000060 60000000  88 buffers, at 96
@@ -252,19 +272,20 @@ vector('READ_DIRECT arguments', data.READ_DIRECT.arguments, { ...range, buffers:
   ${BUFFER}
   ${BUFFER}`);
 
-vector('READ_DIRECT results', data.READ_DIRECT.result, { endOfFile: false, length: 258, checksum }, `
+vector('READ_DIRECT results', procedures.READ_DIRECT.result, { endOfFile: false, length: 258, checksum }, `
   00000000 =        0 eof
   00000102 02010000 4 bytes_read
   c1c2c3c4 =        8 direct_checksum`);
 
-vector('WRITE_INLINE arguments', data.WRITE_INLINE.arguments,
-  { ...range, stability: 2, padded: true }, `
+vector('WRITE_INLINE arguments', procedures.WRITE_INLINE.arguments,
+  { ...range, stability: 2, padded: false, data: Buffer.alloc(0x1000, 0xdd) }, `
   ${RANGE}
   00000002 02000000 84 FILE_SYNC
-  00000001 01000000 88 write_padded
-  0000000f 0f000000 92 cache_hint`);
+  00000000 =        88 write_padded
+  0000000f 0f000000 92 cache_hint
+  dd*4096  =        96 data`);
 
-vector('WRITE_DIRECT arguments', data.WRITE_DIRECT.arguments,
+vector('WRITE_DIRECT arguments', procedures.WRITE_DIRECT.arguments,
   { ...range, stability: 1, checksum, buffers: [buffer] }, `
   ${RANGE}
   00000001 01000000  84 DATA_SYNC
@@ -277,7 +298,7 @@ vector('WRITE_DIRECT arguments', data.WRITE_DIRECT.arguments,
   ${BUFFER}`);
 
 for (const name of ['WRITE_INLINE', 'WRITE_DIRECT']) {
-  vector(`${name} results`, data[name].result, { length: 0x1000, stability: 2, verifier: id }, `
+  vector(`${name} results`, procedures[name].result, { length: 0x1000, stability: 2, verifier: id }, `
     00001000 00100000 0 count
     00000002 02000000 4 committed
     ${ID}             8 verifier`);
@@ -297,6 +318,6 @@ t.test('the heap may be in any order', async (t) => {
     66       =        68 "f"`;
   for (const little of [false, true]) {
     const bytes = bytesOfListing(listing, little);
-    t.strictSame(decode(session.CLIENT_CONNECT.arguments, bytes, little), asked);
+    t.strictSame(decode(procedures.CLIENT_CONNECT.arguments, bytes, little), asked);
   }
 });
