@@ -78,6 +78,7 @@ export const TYPES = {
   big: integer(8, 'BigUInt64'),
   i64: integer(8, 'BigInt64'),
   fh: opaque(64),
+  fshandle: opaque(16),
   sum: opaque(4),
   /** Inline data: all that follows. */
   rest: { size: 0, decode: (bytes) => bytes },
@@ -141,45 +142,67 @@ TYPES.settime = layout('time:time@0 how:u32@16', 24);
 TYPES.spec = layout('major:u64@0 minor:u64@8');
 TYPES.cinfo = layout('before:big@0 after:big@8 atomic:u32@16', 24);
 
-/** In number order, from 1. The ACL shows as its bare offset. */
-const ATTRIBUTES = `
-  hasNamedAttributes:u8 archive:u8 hidden:u8 system:u8 type:u32 mode:u32 links:u32 change:big
-  size:u64 fileId:big spaceUsed:u64 accessTime:time setAccessTime:settime backupTime:time
-  createTime:time timeGranularity:time metadataTime:time modifyTime:time setModifyTime:settime
-  device:spec handle:fh acl:u32 mimeType:string owner:string group:string`
-  .match(/\S+/g)
-  .map((entry, index) => {
+/**
+ * A block of attributes, which are listed in number order from 1. Its value has the two bitmaps
+ * beside the attributes, by name. Both default to the attributes that are given.
+ */
+function attributeBlock(list) {
+  const all = list.match(/\S+/g).map((entry, index) => {
     const [name, type] = entry.split(':');
     return { name, type, bit: 1n << BigInt(index) };
   });
-
-export function bitmapOf(...names) {
-  return ATTRIBUTES.reduce((all, { name, bit }) => (names.includes(name) ? all | bit : all), 0n);
+  const bitmap = (...names) =>
+    all.reduce((bits, { name, bit }) => (names.includes(name) ? bits | bit : bits), 0n);
+  const layoutOf = (included) => {
+    let end = 16;
+    const fields = all
+      .filter(({ bit }) => included & bit)
+      .map(({ name, type }) => {
+        const size = TYPES[type].size ?? 4;
+        const at = roundUp(end, Math.min(size, 8));
+        end = at + size;
+        return `${name}:${type}@${at}`;
+      });
+    return layout(`included:big@0 valid:big@8 ${fields.join(' ')}`);
+  };
+  return {
+    bitmap,
+    decode: (bytes, little) => layoutOf(TYPES.big.decode(bytes, little)).decode(bytes, little),
+    encode(values, little) {
+      const given = bitmap(...Object.keys(values));
+      const { included = given } = values;
+      return layoutOf(included).encode({ valid: given & included, ...values, included }, little);
+    },
+  };
 }
 
-function attributeLayout(included) {
-  let end = 16;
-  const fields = ATTRIBUTES.filter(({ bit }) => included & bit).map(({ name, type }) => {
-    const size = TYPES[type].size ?? 4;
-    const at = roundUp(end, Math.min(size, 8));
-    end = at + size;
-    return `${name}:${type}@${at}`;
-  });
-  return layout(`included:big@0 valid:big@8 ${fields.join(' ')}`);
-}
+// The ACL and the failover locations show as their bare offsets.
+TYPES.attributes = attributeBlock(`
+  hasNamedAttributes:u8 archive:u8 hidden:u8 system:u8 type:u32 mode:u32 links:u32 change:big
+  size:u64 fileId:big spaceUsed:u64 accessTime:time setAccessTime:settime backupTime:time
+  createTime:time timeGranularity:time metadataTime:time modifyTime:time setModifyTime:settime
+  device:spec handle:fh acl:u32 mimeType:string owner:string group:string`);
+TYPES.fsattributes = attributeBlock(`
+  hasLinks:u8 hasSymlinks:u8 canSetTime:u8 caseInsensitive:u8 casePreserving:u8 chownRestricted:u8
+  homogeneous:u8 refusesLongNames:u8 uniqueHandles:u8 leaseSeconds:u32 readError:u32 aclSupport:u32
+  maxLinks:u32 maxNameBytes:u32 supportedFileAttributes:big supportedFileSystemAttributes:big
+  filesAvailable:u64 filesFree:u64 filesTotal:u64 maxFileBytes:u64 maxReadBytes:u64
+  maxWriteBytes:u64 hardQuota:u64 softQuota:u64 usedQuota:u64 bytesAvailable:u64 bytesFree:u64
+  bytesTotal:u64 handle:fshandle failoverLocations:u32 unused:u32 maxAppendBytes:u64
+  preferredIoBytes:u64 handleExpiry:u32`);
+export const bitmapOf = TYPES.attributes.bitmap;
 
-/** The two bitmaps beside the values, by name. Both default to the values that are given. */
-TYPES.attributes = {
-  decode: (bytes, little) => attributeLayout(TYPES.big.decode(bytes, little)).decode(bytes, little),
-  encode(values, little) {
-    const given = bitmapOf(...Object.keys(values));
-    const { included = given } = values;
-    return attributeLayout(included).encode(
-      { valid: given & included, ...values, included },
-      little,
-    );
-  },
-};
+TYPES.entries = arrayOf('cookie:big@0 attributes:attributes@8 name:string@12', 16);
+TYPES.chunks = arrayOf('position:u64@0 length:u32@8 hint:u32@12', 16);
+TYPES.requests = arrayOf(
+  `file:fh@0 id:u64@64 stateId:o64@72 operation:u32@80 ranges:chunks@84 buffers:dobs@88
+   checksum:sum@92`,
+  96,
+);
+TYPES.completions = arrayOf(
+  'id:u64@0 status:u32@8 length:u32@12 checksum:sum@16 verifier:o32@20',
+  24,
+);
 
 /** The four bytes of a checksum (section 3.2.5), from weighted sums in the given byte order. */
 export function fletcher(data, little) {

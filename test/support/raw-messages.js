@@ -22,6 +22,10 @@ const CONNECT = `${terms(0)} fenceId:string@36 clientName:string@40 clientVerifi
 const CONNECTED = `sessionId:o64@0 clientId:o64@8 ${terms(16)}`;
 const RANGE = 'file:fh@0 stateId:o64@64 position:u64@72 length:u32@80';
 const WRITTEN = 'length:u32@0 stability:u32@4 verifier:o64@8';
+const APPEND = 'file:fh@0 stateId:o64@64 stability:u32@72 length:u32@76';
+const APPENDED = 'position:u64@0 verifier:o64@8 stability:u32@16';
+const PAGE =
+  'file:fh@0 cookie:big@64 verifier:o64@72 nameBytes:u32@80 maxBytes:u32@84 wanted:big@88';
 
 /** Number, arguments, results. */
 const TABLE = {
@@ -32,35 +36,75 @@ const TABLE = {
     `${CONNECT} auth:u32@56 authBody:o96@60`,
     `${CONNECTED} auth:u32@52 trusted:u8@68`,
   ],
+  CONNECT_BIND: [
+    103,
+    `sessionId:o64@0 use:u16@8 maxRequestBytes:u32@12 maxResponseBytes:u32@16
+     credits:u32@20 auth:u32@24 authBody:o96@28`,
+    'maxRequestBytes:u32@0 maxResponseBytes:u32@4 credits:u32@8 auth:u32@12 trusted:u8@28',
+  ],
   DISCONNECT: [104, '', ''],
+  ACCESS: [113, 'file:fh@0 access:u32@64', 'supported:u32@0 access:u32@4'],
+  CACHE_HINT: [114, 'file:fh@0 position:u64@64 length:u32@72 pattern:u32@76 hint:u32@80', ''],
   CLOSE: [115, 'file:fh@0 stateId:o64@64', ''],
   COMMIT: [116, 'file:fh@0 position:u64@64 length:u32@72', 'verifier:o64@0'],
+  CREATE: [
+    117,
+    'file:fh@0 name:string@64 type:u32@68 target:string@72 device:spec@72 attributes:attributes@88',
+    'file:fh@0 changeInfo:cinfo@64',
+  ],
+  DELEGPURGE: [118, '', ''],
+  DELEGRETURN: [119, 'stateId:o64@0', ''],
+  GET_FSATTR: [122, 'file:fh@0 wanted:big@64', 'attributes:fsattributes@0'],
   GET_ROOT_HANDLE: [123, '', 'file:fh@0'],
   GETATTR_INLINE: [124, 'file:fh@0 wanted:big@64', 'attributes:attributes@0'],
   GETATTR_DIRECT: [125, 'file:fh@0 wanted:big@64 buffer:dob@72', 'checksum:sum@0'],
+  LINK: [126, 'source:fh@0 file:fh@64 name:string@128', 'changeInfo:cinfo@0'],
   LOOKUP: [130, 'file:fh@0 path:path@64', 'file:fh@0 namesFound:u32@64'],
+  LOOKUPP: [131, 'file:fh@0', 'file:fh@0'],
   NULL: [132, '', ''],
+  NVERIFY: [133, 'file:fh@0 attributes:attributes@64', ''],
   OPEN: [
     134,
     `claim:u32@0 file:fh@8 path:path@72 create:u32@88 createMode:u32@96 attributes:attributes@104
-     denyDelete:u32@112 owner:string@116 access:u32@120 deny:u32@124 shareKeyType:u32@128
-     shareKey:big@136`,
+     verifier:o64@104 denyDelete:u32@112 owner:string@116 access:u32@120 deny:u32@124
+     shareKeyType:u32@128 shareKey:big@136`,
     `file:fh@0 stateId:o64@64 changeInfo:cinfo@72 namesFound:u32@96 flags:u32@100
      delegation:u32@104 delegationBody:o320@112`,
   ],
+  OPENATTR: [136, 'file:fh@0', 'file:fh@0'],
   READ_INLINE: [137, `${RANGE} hint:u32@84`, 'endOfFile:u32@0 length:u32@4 data:rest@8'],
   READ_DIRECT: [
     138,
     `${RANGE} hint:u32@84 buffers:dobs@88`,
     'endOfFile:u32@0 length:u32@4 checksum:sum@8',
   ],
+  READDIR_INLINE: [139, PAGE, 'verifier:o64@0 ended:u32@8 entries:entries@12'],
+  READDIR_DIRECT: [140, `${PAGE} buffers:dobs@96`, 'verifier:o64@0 ended:u32@8 checksum:sum@12'],
   READLINK_INLINE: [141, 'file:fh@0', 'target:string@0'],
+  READLINK_DIRECT: [142, 'file:fh@0 buffer:dob@64', 'checksum:sum@0'],
+  REMOVE: [143, 'file:fh@0 name:string@64 mode:u32@68', 'changeInfo:cinfo@0'],
+  RENAME: [
+    144,
+    'source:fh@0 file:fh@64 oldName:string@128 name:string@132',
+    'source:cinfo@0 target:cinfo@24',
+  ],
+  SETATTR_INLINE: [145, 'file:fh@0 stateId:o64@64 attributes:attributes@72', 'changed:big@0'],
+  SETATTR_DIRECT: [146, 'file:fh@0 stateId:o64@64 checksum:sum@72 buffer:dob@80', 'changed:big@0'],
+  VERIFY: [147, 'file:fh@0 attributes:attributes@64', ''],
+  BATCH_SUBMIT: [
+    148,
+    'requests:requests@0 windowUs:u32@4 completionsPerNotice:u32@8 synchronous:u8@12',
+    'completions:completions@0',
+  ],
   WRITE_INLINE: [149, `${RANGE} stability:u32@84 padded:u32@88 hint:u32@92 data:rest@96`, WRITTEN],
   WRITE_DIRECT: [
     150,
     `${RANGE} stability:u32@84 hint:u32@88 checksum:sum@92 buffers:dobs@96`,
     WRITTEN,
   ],
+  APPEND_INLINE: [156, `${APPEND} padded:u32@80 hint:u32@84 data:rest@88`, APPENDED],
+  APPEND_DIRECT: [157, `${APPEND} hint:u32@80 checksum:sum@84 buffer:dob@88`, APPENDED],
+  HURRY_UP: [160, 'id:u64@0', ''],
   UNKNOWN: [999, '', ''],
   GET_TRANSPORTS: [
     1000,
@@ -68,6 +112,8 @@ const TABLE = {
     'token:o128@0 proof:o128@16 socketId:o128@32 rdmaPort:u32@48 rdmaProblem:string@52',
   ],
   CLAIM_TRANSPORT: [1001, 'token:o128@0', 'proof:o128@0'],
+  CANCEL: [1002, 'id:u64@0', ''],
+  FIND_DATA: [1003, 'file:fh@0 stateId:o64@64 position:u64@72', 'start:u64@0 end:u64@8'],
 };
 
 export const PROCEDURES = Object.fromEntries(
@@ -99,7 +145,8 @@ export const DRAFT_STATUS = statuses(`
 /** With those that docs/protocol.md numbers. */
 export const STATUS = {
   ...DRAFT_STATUS,
-  ...statuses('1000 NOT_AUTHENTICATED, 1001 NO_PARTIAL_INFO'),
+  ...statuses(`
+    1000 NOT_AUTHENTICATED, 1001 NO_PARTIAL_INFO, 1002 WHOA_COWBOY, 1003 BATCH_REQUEST_NOT_FOUND`),
 };
 
 /** The number itself, if it has no name. */

@@ -5,3 +5,4 @@ export { bitmapOf, fletcher, TYPES } from './raw-codec.js';
 export { Frame, frame, HELLO } from './raw-link.js';
 export { BYTE_ORDERS, Chain, flipBit, PROCEDURES } from './raw-messages.js';
 export { startRawServer } from './raw-server.js';
+export { Files, testStores, Type } from './raw-stores.js';
