@@ -2,13 +2,16 @@
 //
 //   npm run bench -- [--seconds 1] [--rounds 3] [--blocks 4096,65536] [SUITE…]
 //
-// Needs root and the packages of scripts/setup. It runs in a network namespace with only loopback.
+// The suite `reads` needs root and the packages of scripts/setup, and runs in a network namespace
+// with only loopback. The suite `copy` needs 8 GiB in the temporary directory.
 import { execFileSync, spawnSync } from 'node:child_process';
 import { mkdirSync, mkdtempSync, rmSync } from 'node:fs';
 import { cpus, release, tmpdir } from 'node:os';
 import { parseArgs } from 'node:util';
 
+import { benchCopy } from './copy.js';
 import { writeDataFile } from './data-file.js';
+import { benchFiles } from './files.js';
 import { benchIdle, benchTimer } from './manners.js';
 import { startGanesha } from './peers/ganesha.js';
 import { startScript } from './processes.js';
@@ -30,6 +33,8 @@ import { printTargets } from './report.js';
 
 const SUITES = new Map([
   ['reads', benchReads],
+  ['files', benchFiles],
+  ['copy', benchCopy],
   ['timer', benchTimer],
   ['idle', benchIdle],
 ]);
@@ -45,10 +50,11 @@ function refuse(message) {
 
 /**
  * @param {Pick<Setting, 'seconds' | 'rounds' | 'blocks'>} choices
+ * @param {boolean} withNfs
  * @returns {Promise<Setting>}
  */
-async function setUp(choices) {
-  execFileSync('ip', ['link', 'set', 'lo', 'up']);
+async function setUp(choices, withNfs) {
+  if (withNfs) execFileSync('ip', ['link', 'set', 'lo', 'up']);
   const work = mkdtempSync(`${tmpdir()}/dafs-bench-`);
   process.on('exit', () => rmSync(work, { recursive: true, force: true }));
   const directory = `${work}/export`;
@@ -56,11 +62,12 @@ async function setUp(choices) {
   const readPeer = `${work}/read-peer`;
   mkdirSync(directory);
   writeDataFile(dataFile);
-  execFileSync('cc', ['-O2', '-o', readPeer, `${import.meta.dirname}/peers/read-peer.c`, '-lnfs']);
 
   const { pid, line } = await startScript('../dist/cli/main.js', 'serve', directory, '--port', '0');
   const nfsUrl = `nfs://127.0.0.1${dataFile}`;
   const setting = { ...choices, directory, dataFile, url: line, serverPid: pid, nfsUrl, readPeer };
+  if (!withNfs) return setting;
+  execFileSync('cc', ['-O2', '-o', readPeer, `${import.meta.dirname}/peers/read-peer.c`, '-lnfs']);
   await startGanesha(directory, work, () => runReader(setting, 'nfs', 4096, 1, 0.01));
   return setting;
 }
@@ -84,14 +91,15 @@ const suites = (positionals.length > 0 ? positionals : [...SUITES.keys()]).map(
   (name) => SUITES.get(name) ?? refuse(`the suites are ${[...SUITES.keys()].join(', ')}`),
 );
 
-if (!values.isolated) {
+const withNfs = suites.includes(benchReads);
+if (withNfs && !values.isolated) {
   if (process.getuid?.() !== 0) refuse('needs root, to run NFS-Ganesha in namespaces of its own');
   if (spawnSync('ganesha.nfsd', ['-v']).error) refuse('needs NFS-Ganesha: run scripts/setup');
   const again = ['--net', '--mount', ...process.argv, '--isolated'];
   process.exit(spawnSync('unshare', again, { stdio: 'inherit' }).status ?? 1);
 }
 
-const setting = await setUp({ seconds, rounds, blocks });
+const setting = await setUp({ seconds, rounds, blocks }, withNfs);
 console.log(`${cpus().length} x ${cpus()[0]?.model}, Linux ${release()}, Node ${process.version}`);
 const targets = [];
 for (const suite of suites) targets.push(...(await suite(setting)));

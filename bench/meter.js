@@ -18,6 +18,25 @@ export function quantile(values, fraction) {
   return values.toSorted((a, b) => a - b)[Math.floor(values.length * fraction)] ?? NaN;
 }
 
+/**
+ * @param {Figures[]} rounds
+ * @returns {Figures}
+ */
+export function medianFigures(rounds) {
+  /** @param {keyof Figures} name */
+  const median = (name) =>
+    quantile(
+      rounds.map((figures) => figures[name]),
+      0.5,
+    );
+  return {
+    perSecond: median('perSecond'),
+    cpuUs: median('cpuUs'),
+    medianUs: median('medianUs'),
+    p99Us: median('p99Us'),
+  };
+}
+
 /** Counts operations for a set time, and times one in sixteen, so that the clock costs little. */
 export class Meter {
   running = true;

@@ -1,5 +1,5 @@
 // The paper's benchmark: random reads of a cached file, through us and through each peer.
-import { quantile } from './meter.js';
+import { medianFigures } from './meter.js';
 import { outputOf } from './processes.js';
 import { figure, printTable, sizeName } from './report.js';
 
@@ -40,24 +40,7 @@ async function compare(setting, block, depth) {
       rounds.push(JSON.parse(await runReader(setting, peer, block, depth, setting.seconds)));
     }
   }
-  return results.map(({ peer, rounds }) => {
-    /** @param {keyof Figures} name */
-    const median = (name) =>
-      quantile(
-        rounds.map((figures) => figures[name]),
-        0.5,
-      );
-    const [perSecond, cpuUs] = [median('perSecond'), median('cpuUs')];
-    return {
-      peer,
-      block,
-      depth,
-      perSecond,
-      cpuUs,
-      medianUs: median('medianUs'),
-      p99Us: median('p99Us'),
-    };
-  });
+  return results.map(({ peer, rounds }) => ({ peer, block, depth, ...medianFigures(rounds) }));
 }
 
 /**

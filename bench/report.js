@@ -21,6 +21,7 @@ export function figure(value) {
  * @returns {string}
  */
 export function sizeName(bytes) {
+  if (bytes >= 2 ** 30) return `${bytes / 2 ** 30} GiB`;
   return bytes >= 2 ** 20 ? `${bytes / 2 ** 20} MiB` : `${bytes / 1024} KiB`;
 }
 
