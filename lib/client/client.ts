@@ -118,8 +118,8 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
         : { flags: second, mode: third };
     if (hint !== undefined) checkAdvice('options.hint', hint);
     const how = parseOpenMode(flags ?? 'r', mode ?? third);
-    // A truncation that landed after the caller had given up could destroy what it writes next.
-    return this.#adopt(target, how.truncate ? undefined : signal, async () => {
+    // A change that landed after the caller had given up could destroy what it writes next.
+    return this.#adopt(target, how.create || how.truncate ? undefined : signal, async () => {
       const file = await openPath(this.#link, target, how);
       if (hint) await file.advise(hint).catch(doNothing); // the file works without it
       return file;

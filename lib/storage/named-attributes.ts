@@ -13,6 +13,7 @@ import { MemoryFile } from './memory/memory-file.js';
 import { Space } from './memory/space.js';
 import { callOrRefuse, FileCall } from './native/file-call.js';
 import {
+  AT_END,
   type Answer,
   type DirectTarget,
   fitting,
@@ -48,6 +49,7 @@ class Copy extends MemoryFile {
   isSpoilt = false;
 
   override writeInline(position: number, data: Uint8Array, listener: DoneListener): void {
+    refuseUnless(position !== AT_END, Status.NOTSUPP);
     super.writeInline(position, data, this.watching(data.length, listener));
   }
 
@@ -57,6 +59,7 @@ class Copy extends MemoryFile {
     checksum: number,
     listener: DoneListener,
   ): void {
+    refuseUnless(position !== AT_END, Status.NOTSUPP);
     super.writeDirect(
       position,
       source,
@@ -90,7 +93,10 @@ export class NamedAttributes implements Store {
   private readonly known = new RecentMap<FileHandle, Attribute>(HANDLES_KEPT);
   private readonly space = new Space(MAX_OPEN_BYTES);
 
-  constructor(private readonly files: Store) {}
+  constructor(
+    private readonly files: Store,
+    private readonly checkWritable: (file: FileHandle) => void,
+  ) {}
 
   directoryOf(file: FileHandle): FileHandle {
     return this.handleOf({ file });
@@ -134,6 +140,9 @@ export class NamedAttributes implements Store {
     const attribute = this.find(directory, names);
     const { file, name } = attribute;
     refuseUnless(name !== undefined, Status.ISDIR);
+    if (request.write || request.create) this.checkWritable(file);
+    // Without an OPEN there is no CLOSE to tell whether the value was stored.
+    refuseUnless(!request.write || names.length > 0, Status.NOTSUPP);
     const replaces = request.create === true && request.truncate === true && !request.exclusive;
     const value = replaces ? undefined : await this.valueOf(file, name, request);
     let isChanged = value === undefined || request.truncate === true;

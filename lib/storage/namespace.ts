@@ -39,7 +39,9 @@ export class Namespace implements Store {
   readonly root: FileHandle;
   private readonly byId = new Map<ByteString, Export>();
   private readonly named: ReadonlyMap<ByteString, Export>;
-  private readonly namedAttributes = new NamedAttributes(this);
+  private readonly namedAttributes = new NamedAttributes(this, (file) => {
+    this.writable(file);
+  });
 
   constructor(exports: Export | ReadonlyMap<ByteString, Export>) {
     this.named = 'store' in exports ? new Map() : exports;

@@ -1,7 +1,7 @@
 // Extended attributes, as the files of the directory that OPENATTR gives (draft section 6.5.26).
 import { constants } from 'node:os';
 
-import { testStores, Type } from '../support/raw-peer.js';
+import { Access, testStores, Type } from '../support/raw-peer.js';
 
 const statusOf = (code) => 2000 + constants.errno[code];
 
@@ -79,3 +79,18 @@ testAttributes('attributes go with their file', async (t, { client, owner, file 
   t.equal(await client.status('READDIR_INLINE', { file, maxBytes: 512 }), 'STALE');
   t.equal(await client.status('OPENATTR', { file: owner }), 'STALE');
 });
+
+testAttributes(
+  'a write that could not be confirmed changes nothing',
+  async (t, { client, files, file }) => {
+    const value = await files.write('user.a', 'value', file);
+    t.equal(await client.status('WRITE_INLINE', { file: value, length: 1, data: 'x' }), 'NOTSUPP');
+    const open = await client.open('user.a', { file, access: Access.WRITE });
+    t.equal(
+      await client.status('APPEND_INLINE', { ...open, stability: 1, length: 1, data: 'x' }),
+      'NOTSUPP',
+    );
+    await client.ok('CLOSE', open);
+    t.equal(await files.readNamed('user.a', file), 'value');
+  },
+);

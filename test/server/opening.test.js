@@ -81,6 +81,15 @@ testStores('an unlinked file goes with its close', async (t, { client, files }) 
 });
 
 testStores(
+  'the handle of a closed unlinked file does not lead to its directory',
+  async (t, { client }) => {
+    const open = await client.open('', { claim: Claim.CREATE_UNLINKED, access: Access.WRITE });
+    await client.ok('CLOSE', open);
+    t.equal(await client.status('ACCESS', { file: open.file, access: 1 }), 'STALE');
+  },
+);
+
+testStores(
   'no delegation is granted, or can be claimed',
   async (t, { client, files, server }) => {
     await files.write('a');

@@ -119,7 +119,7 @@ export class Resolver {
       });
       if (!found.ok) return linkOrThrow(found);
       const { file } = found.result;
-      if (others[0]?.status === Status.SAME) return new LinkInPath(file, names.length);
+      if (others[0].status === Status.SAME) return new LinkInPath(file, names.length);
       return { file, result: others.map(resultOf<unknown>).at(-1) as Result };
     });
   }

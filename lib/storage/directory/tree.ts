@@ -32,6 +32,8 @@ export class Tree {
     checkNames(names);
     // An open file is reached through its descriptor, wherever it has been moved.
     const descriptor = origin.descriptors[0];
+    // A file that was made without a name has none to be found by, once it is closed.
+    if (descriptor === undefined && origin.names.length === 0) throw new Refusal(Status.STALE);
     const path = (descriptor === undefined ? origin.names.concat(names) : names).join('/');
     if (path.length > MAX_PATH_BYTES) throw new Refusal(Status.NAMETOOLONG);
     const anchorDepth = descriptor === undefined ? origin.names.length : 0;
