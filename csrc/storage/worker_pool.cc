@@ -24,7 +24,17 @@ struct Job {
   uint64_t id = 0;
   std::shared_ptr<WorkerPool::Lane> lane;
   WorkerPool::Task work;
+  bool isPromoted = false;
 };
+
+std::optional<Job> extract(std::deque<Job>& queue, uint64_t id) {
+  const auto found =
+      std::find_if(queue.begin(), queue.end(), [id](const Job& job) { return job.id == id; });
+  if (found == queue.end()) return std::nullopt;
+  Job job = std::move(*found);
+  queue.erase(found);
+  return job;
+}
 
 }  // namespace
 
@@ -92,19 +102,26 @@ struct WorkerPool::Shared : std::enable_shared_from_this<Shared> {
     }
   }
 
+  // Gives a place in the lane to the job that is next in it.
+  void leave(const std::shared_ptr<Lane>& lane) {
+    if (lane->waiting.empty()) {
+      lane->admitted--;
+      return;
+    }
+    Job next = std::move(lane->waiting.front());
+    lane->waiting.pop_front();
+    next.lane = lane;
+    const auto place = next.isPromoted ? ready.begin() : ready.end();
+    ready.insert(place, std::move(next));
+  }
+
   void runNext(std::unique_lock<std::mutex>& lock) {
     Job job = std::move(ready.front());
     ready.pop_front();
     summon(lock);
     std::exchange(job.work, nullptr)();
     lock.lock();
-    if (job.lane && job.lane->waiting.empty()) {
-      job.lane->admitted--;
-    } else if (job.lane) {
-      ready.push_back(std::move(job.lane->waiting.front()));
-      job.lane->waiting.pop_front();
-      ready.back().lane = job.lane;
-    }
+    if (job.lane) leave(job.lane);
     finished.push_back(job.id);
     hasFinished.store(true, std::memory_order_relaxed);
     if (std::exchange(ownerAsleep, false)) eventfd_write(doorbell.get(), 1);
@@ -148,31 +165,35 @@ void WorkerPool::submit(const std::shared_ptr<Lane>& lane, Task work, Task done,
   shared_->summon(lock);
 }
 
-template <typename Action>
-void WorkerPool::ifWaiting(uint32_t tag, Action action) {
-  const auto hasTag = [tag](const auto& entry) { return entry.second.tag == tag; };
-  const auto awaited = std::find_if(awaited_.begin(), awaited_.end(), hasTag);
-  if (awaited == awaited_.end() || !awaited->second.lane) return;
-  const std::lock_guard lock(shared_->mutex);
-  std::deque<Job>& waiting = awaited->second.lane->waiting;
-  const auto job = std::find_if(waiting.begin(), waiting.end(),
-                                [&](const Job& each) { return each.id == awaited->first; });
-  if (job != waiting.end()) action(waiting, job);
+WorkerPool::AwaitedJobs::iterator WorkerPool::find(uint32_t tag) {
+  return std::find_if(awaited_.begin(), awaited_.end(),
+                      [tag](const auto& entry) { return entry.second.tag == tag; });
 }
 
 void WorkerPool::withdraw(uint32_t tag) {
-  Job taken;
-  ifWaiting(tag, [&](std::deque<Job>& waiting, const std::deque<Job>::iterator& job) {
-    taken = std::move(*job);
-    waiting.erase(job);
-  });
-  if (taken.id != 0) awaited_.extract(taken.id).mapped().done();
+  const auto awaited = find(tag);
+  if (awaited == awaited_.end()) return;
+  const std::shared_ptr<Lane>& lane = awaited->second.lane;
+  std::unique_lock lock(shared_->mutex);
+  std::optional<Job> job = extract(shared_->ready, awaited->first);
+  if (job && lane) shared_->leave(lane);
+  if (!job && lane) job = extract(lane->waiting, awaited->first);
+  lock.unlock();
+  if (job) awaited_.extract(awaited).mapped().done();
 }
 
 void WorkerPool::promote(uint32_t tag) {
-  ifWaiting(tag, [](std::deque<Job>& waiting, const std::deque<Job>::iterator& job) {
-    std::rotate(waiting.begin(), job, job + 1);
-  });
+  const auto awaited = find(tag);
+  if (awaited == awaited_.end()) return;
+  const auto moveToFront = [id = awaited->first](std::deque<Job>& queue) {
+    std::optional<Job> job = extract(queue, id);
+    if (!job) return;
+    job->isPromoted = true;
+    queue.push_front(std::move(*job));
+  };
+  const std::lock_guard lock(shared_->mutex);
+  moveToFront(shared_->ready);
+  if (awaited->second.lane) moveToFront(awaited->second.lane->waiting);
 }
 
 bool WorkerPool::poll() {

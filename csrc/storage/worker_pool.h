@@ -27,7 +27,7 @@ class WorkerPool final : public Poller {
   // perhaps after this pool, so it must own what it touches, and own nothing of a connection.
   void submit(const std::shared_ptr<Lane>& lane, Task work, Task done,
               std::optional<uint32_t> tag = std::nullopt);
-  // These affect the job with this tag only while it waits in its lane. One that is withdrawn is
+  // These affect the job with this tag only until a thread takes it. One that is withdrawn is
   // done at once, without its work.
   void withdraw(uint32_t tag);
   void promote(uint32_t tag);
@@ -43,13 +43,14 @@ class WorkerPool final : public Poller {
     std::optional<uint32_t> tag;
   };
 
-  template <typename Action>
-  void ifWaiting(uint32_t tag, Action action);
+  using AwaitedJobs = std::unordered_map<uint64_t, Awaited>;
+
+  AwaitedJobs::iterator find(uint32_t tag);
 
   Reactor& reactor_;
   std::shared_ptr<Shared> shared_;
   Reactor::Watch watch_;
-  std::unordered_map<uint64_t, Awaited> awaited_;
+  AwaitedJobs awaited_;
   uint64_t lastJob_ = 0;
 };
 

@@ -18,7 +18,7 @@ import { type OpenFile } from '../open-file.js';
 import { type Session } from '../session/session.js';
 import { type BackChannelOpener } from './back-channel.js';
 import { type ListRoute } from './list-route.js';
-import { type Attempt } from './part.js';
+import { type Attempt, type Part } from './part.js';
 
 const ARRAY_HEADER_BYTES = 8;
 /** What a BATCH_SUBMIT takes without its requests. */
@@ -35,6 +35,8 @@ interface Terms {
   windowUs: number;
   completionsPerNotice: number;
 }
+
+const SYNCHRONOUS: Terms = { synchronous: true, windowUs: 0, completionsPerNotice: 0 };
 
 function areSame(a: Terms, b: Terms): boolean {
   return (
@@ -53,6 +55,8 @@ export class Batcher {
   channelProblem: string | undefined;
   private closeChannel = doNothing;
   private readonly unsent = new Set<Attempt>();
+  /** Unsent attempts of awaited calls. They need no channel, and no room on the server. */
+  private readonly unsentAwaited = new Set<Attempt>();
   private readonly sent = new Map<bigint, Attempt>();
   /** Those of `sent` whose completion was not in the reply. */
   private readonly acknowledged = new Set<bigint>();
@@ -72,14 +76,14 @@ export class Batcher {
   }
 
   add(attempt: Attempt): void {
-    this.unsent.add(attempt);
+    this.queueOf(attempt).add(attempt);
     this.schedule();
   }
 
   /** If it has been sent, it ends with its completion, whatever that says. */
   cancel(attempt: Attempt, error: Error): void {
     if (attempt.id !== undefined) this.steer(CANCEL, attempt.id);
-    else if (this.unsent.delete(attempt)) attempt.onFailure(error, false);
+    else if (this.queueOf(attempt).delete(attempt)) attempt.onFailure(error, false);
     else this.staging.withdraw((borrower) => borrower === attempt, error);
     this.schedule();
   }
@@ -90,24 +94,30 @@ export class Batcher {
 
   /** Ends the latency windows of one file's requests, or of all. */
   hurry(file?: OpenFile): void {
-    // The server starts all that it holds for a file when one of them is hurried.
-    const lastOfFile = new Map<OpenFile, Attempt>();
+    // The server starts all the writes that it holds for a file together. So if it still holds
+    // any, it holds the latest that has not been cancelled, and hurrying that one is enough.
+    const latest = new Map<OpenFile, bigint>();
     for (const route of this.held) {
       if (file && route.transfer.file !== file) continue;
       this.held.delete(route);
       route.isUrgent = true;
-      for (const { attempts } of route.parts) {
-        for (const attempt of attempts)
-          if (attempt.id !== undefined) lastOfFile.set(route.transfer.file, attempt);
+      for (const { attempts, transfer, isCancelled } of route.parts) {
+        if (!transfer.isWrite || isCancelled) continue;
+        for (const { id = 0n } of attempts)
+          if (id > (latest.get(transfer.file) ?? 0n)) latest.set(transfer.file, id);
       }
     }
-    for (const attempt of lastOfFile.values()) this.expedite(attempt);
+    for (const id of latest.values()) this.steer(HURRY_UP, id);
   }
 
   onSessionEnd(error: DafsError): void {
     this.closeChannel();
     this.failSent([...this.sent.keys()], error, true);
     this.schedule();
+  }
+
+  private queueOf({ part }: Attempt): Set<Attempt> {
+    return part.route.pace.synchronous ? this.unsentAwaited : this.unsent;
   }
 
   private steer(procedure: typeof CANCEL, id: bigint): void {
@@ -121,64 +131,81 @@ export class Batcher {
     queueMicrotask(() => {
       this.isScheduled = false;
       this.sendUnsent();
-      // Requests that hold staging while others wait for it must not be kept waiting themselves.
-      if (this.staging.isShort) this.hurry();
-      this.session.expectNotices(this.unsent.size > 0 || this.awaitsCompletion());
-      if (this.channel === 'unavailable' && this.acknowledged.size > 0) void this.poll();
+      this.sendAwaited();
+      // Requests that hold what others wait for must not be kept waiting themselves.
+      if (this.staging.isShort || (this.isFull && this.unsent.size > 0)) this.hurry();
+      const isWaiting = this.unsent.size > 0 || this.awaitsCompletion();
+      this.session.expectNotices(isWaiting);
+      if (isWaiting && this.channel === 'unavailable' && this.acknowledged.size > 0)
+        void this.poll();
     });
   }
 
-  /** A read that has been given up does not count. */
+  private get isFull(): boolean {
+    return this.sent.size >= MAX_BATCH_REQUESTS;
+  }
+
+  /** A read that has been given up counts only while its staging is needed. */
   private awaitsCompletion(): boolean {
-    for (const { part } of this.sent.values()) if (!part.isDone) return true;
+    for (const { part } of this.sent.values())
+      if (!part.isDone || this.staging.isShort) return true;
     return false;
   }
 
-  private termsOf({ part: { route } }: Attempt): Terms {
-    const { synchronous, latencyMs, completionsPerNotice } = route.pace;
-    if (synchronous || this.channel === 'unavailable')
-      return { synchronous: true, windowUs: 0, completionsPerNotice: 0 };
-    if (route.isUrgent) return { synchronous, windowUs: 0, completionsPerNotice: 1 };
-    return { synchronous, windowUs: Math.round(latencyMs * 1000), completionsPerNotice };
+  private termsOf({ route, start, length }: Part): Terms {
+    if (this.channel === 'unavailable') return SYNCHRONOUS;
+    if (route.isUrgent) return { synchronous: false, windowUs: 0, completionsPerNotice: 1 };
+    const { latencyMs, completionsPerNotice } = route.pace;
+    // Later parts wait for earlier ones, so a window for each would add up.
+    const windowUs = start + length === route.length ? Math.round(latencyMs * 1000) : 0;
+    return { synchronous: false, windowUs, completionsPerNotice };
   }
 
   private sendUnsent(): void {
     const { session } = this;
+    if (this.unsent.size === 0) return;
+    if (this.channel === 'unused' && !session.failure) this.startChannel();
+    if (this.channel === 'opening') return;
     const fullRoom = session.maxRequestBytes - HEADER_BYTES - SUBMIT_BYTES;
     let message: { terms: Terms; requests: BatchRequest[]; room: number } | undefined;
     for (const attempt of this.unsent) {
-      const { part } = attempt;
-      const terms = this.termsOf(attempt);
-      if (!terms.synchronous && !session.failure) {
-        if (this.channel === 'unused') this.startChannel();
-        if (this.channel !== 'open') continue;
-      }
-      if (this.sent.size >= MAX_BATCH_REQUESTS) break;
-      this.unsent.delete(attempt);
-      let request: BatchRequest;
-      try {
-        if (session.failure) throw session.failure;
-        request = part.requestOf(attempt, ++this.lastId);
-      } catch (error) {
-        attempt.onFailure(asError(error), false);
-        continue;
-      }
-      const bytes = bytesOfRequest(part.segments);
-      // A reply waits for the slowest request of its message, so an awaited call has its own.
-      if (
-        message &&
-        (bytes > message.room || !areSame(terms, message.terms) || part.route.pace.synchronous)
-      ) {
+      if (this.isFull) break;
+      const request = this.dequeue(attempt);
+      if (!request) continue;
+      const terms = this.termsOf(attempt.part);
+      const bytes = bytesOfRequest(attempt.part.segments);
+      if (message && (bytes > message.room || !areSame(terms, message.terms))) {
         void this.send(message.terms, message.requests);
         message = undefined;
       }
-      message ??= { terms, requests: [], room: part.route.pace.synchronous ? 0 : fullRoom };
+      message ??= { terms, requests: [], room: fullRoom };
       message.requests.push(request);
       message.room -= bytes;
-      attempt.id = request.id;
-      this.sent.set(request.id, attempt);
     }
     if (message) void this.send(message.terms, message.requests);
+  }
+
+  /** A reply waits for the slowest request of its message, so each of these has its own. */
+  private sendAwaited(): void {
+    for (const attempt of this.unsentAwaited) {
+      const request = this.dequeue(attempt);
+      if (request) void this.send(SYNCHRONOUS, [request]);
+    }
+  }
+
+  /** Counts the attempt as sent, and returns its request; or fails it. */
+  private dequeue(attempt: Attempt): BatchRequest | undefined {
+    this.queueOf(attempt).delete(attempt);
+    try {
+      if (this.session.failure) throw this.session.failure;
+      const request = attempt.part.requestOf(attempt, ++this.lastId);
+      attempt.id = request.id;
+      this.sent.set(request.id, attempt);
+      return request;
+    } catch (error) {
+      attempt.onFailure(asError(error), false);
+      return undefined;
+    }
   }
 
   private async send(terms: Terms, requests: BatchRequest[]): Promise<void> {
@@ -187,7 +214,7 @@ export class Batcher {
       const [reply] = await this.session.chain(step(BATCH_SUBMIT, { ...terms, requests }));
       if (reply.ok) this.complete(reply.result.completions);
       else this.failSent(ids, errorOfStatus(reply.status), false);
-      if (terms.synchronous) this.failSent(ids, unreported(), true);
+      if (terms.synchronous) this.insistOn(ids);
       for (const id of ids) if (this.sent.has(id)) this.acknowledged.add(id);
     } catch (error) {
       this.failSent(ids, asError(error), true);
@@ -205,6 +232,12 @@ export class Batcher {
 
   private failSent(ids: readonly bigint[], error: Error, mayHaveRun: boolean): void {
     for (const id of ids) this.take(id)?.onFailure(error, mayHaveRun);
+  }
+
+  /** Only the end of the session makes it safe to give back the buffers of unreported requests. */
+  private insistOn(ids: readonly bigint[]): void {
+    if (ids.some((id) => this.sent.has(id)))
+      this.session.giveUp(new DafsError('EPROTO', 'the server does not report a batch request'));
   }
 
   private take(id: bigint): Attempt | undefined {
@@ -239,24 +272,15 @@ export class Batcher {
     const due = [...this.acknowledged];
     try {
       const { completions } = await this.session.call(BATCH_SUBMIT, {
+        ...SYNCHRONOUS,
         requests: [],
-        synchronous: true,
-        windowUs: 0,
-        completionsPerNotice: 0,
       });
-      if (completions.length === 0) this.failSent(due, unreported(), true);
+      if (completions.length === 0) this.insistOn(due);
       this.complete(completions);
-    } catch (error) {
-      this.failSent(due, asError(error), true);
+    } catch {
+      this.insistOn(due);
     }
     this.isPolling = false;
     this.schedule();
   }
-}
-
-function unreported(): DafsError {
-  return new DafsError(
-    'EPROTO',
-    'the server has not reported the request, and says that it will not',
-  );
 }

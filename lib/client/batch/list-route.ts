@@ -41,6 +41,10 @@ class Run<Item extends { length: number }> {
     this.ends = items.map(({ length }) => (end += length));
   }
 
+  get length(): number {
+    return this.ends.at(-1) ?? 0;
+  }
+
   /** Where the `count` items from the one at `start` on end. */
   endOf(start: number, count: number): number {
     return this.ends[this.indexOf(start) + count - 1] ?? Infinity;
@@ -79,6 +83,7 @@ export class ListRoute implements Route {
   readonly parts = new Set<Part>();
   /** The server is to hold nothing of it back any more. */
   isUrgent = false;
+  readonly length: number;
   private readonly ranges: Run<FileRange>;
   private readonly buffers: Run<Slice>;
 
@@ -96,6 +101,7 @@ export class ListRoute implements Route {
     });
     this.ranges = new Run(ranges.filter(({ length }) => length > 0));
     this.buffers = new Run(slices.filter(({ length }) => length > 0));
+    this.length = this.ranges.length;
   }
 
   /** Whether the server may keep it, or the news of it, waiting. */

@@ -74,6 +74,10 @@ export class Part {
     return this.ranges.length + (this.isStaged ? 1 : this.slices.length);
   }
 
+  get isCancelled(): boolean {
+    return this.cancelledBy !== undefined;
+  }
+
   private get timeoutMs(): number {
     return this.transfer.isWrite ? Infinity : this.route.pace.timeoutMs;
   }
@@ -96,6 +100,7 @@ export class Part {
   /** Throws if a buffer has been detached meanwhile. */
   requestOf({ loan }: Attempt, id: bigint): BatchRequest {
     const { file, isWrite, link } = this.transfer;
+    this.checkBuffers();
     if (isWrite && loan)
       this.copy(this.length, (own, at) => {
         loan.bytes.set(own, at);
@@ -122,7 +127,9 @@ export class Part {
   onCompletion(attempt: Attempt, completion: BatchCompletion): void {
     const { status, length, verifier } = completion;
     const { isWrite, file } = this.transfer;
-    if (isWrite && length > 0) file.writes.noteBatchWritten(verifier);
+    const commits = isWrite && file.mode.stability !== Stability.UNSTABLE;
+    if (isWrite && !commits && length > 0) file.writes.noteBatchWritten(verifier);
+    if (isWrite && length < this.length) this.route.isUrgent = true; // it has had its window
     if (status !== Status.OK) {
       const error = errorOfStatus(status);
       this.onAttemptFailed(
@@ -135,7 +142,7 @@ export class Part {
     const error = this.isDone ? undefined : this.deliver(attempt, completion);
     this.drop(attempt);
     if (error) this.finish(0, error);
-    else if (isWrite && file.mode.stability !== Stability.UNSTABLE) void this.commit(completion);
+    else if (commits) void this.commit(completion);
     else this.finish(length, undefined);
   }
 
@@ -191,7 +198,8 @@ export class Part {
     try {
       if (!(await this.transfer.file.commit()).startsWith(verifier)) throw lostWrites();
     } catch (error) {
-      this.finish(0, asError(error));
+      const { failure } = this.transfer.link.session;
+      this.finish(0, failure && error === failure ? inDoubt(failure) : asError(error));
       return;
     }
     this.finish(length, undefined);
@@ -203,6 +211,7 @@ export class Part {
       return new DafsError('EPROTO', 'the server counts more bytes than were asked for');
     if (isWrite || length === 0) return undefined;
     try {
+      this.checkBuffers();
       if (link.session.channel.checksums && this.checksum(loan, length) !== checksum)
         return errorOfStatus(Status.CHKSUM);
       if (loan)
@@ -215,11 +224,15 @@ export class Part {
     }
   }
 
+  /** No slice is empty, so a buffer that is has been detached or freed. */
+  private checkBuffers(): void {
+    for (const { data } of this.slices) if (data.length === 0) checkUsable(data);
+  }
+
   /** The first `length` bytes of our part of the caller's buffers. */
   private ownBytes(length: number): Uint8Array[] {
     let left = length;
     return this.slices.map((slice) => {
-      if (slice.data.length === 0) checkUsable(slice.data);
       const taken = Math.min(slice.length, left);
       left -= taken;
       return slice.data.subarray(slice.offset, slice.offset + taken);

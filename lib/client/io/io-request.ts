@@ -1,6 +1,6 @@
 import { DafsError } from '../../base/errors.js';
 import { type Advice } from '../../protocol/hints.js';
-import { type Abortable, checkSignal, unlessAborted } from '../../base/abort.js';
+import { type Abortable, checkSignal, onAbort } from '../../base/abort.js';
 import { checkKeys } from '../../base/options.js';
 import { type CompletionGroup, type Group } from './completion-group.js';
 import { Transfer } from './transfer.js';
@@ -22,7 +22,7 @@ export interface IoRequest<Tag = unknown, Data extends Buffers = Buffer> {
   wait(options?: Abortable): Promise<number>;
   /** Ends it with ECANCELED, unless it has begun. Either way it is reported as usual. */
   cancel(): void;
-  /** Ends its latency window, and lets it go before others that wait. */
+  /** Ends its latency window, and lets a read go before others that wait. */
   expedite(): void;
 }
 
@@ -47,6 +47,8 @@ export class SubmittedTransfer extends Transfer implements IoRequest<unknown, Bu
   bytes = 0;
   group: Group | undefined;
   private failure: Error | undefined;
+  /** How many waits would be told of a failure. */
+  private waits = 0;
   private ended: Promise<number> | undefined;
   private resolve: ((bytes: number) => void) | undefined;
   private reject: ((error: Error) => void) | undefined;
@@ -59,6 +61,7 @@ export class SubmittedTransfer extends Transfer implements IoRequest<unknown, Bu
   wait(options?: Abortable): Promise<number> {
     if (options !== undefined) return this.waitWith(options);
     if (!this.done) {
+      this.waits++;
       return (this.ended ??= new Promise((resolve, reject) => {
         this.resolve = resolve;
         this.reject = reject;
@@ -76,9 +79,9 @@ export class SubmittedTransfer extends Transfer implements IoRequest<unknown, Bu
     this.done = true;
     this.bytes = this.limit;
     this.failure = error;
-    if (!error) this.resolve?.(this.bytes);
-    else if (this.reject) this.reject(error);
-    else if (this.isWrite) this.file.writes.unseenFailures.add(error);
+    if (error) this.reject?.(error);
+    else this.resolve?.(this.bytes);
+    if (error && this.isWrite && this.waits === 0) this.file.writes.unseenFailures.add(error);
     this.group?.onDone(this);
   }
 
@@ -86,11 +89,15 @@ export class SubmittedTransfer extends Transfer implements IoRequest<unknown, Bu
     checkKeys('wait', options, ['signal']);
     const { signal } = options;
     checkSignal(signal);
-    const ended = this.wait();
-    // Whoever has stopped waiting does not see a failure, so sync() and close() must report it.
-    ended.catch((error: unknown) => {
-      if (signal?.aborted && this.isWrite) this.file.writes.unseenFailures.add(error as Error);
+    if (this.done) return this.wait();
+    return new Promise((resolve, reject) => {
+      // Whoever has stopped waiting does not see a failure, so sync() and close() must report it.
+      const stopListening = onAbort(signal, (error) => {
+        if (this.done) return;
+        this.waits--;
+        reject(error);
+      });
+      void this.wait().then(resolve, reject).finally(stopListening);
     });
-    return unlessAborted(ended, signal);
   }
 }

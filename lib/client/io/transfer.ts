@@ -90,7 +90,8 @@ export abstract class Transfer {
   expedite(): void {
     if (this.inFlight === 0) return;
     if (this.route) this.route.expedite();
-    else this.link.session.promote(this.isOurs.bind(this));
+    // A write could overtake an earlier one to the same bytes.
+    else if (!this.isWrite) this.link.session.promote(this.isOurs.bind(this));
   }
 
   onPieceDone(

@@ -79,7 +79,7 @@ export class Staging {
 
   /** False if the borrower must wait. */
   private lend(borrower: Borrower): boolean {
-    const count = Math.ceil(borrower.length / BLOCK_BYTES);
+    const count = Math.max(Math.ceil(borrower.length / BLOCK_BYTES), 1);
     for (const arena of this.arenas) {
       const blocks = findRun(arena.usedBlocks, count);
       if (blocks === 0) continue;

@@ -16,7 +16,7 @@ import { withFile } from '../file-use.js';
 import { statusOfFailure } from '../request.js';
 import { type Session } from '../session.js';
 import { Gatherer } from './gatherer.js';
-import { Job } from './job.js';
+import { Job, type Report } from './job.js';
 import { Notifier } from './notifier.js';
 
 type Batch = ValueOf<typeof BATCH_SUBMIT.arguments>;
@@ -64,8 +64,8 @@ export class Batches {
       );
     }
     refuseUnless(notifier.owed + requests.length <= MAX_BATCH_REQUESTS, Status.WHOA_COWBOY);
-    notifier.expect(ids, completionsPerNotice);
-    for (const request of requests) this.start(request, windowUs / 1000, notifier.add);
+    const report = notifier.expect(ids, completionsPerNotice);
+    for (const request of requests) this.start(request, windowUs / 1000, report);
     return [];
   }
 
@@ -77,8 +77,9 @@ export class Batches {
       return;
     }
     job.isUrgent = true;
-    if (this.gatherer.holds(job)) this.gatherer.flush(job.request.file);
-    engine().reorder(Operation.PROMOTE, job);
+    // A write keeps its place, or it could overtake an earlier one to the same bytes.
+    if (job.isWrite) this.gatherer.flush(job.request.file);
+    else engine().reorder(Operation.PROMOTE, job);
   }
 
   cancel(id: bigint): void {
@@ -114,7 +115,7 @@ export class Batches {
   private start(
     request: Batch['requests'][number],
     windowMs: number,
-    report: (job: Job, completion: BatchCompletion) => void,
+    report: Report,
   ): void {
     const { session } = this;
     const job = new Job(session, request, windowMs, (_, completion) => {

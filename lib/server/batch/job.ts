@@ -27,6 +27,8 @@ function within<Part extends { length: number }>(parts: readonly Part[]): Part[]
   });
 }
 
+export type Report = (job: Job, completion: BatchCompletion) => void;
+
 /** One read or write of a batch. */
 export class Job implements DoneListener {
   readonly isWrite: boolean;
@@ -42,7 +44,7 @@ export class Job implements DoneListener {
     private readonly session: Session,
     readonly request: BatchRequest,
     readonly windowMs: number,
-    private readonly report: (job: Job, completion: BatchCompletion) => void,
+    private readonly report: Report,
   ) {
     this.isWrite = request.operation === BatchOperation.WRITE;
     this.ranges = within(request.ranges);

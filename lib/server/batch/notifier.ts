@@ -11,7 +11,7 @@ import { type Connection } from '../../transport/connection.js';
 import { RemoteBuffers } from '../../transport/remote-buffers.js';
 import { type Session } from '../session.js';
 import { BackChannel } from './back-channel.js';
-import { type Job } from './job.js';
+import { type Job, type Report } from './job.js';
 
 /** How long a completion waits for others to make up a notice, unless its window is shorter. */
 const MAX_HOLD_MS = 100;
@@ -29,6 +29,9 @@ export class Notifier {
   /** Accepted and not reported. */
   private readonly ids = new Set<bigint>();
   private ready: BatchCompletion[] = [];
+  /** The fewest that any of `ready` was submitted to wait for. */
+  private fewestAsked = Infinity;
+  /** Once it is, it stays so until all that is ready has gone, whatever is submitted meanwhile. */
   private isDue = false;
   private holdMs = Infinity;
   private cancelTimer = doNothing;
@@ -65,24 +68,15 @@ export class Notifier {
     this.sendSoon();
   }
 
-  expect(ids: Iterable<bigint>, perNotice: number): void {
+  /** Returns where these requests are to report. A count of 0 keeps the last one. */
+  expect(ids: Iterable<bigint>, perNotice: number): Report {
     for (const id of ids) this.ids.add(id);
-    if (perNotice > 0) this.perNotice = perNotice;
-    this.sendSoon();
+    const asked = (this.perNotice = perNotice || this.perNotice);
+    if (this.ready.length >= asked) this.sendNow();
+    return (job, completion) => {
+      this.add(job, completion, asked);
+    };
   }
-
-  readonly add = (job: Job, completion: BatchCompletion): void => {
-    this.ready.push(completion);
-    if (!job.isWrite && completion.length > 0) this.lastWritten = job.buffers[0];
-    this.isDue ||= job.isUrgent;
-    const holdMs = Math.min(job.windowMs || MAX_HOLD_MS, MAX_HOLD_MS);
-    if (holdMs < this.holdMs && !this.shouldSend()) {
-      // An earlier timer runs on, and at worst sends a later notice too soon.
-      this.holdMs = holdMs;
-      this.cancelTimer = this.session.server.clock.after(holdMs, this.sendNow);
-    }
-    this.sendSoon();
-  };
 
   readonly sendNow = (): void => {
     this.isDue = this.ready.length > 0;
@@ -110,15 +104,24 @@ export class Notifier {
     this.poller = undefined;
   }
 
-  private shouldSend(): boolean {
-    const { length } = this.ready;
-    return length > 0 && (this.isDue || length >= this.perNotice || length === this.ids.size);
+  private add(job: Job, completion: BatchCompletion, asked: number): void {
+    const count = this.ready.push(completion);
+    if (!job.isWrite && completion.length > 0) this.lastWritten = job.buffers[0];
+    this.fewestAsked = Math.min(this.fewestAsked, asked, this.perNotice);
+    this.isDue ||= job.isUrgent || count >= this.fewestAsked || count === this.ids.size;
+    const holdMs = Math.min(job.windowMs || MAX_HOLD_MS, MAX_HOLD_MS);
+    if (holdMs < this.holdMs && !this.isDue) {
+      // An earlier timer runs on, and at worst sends a later notice too soon.
+      this.holdMs = holdMs;
+      this.cancelTimer = this.session.server.clock.after(holdMs, this.sendNow);
+    }
+    this.sendSoon();
   }
 
   /** Not at once: the rest of what has just finished should go in the same notice. */
   private sendSoon(): void {
     this.sending ??= Promise.resolve().then(async () => {
-      while (this.channel && this.shouldSend()) await this.notify(this.channel);
+      while (this.channel && this.isDue) await this.notify(this.channel);
       this.sending = undefined;
       if (this.poller && (this.ready.length > 0 || this.ids.size === 0)) {
         this.lastWritten = undefined; // the reply follows the data
@@ -133,7 +136,7 @@ export class Notifier {
     for (const { id } of taken) this.ids.delete(id);
     if (this.ready.length === 0) {
       this.cancelTimer();
-      this.holdMs = Infinity;
+      this.holdMs = this.fewestAsked = Infinity;
       this.isDue = false;
     }
     return taken;
