@@ -3,7 +3,8 @@
 //   slow-disk BACKING MOUNT
 //
 // While BACKING/.stall exists, reads, writes and syncs of files named slow* wait. Each prints a
-// line such as "read /slow" first. While BACKING/.fail exists, every sync fails with EIO.
+// line with its position first, such as "4096 read /slow". One of them goes on for each time that
+// BACKING/.pass is made. While BACKING/.fail exists, every sync fails with EIO.
 #define FUSE_USE_VERSION 31
 #include <errno.h>
 #include <fcntl.h>
@@ -21,10 +22,10 @@ static int outcome(ssize_t result) { return result < 0 ? -errno : (int)result; }
 
 static int exists(const char* name) { return faccessat(backing, name, F_OK, 0) == 0; }
 
-static void stall(const char* call, const char* path) {
+static void stall(const char* call, const char* path, off_t at) {
   if (strncmp(path, "/slow", strlen("/slow")) != 0 || !exists(".stall")) return;
-  dprintf(STDOUT_FILENO, "%s %s\n", call, path);
-  while (exists(".stall")) usleep(2000);
+  dprintf(STDOUT_FILENO, "%lld %s %s\n", (long long)at, call, path);
+  while (exists(".stall") && unlinkat(backing, ".pass", 0) < 0) usleep(5000);
 }
 
 static void* onInit(struct fuse_conn_info* connection, struct fuse_config* config) {
@@ -50,19 +51,19 @@ static int onOpen(const char* path, struct fuse_file_info* file) { return onCrea
 
 static int onRead(const char* path, char* data, size_t size, off_t at,
                   struct fuse_file_info* file) {
-  stall("read", path);
+  stall("read", path, at);
   return outcome(pread((int)file->fh, data, size, at));
 }
 
 static int onWrite(const char* path, const char* data, size_t size, off_t at,
                    struct fuse_file_info* file) {
-  stall("write", path);
+  stall("write", path, at);
   return outcome(pwrite((int)file->fh, data, size, at));
 }
 
 static int onSync(const char* path, int dataOnly, struct fuse_file_info* file) {
   (void)dataOnly;
-  stall("sync", path);
+  stall("sync", path, 0);
   return exists(".fail") ? -EIO : outcome(fsync((int)file->fh));
 }
 

@@ -31,9 +31,16 @@ export async function mountSlowDisk(t) {
     child.kill('SIGKILL');
     return ended;
   });
-  const lines = [];
-  createInterface(child.stdout).on('line', (line) => lines.push(line));
-  await until(() => lines.shift() === 'ready');
+  const [stalled, positions] = [[], []];
+  let isReady = false;
+  createInterface(child.stdout).on('line', (line) => {
+    isReady = true;
+    const [, position, call] = /^(\d+) (.*)/.exec(line) ?? [];
+    if (call === undefined) return;
+    stalled.push(call);
+    positions.push(Number(position));
+  });
+  await until(() => isReady);
 
   const flag = (name) => (isSet) =>
     isSet ? writeFileSync(`${backing}/${name}`, '') : rmSync(`${backing}/${name}`, { force: true });
@@ -44,6 +51,10 @@ export async function mountSlowDisk(t) {
     setStalling: flag('.stall'),
     setSyncsFailing: flag('.fail'),
     /** The calls that have been held up, such as 'read /slow'. */
-    stalled: lines,
+    stalled,
+    /** Where in its file each of those is. */
+    positions,
+    /** Lets one of the calls that are held up go on. */
+    passOne: () => flag('.pass')(true),
   };
 }

@@ -1,0 +1,55 @@
+// A TCP proxy on loopback in front of a test's own server, whose connections the test can break.
+import { once } from 'node:events';
+import { connect, createServer } from 'node:net';
+
+/** Connections beyond the first `admitted` are closed at once, or with `ignores` left unanswered. */
+export async function startProxy(t, url, { admitted = Infinity, ignores = false } = {}) {
+  const { hostname, port } = new URL(url);
+  const sockets = [];
+  const links = [];
+  const track = (socket) => {
+    sockets.push(socket.on('error', () => {}));
+    return socket;
+  };
+  const proxy = createServer({ noDelay: true }, (near) => {
+    track(near);
+    if (links.length >= admitted) {
+      if (!ignores) near.destroy();
+      return;
+    }
+    const far = track(connect({ host: hostname, port, noDelay: true }));
+    const muted = new Set();
+    let lastSender;
+    const link = {
+      /** Bytes that were not passed on. */
+      dropped: 0,
+      /** Whether the client was the last to send. */
+      isAnswered: () => lastSender === near,
+      /** From now on, what the 'server' or the 'client' sends is lost. */
+      mute: (side) => muted.add(side === 'server' ? far : near),
+      /** Breaks the connection. With 'client', the server does not learn of it. */
+      cut(side) {
+        if (side === 'client') near.removeAllListeners('close');
+        near.destroy();
+      },
+    };
+    for (const [from, to] of [
+      [near, far],
+      [far, near],
+    ]) {
+      from.on('data', (data) => {
+        lastSender = from;
+        if (muted.has(from)) link.dropped += data.length;
+        else to.write(data);
+      });
+      from.on('close', () => to.destroy());
+    }
+    links.push(link);
+  });
+  await once(proxy.listen(0, '127.0.0.1'), 'listening');
+  t.teardown(() => {
+    for (const socket of sockets) socket.destroy();
+    proxy.close();
+  });
+  return { url: `dafs://127.0.0.1:${proxy.address().port}`, links };
+}
