@@ -10,6 +10,7 @@ import {
   outcomes,
 } from '../support/batches.js';
 import { seededBytes, startClient, startServer, until } from '../support/fixtures.js';
+import { startRawServer } from '../support/raw-peer.js';
 import { startProxy } from '../support/tcp-proxy.js';
 
 const data = seededBytes(1200 * 16);
@@ -81,6 +82,24 @@ for (const [lost, side] of [
   });
 }
 
+await t.test('a completion that is due is not put off by a later batch', async (t) => {
+  const { client, file, proxy, server } = await startBehindProxy(t);
+  await file.writeFile('data');
+  await openBackChannel(client, file);
+  await until(() => proxy.links[1].isAnswered());
+  const options = { ...LONG, completionsPerNotice: 8 };
+  const submit = (op) => client.submitBatch([entry(file, op, Buffer.alloc(1), 0)], options);
+  proxy.links[1].setHolding(true);
+  await outcomes(submit('read'));
+  const due = submit('read');
+  await until(() => server.stats().bytesRead === 3);
+  const [held] = submit('write');
+  await arrived(client);
+  proxy.links[1].setHolding(false);
+  t.same(await outcomes(due), [1]);
+  t.notOk(held.done);
+});
+
 await t.test('a read is not reported before its data has arrived', async (t) => {
   const { client, file, proxy, server } = await startBehindProxy(t);
   await file.writeFile('data');
@@ -92,4 +111,18 @@ await t.test('a read is not reported before its data has arrived', async (t) => 
   t.equal(server.stats().notices, notices);
   proxy.links[0].cut('both');
   t.same(await outcomes(requests), ['ECONNRESET']);
+});
+
+await t.test('a request that the server leaves unreported ends the session', async (t) => {
+  const noCompletions = Buffer.alloc(16);
+  noCompletions.writeUint32LE(8);
+  const answer = () => ({ body: noCompletions });
+  const handlers = { UNKNOWN: answer, BATCH_SUBMIT: answer };
+  const server = await startRawServer(t, { files: { file: data }, handlers });
+  const client = await server.connect({ byteOrder: 'little' });
+  const file = await client.open('file');
+  const requests = client.submitBatch([entry(file, 'read', client.allocate(4), 0)]);
+  t.same(await outcomes(requests), ['EPROTO']);
+  t.match(client.stats().backChannelProblem, /does not offer/);
+  await t.rejects(file.stat(), /does not report/, 'so the server cannot reach the buffer');
 });

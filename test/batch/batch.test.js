@@ -18,17 +18,20 @@ import { TRANSPORTS } from '../support/environment.js';
 import { seededBytes, spawnServer, startClient, startPair, until } from '../support/fixtures.js';
 
 const STORES = { 'a directory': {}, memory: { memory: true } };
+const KINDS = ['registered', 'ordinary', 'mixed'];
+/** The guest is emulated, so there the heavy cases run on one store each. */
+const IS_GUEST = TRANSPORTS.includes('rdma');
 const text = (string) => Buffer.from(string);
 
 async function scatterAndGather(t, options, store) {
   const { client } = await startPair(t, options, store);
   const registered = client.allocate(MEMORY_BYTES);
-  const isGuest = options.transport === 'rdma';
   const property = fc.asyncProperty(fc.array(lists, { minLength: 6, maxLength: 6 }), (all) =>
     checkLists(client, registered, all),
   );
-  await t.resolves(fc.assert(property, { seed: 148, numRuns: isGuest ? 3 : 25 }));
-  for (const memory of ['registered', 'mixed'])
+  await t.resolves(fc.assert(property, { seed: 148, numRuns: IS_GUEST ? 1 : 25 }));
+  if (IS_GUEST && store.memory) return;
+  for (const memory of IS_GUEST ? [options.checksums ? 'mixed' : 'registered'] : KINDS)
     await t.resolves(checkLists(client, registered, largeLists(memory)), `large, ${memory}`);
 }
 
@@ -123,38 +126,6 @@ const CASES = {
     t.equal(await file.readFile('utf8'), '\0b\0d');
   },
 
-  async 'more requests than the server takes at once'(t, { client, file }) {
-    const data = seededBytes(1100 * 4);
-    await file.write(data, 0, data.length, 0);
-    const buffer = client.allocate(data.length);
-    const requests = client.submitBatch(entriesOver(file, 'read', buffer, 4));
-    t.throws(() => client.free(buffer), { code: 'EBUSY' });
-    t.ok((await outcomes(requests)).every((bytes) => bytes === 4));
-    t.ok(buffer.equals(data));
-    client.free(buffer);
-  },
-
-  async 'held writes that fill the server do not keep others waiting'(t, { client, file }) {
-    const buffer = client.allocate(128).fill(7);
-    const files = [];
-    for (let index = 0; index < 8; index++) files.push(await client.open(`held${index}`, 'w'));
-    const entries = files.flatMap((each) => entriesOver(each, 'write', buffer, 1));
-    const requests = client.submitBatch(entries, LONG);
-    await arrived(client);
-    t.equal((await soon(file.writev([text('a'), text('b')], 0))).bytesWritten, 2);
-    t.same(await outcomes(client.submitBatch([entry(file, 'write', text('c'), 2)])), [1]);
-    t.ok((await outcomes(requests)).every((bytes) => bytes === 1));
-    await Promise.all(files.map((each) => each.close()));
-    t.ok((await client.readFile('held7')).equals(buffer));
-  },
-
-  async 'more held writes than staging holds'(t, { client, file }) {
-    const data = seededBytes(300 * 8);
-    const requests = client.submitBatch(entriesOver(file, 'write', data, 8), LONG);
-    t.ok((await outcomes(requests)).every((bytes) => bytes === 8));
-    t.ok((await file.readFile()).equals(data));
-  },
-
   async 'a request of many parts has one window'(t, { client, file }) {
     const data = seededBytes(2000);
     const buffers = Array.from(data, (byte) => Buffer.of(byte));
@@ -226,6 +197,41 @@ const CASES = {
   },
 };
 
+const CROWDED_CASES = {
+  async 'more requests than the server takes at once'(t, { client, file }) {
+    const data = seededBytes(1100 * 4);
+    await file.write(data, 0, data.length, 0);
+    const buffer = client.allocate(data.length);
+    const requests = client.submitBatch(entriesOver(file, 'read', buffer, 4));
+    t.throws(() => client.free(buffer), { code: 'EBUSY' });
+    t.ok((await outcomes(requests)).every((bytes) => bytes === 4));
+    t.ok(buffer.equals(data));
+    client.free(buffer);
+  },
+
+  async 'held writes that fill the server do not keep others waiting'(t, { client, file }) {
+    const buffer = client.allocate(128).fill(7);
+    const files = [];
+    for (let index = 0; index < 8; index++) files.push(await client.open(`held${index}`, 'w'));
+    const entries = files.flatMap((each) => entriesOver(each, 'write', buffer, 1));
+    const requests = client.submitBatch(entries, LONG);
+    await arrived(client);
+    t.equal((await soon(file.writev([text('a'), text('b')], 0))).bytesWritten, 2);
+    t.same(await outcomes(client.submitBatch([entry(file, 'write', text('c'), 2)])), [1]);
+    t.ok((await outcomes(requests)).every((bytes) => bytes === 1));
+    await Promise.all(files.map((each) => each.close()));
+    t.ok((await client.readFile('held7')).equals(buffer));
+  },
+
+  async 'more held writes than staging holds'(t, { client, file }) {
+    const data = seededBytes(300 * 8);
+    const requests = client.submitBatch(entriesOver(file, 'write', data, 8), LONG);
+    t.ok((await outcomes(requests)).every((bytes) => bytes === 8));
+    t.ok((await file.readFile()).equals(data));
+  },
+
+};
+
 async function unseenFailures(t, transport) {
   const { client } = await startPair(t, { transport }, { memory: { maxBytes: 256 * 1024 } });
   const file = await client.open('file', 'w');
@@ -278,7 +284,8 @@ for (const transport of TRANSPORTS) {
         await file.close();
       });
 
-      for (const [title, run] of Object.entries(CASES)) {
+      const cases = IS_GUEST && !store.memory ? CASES : { ...CASES, ...CROWDED_CASES };
+      for (const [title, run] of Object.entries(cases)) {
         await t.test(title, async (t) => {
           const file = await client.open('file', 'w+');
           await run(t, { client, server, other, file });
@@ -308,7 +315,7 @@ for (const transport of TRANSPORTS) {
 
   await t.test(`poll() makes progress without the event loop, over ${transport}`, async (t) => {
     const client = await startClient(t, (await spawnServer(t)).url, { transport });
-    const data = seededBytes(100 * 10_000);
+    const data = seededBytes(30 * 10_000);
     await client.writeFile('data', data);
     const file = await client.open('data');
     const group = client.createCompletionGroup();

@@ -195,6 +195,23 @@ const CASES = {
     );
     t.match(result, { status: 0, stdout: 'ETIMEDOUT\n' });
   },
+
+  async 'waiting for the staging of given-up reads keeps the process alive'(t, disk, transport) {
+    const { url } = await spawnServer(t, { root: disk.root });
+    writeFileSync(`${disk.backing}/slow`, data);
+    stall(t, disk);
+    const result = await runModule(
+      `import { rmSync } from 'node:fs';
+       import { connect } from 'dafs-native';
+       const client = await connect('${url}', { transport: '${transport}' });
+       const file = await client.open('slow');
+       await file.submitRead(Buffer.alloc(2 ** 23), 0, { timeoutMs: 50 }).wait().catch(() => {});
+       setTimeout(rmSync, 200, '${disk.backing}/.stall').unref();
+       console.log(await file.submitRead(Buffer.alloc(2 ** 20), 0).wait());`,
+      { timeout: 30_000 },
+    );
+    t.match(result, { status: 0, stdout: `${data.length}\n` });
+  },
 };
 
 await t.test('on a slow disk', { skip: needsSlowDisk() }, async (t) => {

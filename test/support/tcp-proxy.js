@@ -27,6 +27,8 @@ export async function startProxy(t, url, { admitted = Infinity, ignores = false 
       isAnswered: () => lastSender === near,
       /** From now on, what the 'server' or the 'client' sends is lost. */
       mute: (side) => muted.add(side === 'server' ? far : near),
+      /** Holds back what the client sends, or lets it through again. */
+      setHolding: (isHolding) => (isHolding ? near.pause() : near.resume()),
       /** Breaks the connection. With 'client', the server does not learn of it. */
       cut(side) {
         if (side === 'client') near.removeAllListeners('close');

@@ -112,11 +112,7 @@ export class Batches {
     this.notifier.close();
   }
 
-  private start(
-    request: Batch['requests'][number],
-    windowMs: number,
-    report: Report,
-  ): void {
+  private start(request: Batch['requests'][number], windowMs: number, report: Report): void {
     const { session } = this;
     const job = new Job(session, request, windowMs, (_, completion) => {
       this.jobs.delete(request.id);
