@@ -229,7 +229,6 @@ const CROWDED_CASES = {
     t.ok((await outcomes(requests)).every((bytes) => bytes === 8));
     t.ok((await file.readFile()).equals(data));
   },
-
 };
 
 async function unseenFailures(t, transport) {
