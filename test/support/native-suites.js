@@ -7,6 +7,7 @@ const SUITES = [
   'client/requests',
   'parity/parity',
   'files/features',
+  'batch/batch',
   'faults/server-gone',
   'faults/lifetime',
 ];

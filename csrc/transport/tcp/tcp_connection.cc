@@ -34,6 +34,11 @@ TcpConnection::TcpConnection(Network& network, Role role, Descriptor socket,
       input_(*this) {
   enable(socket_.get(), IPPROTO_TCP, TCP_NODELAY);
   enable(socket_.get(), SOL_SOCKET, SO_KEEPALIVE);
+  // A quiet connection that the network has dropped ends within a minute, instead of two hours.
+  for (const auto& [name, value] :
+       {std::pair{TCP_KEEPIDLE, 30}, {TCP_KEEPINTVL, 10}, {TCP_KEEPCNT, 3}}) {
+    setsockopt(socket_.get(), IPPROTO_TCP, name, &value, sizeof value);
+  }
   output_.pushCopy(FrameHeader::of(FrameKind::kHello, {kTransportVersion, 0, kTransportMagic}));
   watch_.set(socket_.get(), connecting_ ? EPOLLOUT : EPOLLIN);
 }
