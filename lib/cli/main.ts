@@ -4,16 +4,29 @@ import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
 
 import { asError, printable } from '../base/errors.js';
-import { addServeCommand } from './serve.js';
+import { commandLine } from './arguments.js';
+import { addCatCommand } from './commands/cat.js';
+import { addCpCommand } from './commands/cp.js';
+import { addDfCommand } from './commands/df.js';
+import { addLsCommand } from './commands/ls.js';
+import { addMkdirCommand } from './commands/mkdir.js';
+import { addMvCommand } from './commands/mv.js';
+import { addRmCommand } from './commands/rm.js';
+import { addServeCommand } from './commands/serve.js';
+import { addStatCommand } from './commands/stat.js';
+import { ExitStatus } from './failure.js';
 
-const FAILED = 1;
-const WRONG_CALL = 2;
+const { FAILED, WRONG_CALL } = ExitStatus;
 
 const { version } = createRequire(import.meta.url)('../../package.json') as { version: string };
 
 const program = new Command('dafs')
   .description('The Direct Access File System')
   .version(version)
+  .addHelpText(
+    'after',
+    '\nThe file commands take local paths and dafs://host[:port]/path URLs, in any mix.',
+  )
   .exitOverride()
   .configureOutput({
     outputError(message, write) {
@@ -27,16 +40,27 @@ const program = new Command('dafs')
     },
   });
 addServeCommand(program);
+addLsCommand(program);
+addStatCommand(program);
+addCatCommand(program);
+addCpCommand(program);
+addMvCommand(program);
+addRmCommand(program);
+addMkdirCommand(program);
+addDfCommand(program);
+
+// Help for a reader that has gone is no failure, and a message that cannot be written is lost.
+for (const stream of [process.stdout, process.stderr]) stream.on('error', () => undefined);
 
 try {
-  await program.parseAsync();
+  await program.parseAsync(commandLine(), { from: 'user' });
 } catch (thrown) {
   if (thrown instanceof CommanderError) {
     process.exitCode = thrown.exitCode === 0 ? 0 : WRONG_CALL;
   } else {
     const error: NodeJS.ErrnoException = asError(thrown);
     if (error.code === undefined) throw error; // a fault of ours, which deserves its stack
-    console.error(`dafs: ${error.message}`);
+    console.error(`dafs: ${error.message.split('\n').map(printable).join('; ')}`);
     process.exitCode = error.code.startsWith('ERR_INVALID') ? WRONG_CALL : FAILED;
   }
 }

@@ -1,0 +1,37 @@
+import { concurrently } from '../../base/concurrently.js';
+import { ignoring } from '../../base/errors.js';
+import { type Place } from './place.js';
+
+/** Who hears of what is removed, and of what is not. */
+export interface Witness {
+  attempt(work: () => Promise<unknown>): Promise<boolean>;
+  tell(line: string): Promise<void>;
+}
+
+const UNLINKS_AT_ONCE = 16;
+
+/** What somebody else has removed meanwhile is no error. */
+export async function removeEntry(place: Place, isDirectory: boolean): Promise<void> {
+  await place
+    .call((fs, path) => (isDirectory ? fs.rmdir(path) : fs.unlink(path)))
+    .catch(ignoring('ENOENT'));
+}
+
+/** Removes all that it can, and follows no link. Tells whether the directory has gone. */
+export async function removeTree(directory: Place, witness: Witness): Promise<boolean> {
+  const remove = (place: Place, isDirectory: boolean): Promise<boolean> =>
+    witness.attempt(async () => {
+      await removeEntry(place, isDirectory);
+      await witness.tell(`removed ${place.shown}`);
+    });
+  const below: Place[] = [];
+  let failures = 0;
+  const isListed = await witness.attempt(() =>
+    concurrently(directory.entries(), UNLINKS_AT_ONCE, async ({ name, isDirectory }) => {
+      if (isDirectory) below.push(directory.child(name));
+      else if (!(await remove(directory.child(name), false))) failures++;
+    }),
+  );
+  for (const place of below) if (!(await removeTree(place, witness))) failures++;
+  return isListed && failures === 0 && remove(directory, true);
+}

@@ -1,0 +1,124 @@
+// One run of a file command: its connections, its output and its exit status.
+import { setMaxListeners } from 'node:events';
+
+import { type Command, Option } from 'commander';
+
+import { type Transport } from '../transport/connection.js';
+import { ExitStatus, Failure } from './failure.js';
+import { type Place } from './files/place.js';
+import { Volumes } from './files/volumes.js';
+import { Progress } from './output/progress.js';
+import { ReaderGone, StandardOutput } from './output/standard-output.js';
+
+export interface JobOptions {
+  transport?: Transport;
+  verbose?: boolean;
+  quiet?: boolean;
+}
+
+const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+
+const OPERANDS = `
+A path is local, or a URL: dafs://host[:port]/path, in which %XX stands for one byte.
+Exit status: 0, 1 if anything failed, 2 for a wrong call.`;
+
+export class Job {
+  readonly output = new StandardOutput();
+  readonly progress: Progress;
+  private readonly volumes: Volumes;
+  private readonly interruption = new AbortController();
+
+  constructor(private readonly options: JobOptions) {
+    this.volumes = new Volumes(options.transport);
+    setMaxListeners(0, this.signal); // every file under way listens
+    this.progress = new Progress(process.stderr.isTTY && !options.quiet);
+  }
+
+  /** Aborts when the user interrupts work that runs under `deferringSignals`. */
+  get signal(): AbortSignal {
+    return this.interruption.signal;
+  }
+
+  place(argument: string): Place {
+    return this.volumes.place(argument);
+  }
+
+  /** Reports a failure of `work`, so that the command can go on. Tells whether it went well. */
+  async attempt(work: () => Promise<unknown>): Promise<boolean> {
+    this.signal.throwIfAborted();
+    try {
+      await work();
+      return true;
+    } catch (error) {
+      if (!(error instanceof Failure) || this.signal.aborted) throw error;
+      this.report(error);
+      return false;
+    }
+  }
+
+  /** For --verbose. The work matters more than the telling, and goes on if nobody reads. */
+  async tell(line: string): Promise<void> {
+    if (!this.options.verbose || this.output.isBroken) return;
+    this.progress.clear();
+    await this.output.write(`${line}\n`).catch((error: unknown) => {
+      if (error instanceof Failure) this.report(error);
+    });
+  }
+
+  /** Lets `work` remove what it has half made before a signal acts. A second one acts at once. */
+  async deferringSignals(work: () => Promise<void>): Promise<void> {
+    let received: NodeJS.Signals | undefined;
+    const stopListening = (): void => {
+      for (const signal of SIGNALS) process.off(signal, onSignal);
+    };
+    const onSignal = (signal: NodeJS.Signals): void => {
+      received = signal;
+      stopListening();
+      this.interruption.abort();
+    };
+    for (const signal of SIGNALS) process.on(signal, onSignal);
+    try {
+      await work();
+    } finally {
+      stopListening();
+      this.progress.clear();
+      if (received) process.kill(process.pid, received);
+    }
+  }
+
+  async run(work: () => Promise<void>): Promise<void> {
+    try {
+      await work();
+    } catch (error) {
+      if (error instanceof Failure) this.report(error);
+      else if (!(error instanceof ReaderGone)) throw error;
+    } finally {
+      await this.volumes.close();
+    }
+  }
+
+  private report(failure: Failure): void {
+    this.progress.clear();
+    console.error(`dafs: ${failure.message}`);
+    process.exitCode = ExitStatus.FAILED;
+  }
+}
+
+/** Completes a command whose arguments are paths and URLs. */
+export function defineFileCommand(
+  command: Command,
+  examples: string[],
+  work: (job: Job, operands: string[], options: never) => Promise<void>,
+): void {
+  const transport = new Option('--transport <name>', 'use this one, and not the fastest');
+  command
+    .addOption(transport.choices(['shm', 'rdma', 'tcp']))
+    .addHelpText(
+      'after',
+      `\nExamples:\n${examples.map((line) => `  ${line}\n`).join('')}${OPERANDS}`,
+    )
+    .action((operands: string[], options: JobOptions) => {
+      const job = new Job(options);
+      return job.run(() => work(job, operands, options as never));
+    });
+}
