@@ -3,7 +3,7 @@ import { constants, fstatSync } from 'node:fs';
 import { isatty } from 'node:tty';
 
 import { compress, decompress } from './codec.js';
-import { codeOf, Notice, say, Status } from './messages.js';
+import { codeOf, Notice, Status } from './messages.js';
 import { outputNameOf, suffixOf } from './names.js';
 import { findFile, writeOutputFile } from './output-file.js';
 import { writeStandardOutput } from './standard-output.js';
@@ -89,7 +89,7 @@ async function replace(storage, name, input, options) {
   if (after.ino !== before.ino || after.size !== before.size || after.mtimeMs !== before.mtimeMs) {
     throw new Notice(Status.WARNING, `${name} changed while it was read -- kept`);
   }
-  if (!(await storage.remove(name))) say(`${name} kept: a remote file cannot be removed`);
+  await storage.remove(name);
 }
 
 /**

@@ -52,8 +52,6 @@ async function main() {
     return Status.OK;
   }
 
-  // Every file is created with a mode that was chosen for it, which the umask must not narrow.
-  process.umask(0);
   const storages = new Storages(options.transport);
   const statuses = new Set();
   for (const name of options.names) statuses.add(await treat(name, storages, options));

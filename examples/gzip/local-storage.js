@@ -2,7 +2,7 @@
 import { open, stat, unlink } from 'node:fs/promises';
 import { dirname } from 'node:path';
 
-import { codeOf } from './messages.js';
+import { settle } from './settle.js';
 
 /** @import { FileHandle } from 'node:fs/promises' */
 /** @import { Chunks, Storage } from './storage.js' */
@@ -24,24 +24,6 @@ async function* chunksOf(file) {
   }
 }
 
-/**
- * Passes over what this user, or this kind of file system, is not able to do.
- * @param {unknown} error
- */
-function tolerate(error) {
-  if (!['EPERM', 'EACCES', 'EINVAL', 'ENOTSUP'].includes(String(codeOf(error)))) throw error;
-}
-
-/**
- * Syncing a new file does not make its name durable.
- * @param {string} name
- * @returns {Promise<void>}
- */
-async function syncDirectoryOf(name) {
-  const directory = await open(dirname(name));
-  await directory.sync().finally(() => directory.close());
-}
-
 /** @type {Storage} */
 export const localStorage = {
   stat: (name) => stat(name),
@@ -55,20 +37,10 @@ export const localStorage = {
     const file = await open(name, flags, 0o600);
     return {
       write: (chunk) => file.writeFile(chunk),
-      async commit() {
-        await file.utimes(like.atimeMs / 1000, like.mtimeMs / 1000).catch(tolerate);
-        await file.chown(-1, like.gid).catch(tolerate);
-        await file.chmod(like.mode & 0o777).catch(tolerate);
-        await file.chown(like.uid, -1).catch(tolerate);
-        await file.sync();
-        await syncDirectoryOf(name).catch(tolerate);
-      },
+      commit: () => settle(file, like, () => open(dirname(name))),
       close: () => file.close(),
     };
   },
 
-  async remove(name) {
-    await unlink(name);
-    return true;
-  },
+  remove: (name) => unlink(name),
 };

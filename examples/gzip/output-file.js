@@ -6,7 +6,7 @@ import { codeOf, describe, Interruption, Notice, say, Status } from './messages.
 /** @import { Stats } from 'node:fs' */
 /** @import { Chunks, Output, Storage } from './storage.js' */
 
-const { O_CREAT, O_EXCL, O_NOFOLLOW, O_TRUNC, O_WRONLY } = constants;
+const { O_CREAT, O_EXCL, O_WRONLY } = constants;
 const SIGNALS = /** @type {const} */ (['SIGINT', 'SIGTERM', 'SIGHUP']);
 
 /**
@@ -35,11 +35,8 @@ async function create(storage, name, { like, overwrite }) {
     if (codeOf(error) !== 'EEXIST') throw error;
   }
   if (!overwrite) throw new Notice(Status.WARNING, `${name} already exists; not overwritten`);
-  if (await storage.remove(name)) return createNew();
-  // Writing in place must not reach a file that has another name.
-  const stats = await storage.stat(name);
-  if (stats.isFile() && stats.nlink > 1) throw new Error('has other links; not overwritten');
-  return storage.create(name, O_WRONLY | O_CREAT | O_TRUNC | O_NOFOLLOW, like);
+  await storage.remove(name);
+  return createNew();
 }
 
 /**
@@ -85,8 +82,9 @@ export function writeOutputFile(storage, name, chunks, how) {
       await output.close().catch(blameOutput);
     } catch (error) {
       await output.close().catch(() => {}); // the first error is the one that explains
-      const isGone = await storage.remove(name).catch(() => false);
-      if (!isGone) say(`${name} is incomplete, and could not be removed`);
+      await storage
+        .remove(name)
+        .catch(() => say(`${name} is incomplete, and could not be removed`));
       throw error;
     }
   });

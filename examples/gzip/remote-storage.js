@@ -2,6 +2,7 @@
 import { connect } from 'dafs-native';
 
 import { readAhead } from './read-ahead.js';
+import { settle } from './settle.js';
 import { WriteBehind } from './write-behind.js';
 
 /** @import { Stats } from 'node:fs' */
@@ -99,24 +100,26 @@ export class RemoteStorage {
    * @returns {Promise<Output>}
    */
   async create(url, flags, like) {
-    const file = await this.#client.open(pathOf(url), flags, like.mode & 0o777);
+    const path = pathOf(url);
+    const directory = path.subarray(0, path.lastIndexOf('/') + 1);
+    const file = await this.#client.open(path, flags, 0o600);
     const writer = new WriteBehind(file, this.#writeBuffers);
     return {
       write: (chunk) => writer.write(chunk),
-      async commit() {
+      commit: async () => {
         await writer.end();
-        await file.sync();
+        await settle(file, like, () => this.#client.open(directory));
       },
       close: () => file.close(),
     };
   }
 
   /**
-   * The client has no call that removes a file.
-   * @returns {Promise<boolean>}
+   * @param {string} url
+   * @returns {Promise<void>}
    */
-  async remove() {
-    return false;
+  remove(url) {
+    return this.#client.unlink(pathOf(url));
   }
 
   /** @returns {Promise<void>} */

@@ -26,7 +26,7 @@ import { RemoteStorage, serverOf } from './remote-storage.js';
  * @property {(name: string) => Promise<Stats>} stat
  * @property {(name: string, flags: number) => Promise<Input>} open
  * @property {(name: string, flags: number, like: Stats) => Promise<Output>} create
- * @property {(name: string) => Promise<boolean>} remove False if this storage cannot remove files.
+ * @property {(name: string) => Promise<void>} remove
  */
 
 /** Keeps one connection at a time, so that registered memory does not grow with the servers. */

@@ -154,8 +154,7 @@ for (const [where, make] of Object.entries({ local, remote })) {
     }
     t.match(stderr, /^(gzip: .*\n)+$/, 'no stack trace');
     t.ok(read('good').equals(NOISE));
-    if (make === local) t.same(list(), [...names, 'good'].sort(), 'no incomplete output');
-    else t.match(stderr, `${at('cut')} is incomplete`);
+    t.same(list(), [...names, 'good'].sort(), 'no incomplete output');
   });
 
   t.test(`${where}: overwrites only with -f, and never for a damaged archive`, async (t) => {
@@ -179,6 +178,7 @@ for (const [where, make] of Object.entries({ local, remote })) {
     fs.linkSync(path('y'), path('c.gz'));
     t.match(await gzip(['-f', ...['a', 'b', 'c'].map(at)]), { status: 1, stderr: /the same file/ });
     for (const name of ['a', 'x', 'y']) t.ok(read(name).equals(TEXT), name);
+    for (const name of ['b', 'c']) t.equal(String(gunzipSync(read(`${name}.gz`))), name);
   });
 
   t.test(`${where}: leaves alone what GNU gzip does`, async (t) => {
@@ -226,27 +226,23 @@ for (const [where, make] of Object.entries({ local, remote })) {
     const directory = await make(t);
     const { child, ended } = await startEndless(t, directory);
     child.kill('SIGINT');
-    t.match(await ended, { signal: 'SIGINT', stderr: make === local ? /^$/ : /is incomplete/ });
-    t.same(directory.list(), make === local ? ['big'] : ['big', 'big.gz']);
+    t.match(await ended, { signal: 'SIGINT', stderr: /^$/ });
+    t.same(directory.list(), ['big']);
+  });
+
+  t.test(`${where}: the input is replaced, and its time and owner kept`, async (t) => {
+    const { at, path, read, list } = await make(t, { a: TEXT });
+    if (process.getuid() === 0) fs.chownSync(path('a'), 1234, 5678);
+    fs.utimesSync(path('a'), 1e9, 1e9);
+    const { uid, gid } = fs.statSync(path('a'));
+    t.same(outcomeOf(await gzip([at('a')])), QUIET);
+    t.same(list(), ['a.gz']);
+    t.same(outcomeOf(await gzip(['-d', at('a.gz')])), QUIET);
+    t.same(list(), ['a']);
+    t.ok(read('a').equals(TEXT));
+    t.has(fs.statSync(path('a')), { mtimeMs: 1e12, uid, gid });
   });
 }
-
-t.test('a local input is replaced, and its time kept', async (t) => {
-  const { at, read, list } = await local(t, { a: TEXT });
-  fs.utimesSync(at('a'), 1e9, 1e9);
-  t.same(outcomeOf(await gzip([at('a')])), QUIET);
-  t.same(list(), ['a.gz']);
-  t.same(outcomeOf(await gzip(['-d', at('a.gz')])), QUIET);
-  t.same(list(), ['a']);
-  t.ok(read('a').equals(TEXT));
-  t.equal(fs.statSync(at('a')).mtimeMs, 1e12);
-});
-
-t.test('a remote input is kept, with a note', async (t) => {
-  const { at, list } = await remote(t, { a: TEXT });
-  t.match(await gzip([at('a')]), { status: 0, stderr: /^gzip: dafs:.*\/a kept: .*\n$/ });
-  t.same(list(), ['a', 'a.gz']);
-});
 
 t.test('syncs before it removes', { skip: needs({ strace: 'strace' }) }, async (t) => {
   const { at } = await local(t, { a: TEXT });
