@@ -35,7 +35,9 @@ export async function setMode(file: Handle, mode: number): Promise<void> {
 }
 
 export async function keepAttributes(file: Handle, like: Stats): Promise<void> {
-  await file.utimes(secondsOf(like.atimeMs), secondsOf(like.mtimeMs));
+  await file
+    .utimes(secondsOf(like.atimeMs), secondsOf(like.mtimeMs))
+    .catch(ignoring('ENOTSUP', 'ENOSYS'));
   await keepOwnerAndMode(file, like);
 }
 

@@ -22,7 +22,10 @@ export async function areSame(a: Found, b: Found): Promise<boolean> {
   if (!a.place.isRemote && !b.place.isRemote) return false;
   const again = ({ place, stats }: Found): Promise<Stats> =>
     stats.isSymbolicLink() ? place.lstat() : place.stat();
-  return looksTheSame(...(await Promise.all([again(a), again(b)])));
+  const [before, other, after] = [await again(a), await again(b), await again(a)];
+  // A file that is being written never looks the same twice, but it keeps its time of birth.
+  if (!looksTheSame(before, after)) return before.birthtimeMs === other.birthtimeMs;
+  return looksTheSame(before, other);
 }
 
 /** Whether `place`, which need not exist, is below `directory`, as far as its volume shows. */
