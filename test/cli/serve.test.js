@@ -2,10 +2,10 @@ import { readdirSync } from 'node:fs';
 
 import t from 'tap';
 
-import { CLI } from '../support/environment.js';
-import { run, spawnServer, startClient, temporaryDirectory } from '../support/fixtures.js';
+import { spawnServer, startClient, temporaryDirectory } from '../support/fixtures.js';
+import { dafs, local, serveWith } from './setting.js';
 
-const dafs = (...args) => run(process.execPath, [CLI, ...args]);
+t.jobs = 2;
 
 for (const signal of ['SIGINT', 'SIGTERM']) {
   t.test(`dafs serve prints only its URL, and ends well on ${signal}`, async (t) => {
@@ -25,6 +25,34 @@ t.test('--read-only', async (t) => {
   t.same(readdirSync(root), []);
 });
 
+t.test('--memory, with and without a size', async (t) => {
+  const small = await startClient(t, await serveWith(t, ['--memory', '1.5M']));
+  const { blocks, bsize } = await small.statfs('/');
+  t.equal(blocks * bsize, 1.5 * 2 ** 20);
+  await t.rejects(small.writeFile('file', Buffer.alloc(2 ** 21, 1)), { code: 'ENOSPC' });
+  const large = await startClient(t, await serveWith(t, ['--memory']));
+  await large.writeFile('file', Buffer.alloc(2 ** 21, 1));
+  t.equal((await large.stat('file')).size, 2 ** 21);
+});
+
+t.test('named exports', async (t) => {
+  const [open, fixed] = [await local(t), await local(t, { file: 'fixed' })];
+  const args = [
+    '--export',
+    `open=${open.root}`,
+    '--read-only-export',
+    `fixed=${fixed.root}`,
+    '--export',
+    'scratch=memory:1M',
+  ];
+  const client = await startClient(t, await serveWith(t, args));
+  t.same(await client.readdir('/'), ['fixed', 'open', 'scratch']);
+  await client.copyFile('fixed/file', 'open/copy');
+  t.equal(open.text('copy'), 'fixed');
+  await t.rejects(client.unlink('fixed/file'), { code: 'EROFS' });
+  t.equal((await client.statfs('scratch')).blocks, 256);
+});
+
 t.test('a failure is 1 and a wrong call is 2, each with a plain message', async (t) => {
   const { url } = await spawnServer(t);
   const root = temporaryDirectory(t);
@@ -35,6 +63,10 @@ t.test('a failure is 1 and a wrong call is 2, each with a plain message', async 
     [['serve', root, '--readonly'], 2, /Did you mean --read-only/],
     [['serve', root, '--host', '0.0.0.0'], 2, /other hosts/],
     [['serve'], 2, /directory/],
+    [['serve', root, '--memory'], 2, /give one of/],
+    [['serve', '--memory', 'lots'], 2, /A size looks like/],
+    [['serve', '--export', root], 2, /NAME=DIRECTORY/],
+    [['serve', '--export', 'a=memory', '--read-only-export', 'a=memory'], 2, /the same name/],
     [['sreve'], 2, /Did you mean serve/],
   ];
   for (const [args, expected, message] of cases) {
