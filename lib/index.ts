@@ -14,7 +14,7 @@ export type {
   ReaddirOptions,
   ReadFileOptions,
   WriteFileOptions,
-} from './client/path-calls.js';
+} from './client/path-options.js';
 export type { DafsDir } from './client/paths/dir.js';
 export type { DirentWithStats } from './client/paths/listing.js';
 export type { CpOptions } from './client/trees/copy-tree.js';

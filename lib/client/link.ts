@@ -19,6 +19,8 @@ export class Link {
   readonly operations = new Tally();
   readonly counters = { bytesRead: 0, bytesWritten: 0, bytesCopied: 0, resentReads: 0 };
   closing = false;
+  /** Until the server turns out not to know the STAT extension. */
+  hasQuickStat = true;
 
   constructor(
     readonly session: Session,

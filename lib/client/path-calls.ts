@@ -22,22 +22,22 @@ import {
   type PathLike,
 } from './arguments.js';
 import { type StatOptions } from './file.js';
-import {
-  checkFileData,
-  chunkBytes,
-  type EncodingOptions,
-  type FileData,
-  isChunk,
-} from './io/whole-file.js';
+import { checkFileData, chunkBytes, type FileData, isChunk } from './io/whole-file.js';
 import { type Link } from './link.js';
-import {
-  access,
-  readLink,
-  realPath,
-  setAttributes,
-  stat,
-  statFileSystem,
-} from './paths/attributes.js';
+import type {
+  AsBytes,
+  AsText,
+  ByteNames,
+  MkdirOptions,
+  NameOptions,
+  OpendirOptions,
+  Plain,
+  ReaddirOptions,
+  ReadFileOptions,
+  TextNames,
+  WriteFileOptions,
+} from './path-options.js';
+import { access, readLink, realPath, setAttributes, statFileSystem } from './paths/attributes.js';
 import {
   modeChange,
   ownerChange,
@@ -62,58 +62,13 @@ import {
 } from './paths/extended-attributes.js';
 import { type DirentWithStats, listAll, toDirent } from './paths/listing.js';
 import { type OpenFlags, parseMode, parseOpenMode } from './paths/open-flags.js';
+import { statPath } from './paths/quick-stat.js';
 import { type LastLink } from './paths/resolver.js';
-import { toStats } from './paths/stats.js';
 import { readWhole, writeWhole } from './paths/whole-files.js';
 import { copyFile } from './trees/copy-file.js';
 import { copyTree, type CpOptions } from './trees/copy-tree.js';
 import { makeDirectories, makeTemporaryDirectory } from './trees/directories.js';
 import { remove, type RmOptions } from './trees/remove.js';
-
-export interface ReadFileOptions extends EncodingOptions {
-  flag?: OpenFlags | undefined;
-}
-
-export interface WriteFileOptions extends ReadFileOptions {
-  mode?: number | string | undefined;
-  /** Sync before closing. */
-  flush?: boolean | undefined;
-}
-
-export interface NameOptions extends Abortable {
-  encoding?: NameEncoding | undefined;
-}
-
-export interface OpendirOptions extends NameOptions {
-  /** Also list the directories below. Symbolic links are not followed. */
-  recursive?: boolean | undefined;
-  /** Give each entry its `stats`, which come with the listing. */
-  withStats?: boolean | undefined;
-  /** Accepted as in node:fs. The size of a page is fixed. */
-  bufferSize?: number | undefined;
-}
-
-export interface ReaddirOptions extends Omit<OpendirOptions, 'bufferSize'> {
-  withFileTypes?: boolean | undefined;
-}
-
-export interface MkdirOptions {
-  recursive?: boolean | undefined;
-  mode?: number | string | undefined;
-}
-
-interface AsText {
-  encoding?: BufferEncoding | null | undefined;
-}
-interface AsBytes {
-  encoding: 'buffer';
-}
-interface Plain {
-  withFileTypes?: false | undefined;
-  withStats?: false | undefined;
-}
-type TextNames = (NameOptions & AsText) | BufferEncoding | null;
-type ByteNames = (NameOptions & AsBytes) | 'buffer';
 
 const ALL_FLAGS = 7; // of access(), and of copyFile()
 
@@ -475,10 +430,7 @@ export class PathCalls<
     options: StatOptions | undefined,
   ): Promise<Stats | BigIntStats> {
     const { bigint, signal } = parseFsOptions(syscall, options, ['bigint', 'signal']);
-    return toStats(
-      await this.#run(syscall, path, (link, at) => stat(link, at, last), signal),
-      bigint,
-    );
+    return this.#run(syscall, path, (link, at) => statPath(link, at, last, bigint), signal);
   }
 
   #change(

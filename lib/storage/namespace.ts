@@ -1,5 +1,6 @@
 import { constants } from 'node:fs';
 
+import { type Summary, summaryOf } from '../protocol/procedures/stat.js';
 import { type ByteString } from '../base/byte-string.js';
 import { type FileSystemAttributes } from '../protocol/attributes.js';
 import { type Advice } from '../protocol/hints.js';
@@ -66,6 +67,18 @@ export class Namespace implements Store {
     const entered = this.enter(directory, names);
     if (!entered) return this.storeOf(directory).lookUp(directory, names);
     return oneDeeper(() => this.lookUp(entered, names.slice(1)));
+  }
+
+  summarize(directory: FileHandle, names: readonly ByteString[]): Promise<Summary | number> {
+    const entered = this.enter(directory, names);
+    if (entered) return this.summarize(entered, names.slice(1));
+    const store = this.storeOf(directory);
+    return (
+      store.summarize?.(directory, names) ??
+      Promise.resolve(store.lookUp(directory, names)).then(({ attributes }) =>
+        summaryOf(attributes),
+      )
+    );
   }
 
   async parentOf(directory: FileHandle): Promise<FileHandle | undefined> {

@@ -1,4 +1,5 @@
 // What the server needs from wherever the files are. A method that fails gives a Refusal.
+import { type Summary } from '../protocol/procedures/stat.js';
 import { type ByteString } from '../base/byte-string.js';
 import { type FileAttributes, type FileSystemAttributes } from '../protocol/attributes.js';
 import { type Advice } from '../protocol/hints.js';
@@ -131,6 +132,8 @@ export interface Store {
   readonly root: FileHandle;
 
   lookUp(directory: FileHandle, names: readonly ByteString[]): Answer<Found>;
+  /** A quicker `lookUp`, where a store has one. A number is the status of a failure. */
+  summarize?(directory: FileHandle, names: readonly ByteString[]): Promise<Summary | number>;
   /** Undefined for the root. */
   parentOf(directory: FileHandle): Answer<FileHandle | undefined>;
   list(directory: FileHandle, request: ListRequest): Answer<Page>;

@@ -65,7 +65,9 @@ function split(path: ByteString, tail: Names = []): Names {
     if (name.length > MAX_NAME_BYTES) names.push('.');
     if (name !== '') names.push(name);
   }
-  return names.concat(tail.length === 0 && names.length > 0 && path.endsWith('/') ? SLASH : tail);
+  if (tail.length > 0) return names.concat(tail);
+  if (names.length > 0 && path.endsWith('/')) names.push(SLASH);
+  return names;
 }
 
 function isDots(name: ByteString | undefined): boolean {
@@ -122,6 +124,14 @@ export class Resolver {
       if (others[0].status === Status.SAME) return new LinkInPath(file, names.length);
       return { file, result: others.map(resultOf<unknown>).at(-1) as Result };
     });
+  }
+
+  /** The names from the export's root, if the server can follow `path` as it stands. */
+  plainNames(path: ByteString): Names | undefined {
+    if (path === '' || path.length > MAX_PATH_BYTES) return undefined;
+    const names = split(path);
+    if (names.some(isDots)) return undefined;
+    return this.rootNames.length === 0 ? names : this.rootNames.concat(names);
   }
 
   lookUp(names: Names): Step<{ file: FileHandle; namesFound: number }> {

@@ -2,7 +2,8 @@
 import { type BigIntStats, Stats, statSync } from 'node:fs';
 
 import { type FileAttributes, fileAttributes } from '../../protocol/attributes.js';
-import { FILE_SYSTEM_HANDLE_BYTES, MODE_BY_TYPE, type Time } from '../../protocol/types.js';
+import { type Summary, summaryOf } from '../../protocol/procedures/stat.js';
+import { type Time } from '../../protocol/types.js';
 
 export const STAT_ATTRIBUTES = fileAttributes.bitmapOf([
   'type',
@@ -23,22 +24,12 @@ export const STAT_ATTRIBUTES = fileAttributes.bitmapOf([
 
 const EPOCH: Time = { seconds: 0n, nanoseconds: 0 };
 const BLOCK_BYTES = 4096;
-const NOBODY = 65534;
 
 let bigIntPrototype: object | undefined;
 
-/** A number for the file system. Its handle may only be compared, so this is a hash of it. */
-function deviceOf(handle = ''): number {
-  let hash = 0x811c9dc5;
-  for (let index = 0; index < FILE_SYSTEM_HANDLE_BYTES; index++) {
-    hash = Math.imul(hash ^ handle.charCodeAt(index), 0x01000193);
-  }
-  return hash >>> 0;
-}
-
 /** As glibc's makedev. */
-function encodeDevice({ major, minor }: NonNullable<FileAttributes['device']>): bigint {
-  if (major === 0n && minor === 0n) return 0n;
+function encodeDevice(summary: Summary): bigint {
+  const [major, minor] = [BigInt(summary.major), BigInt(summary.minor)];
   return (
     ((major & ~0xfffn) << 32n) |
     ((major & 0xfffn) << 8n) |
@@ -47,49 +38,34 @@ function encodeDevice({ major, minor }: NonNullable<FileAttributes['device']>): 
   );
 }
 
-function idOf(owner: string | undefined): number {
-  const id = Number(owner);
-  return Number.isInteger(id) ? id : NOBODY;
-}
-
-function fill(stats: object, from: FileAttributes, convert: typeof Number | typeof BigInt): void {
-  const target = stats as Record<string, number | bigint>;
-  target.dev = convert(deviceOf(from.handle));
-  target.mode = convert((MODE_BY_TYPE.get(from.type ?? 0) ?? 0) | (from.mode ?? 0));
-  target.nlink = convert(from.links ?? 1);
-  target.uid = convert(idOf(from.owner));
-  target.gid = convert(idOf(from.group));
-  target.rdev = convert(from.device ? encodeDevice(from.device) : 0);
-  target.blksize = convert(BLOCK_BYTES);
-  target.ino = convert(from.fileId ?? 0);
-  target.size = convert(from.size ?? 0);
-  target.blocks = convert((from.spaceUsed ?? 0n) / 512n);
-}
-
-function millisecondsOf({ seconds, nanoseconds }: Time = EPOCH): number {
-  return Number(seconds) * 1000 + nanoseconds / 1e6;
-}
-
 function nanosecondsOf({ seconds, nanoseconds }: Time = EPOCH): bigint {
   return seconds * 1_000_000_000n + BigInt(nanoseconds);
 }
 
 function addDates(stats: Stats | BigIntStats): void {
-  const dateOf = (milliseconds: number | bigint): Date =>
-    new Date(Math.round(Number(milliseconds)));
-  stats.atime = dateOf(stats.atimeMs);
-  stats.mtime = dateOf(stats.mtimeMs);
-  stats.ctime = dateOf(stats.ctimeMs);
-  stats.birthtime = dateOf(stats.birthtimeMs);
+  stats.atime = new Date(Math.round(Number(stats.atimeMs)));
+  stats.mtime = new Date(Math.round(Number(stats.mtimeMs)));
+  stats.ctime = new Date(Math.round(Number(stats.ctimeMs)));
+  stats.birthtime = new Date(Math.round(Number(stats.birthtimeMs)));
 }
 
-function numberStats(from: FileAttributes): Stats {
+export function statsOf(from: Summary): Stats {
   const stats = Object.create(Stats.prototype) as Stats;
-  fill(stats, from, Number);
-  stats.atimeMs = millisecondsOf(from.accessTime);
-  stats.mtimeMs = millisecondsOf(from.modifyTime);
-  stats.ctimeMs = millisecondsOf(from.metadataTime);
-  stats.birthtimeMs = millisecondsOf(from.createTime);
+  stats.dev = from.fileSystem;
+  stats.mode = from.mode;
+  stats.nlink = from.links;
+  stats.uid = from.owner;
+  stats.gid = from.group;
+  stats.rdev = from.major === 0 && from.minor === 0 ? 0 : Number(encodeDevice(from));
+  stats.blksize = BLOCK_BYTES;
+  stats.ino = from.fileIdHigh * 2 ** 32 + from.fileIdLow;
+  stats.size = from.size;
+  stats.blocks = Math.floor(from.spaceUsed / 512);
+  stats.atimeMs = from.accessSeconds * 1000 + from.accessNs / 1e6;
+  stats.mtimeMs = from.modifySeconds * 1000 + from.modifyNs / 1e6;
+  stats.ctimeMs = from.metadataSeconds * 1000 + from.metadataNs / 1e6;
+  stats.birthtimeMs = from.createSeconds * 1000 + from.createNs / 1e6;
+  addDates(stats);
   return stats;
 }
 
@@ -97,23 +73,31 @@ function bigIntStats(from: FileAttributes): BigIntStats {
   // node:fs does not export this class.
   bigIntPrototype ??= Object.getPrototypeOf(statSync('/', { bigint: true })) as object;
   const stats = Object.create(bigIntPrototype) as BigIntStats;
-  fill(stats, from, BigInt);
-  const { accessTime, modifyTime, metadataTime, createTime } = from;
+  const summary = summaryOf(from);
+  stats.dev = BigInt(summary.fileSystem);
+  stats.mode = BigInt(summary.mode);
+  stats.nlink = BigInt(summary.links);
+  stats.uid = BigInt(summary.owner);
+  stats.gid = BigInt(summary.group);
+  stats.rdev = encodeDevice(summary);
+  stats.blksize = BigInt(BLOCK_BYTES);
+  stats.ino = from.fileId ?? 0n;
+  stats.size = from.size ?? 0n;
+  stats.blocks = (from.spaceUsed ?? 0n) / 512n;
   const times = {
-    atime: accessTime,
-    mtime: modifyTime,
-    ctime: metadataTime,
-    birthtime: createTime,
+    atime: from.accessTime,
+    mtime: from.modifyTime,
+    ctime: from.metadataTime,
+    birthtime: from.createTime,
   };
   for (const name of ['atime', 'mtime', 'ctime', 'birthtime'] as const) {
     stats[`${name}Ns`] = nanosecondsOf(times[name]);
     stats[`${name}Ms`] = stats[`${name}Ns`] / 1_000_000n;
   }
+  addDates(stats);
   return stats;
 }
 
 export function toStats(from: FileAttributes, bigint: boolean | undefined): Stats | BigIntStats {
-  const stats = bigint ? bigIntStats(from) : numberStats(from);
-  addDates(stats);
-  return stats;
+  return bigint ? bigIntStats(from) : statsOf(summaryOf(from));
 }

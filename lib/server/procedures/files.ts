@@ -1,3 +1,4 @@
+import { STAT } from '../../protocol/procedures/stat.js';
 import { byteString } from '../../protocol/layout.js';
 import {
   GET_ROOT_HANDLE,
@@ -27,6 +28,23 @@ export const fileHandlers: Handler[] = [
     },
     { refuse: ({ status, result }) => ({ status, result: result as PartlyFound | undefined }) },
   ),
+
+  {
+    procedure: STAT,
+    needsSession: true,
+    run(request) {
+      const { file, path } = request.readArguments(STAT);
+      request.session.server.store.summarize(file, path).then(
+        (found) => {
+          if (typeof found === 'number') request.replyStatus(found);
+          else request.reply(STAT, found);
+        },
+        (error: unknown) => {
+          request.fail(error);
+        },
+      );
+    },
+  },
 
   handle(LOOKUPP, async ({ file }, { session }) => {
     const { store } = session.server;

@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 
+import { type Summary } from '../../protocol/procedures/stat.js';
 import { doNothing } from '../../base/abort.js';
 import { type ByteString, toByteString } from '../../base/byte-string.js';
 import { codeOfErrno, DafsError } from '../../base/errors.js';
@@ -60,6 +61,10 @@ export class DirectoryStore implements Store {
   async lookUp(directory: FileHandle, names: readonly ByteString[]): Promise<Found> {
     const { node, status } = await this.tree.follow(directory, names, FileCall.LOOK_UP);
     return { file: node.handle, attributes: status.attributes };
+  }
+
+  summarize(directory: FileHandle, names: readonly ByteString[]): Promise<Summary | number> {
+    return this.tree.summarize(directory, names);
   }
 
   // By names and never by '..', which could lead out of the export.

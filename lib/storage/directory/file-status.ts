@@ -1,4 +1,5 @@
 // Reads the FileStatus of csrc/storage/file_status.h: an identity, then the kernel's struct statx.
+import { getInt64, type Summary } from '../../protocol/procedures/stat.js';
 import { type ByteString } from '../../base/byte-string.js';
 import { type FileAttributes } from '../../protocol/attributes.js';
 import { MODE_BY_TYPE, type Time } from '../../protocol/types.js';
@@ -61,5 +62,31 @@ export function readFileStatus({ view, bytes }: WireMemory, start: number): File
       owner: String(u32(Statx.UID)),
       group: String(u32(Statx.GID)),
     },
+  };
+}
+
+export function readSummary(view: DataView, start: number, fileSystem: number): Summary {
+  const at = start + IDENTITY_BYTES;
+  const hasBirthTime = (view.getUint32(at + Statx.MASK, true) & HAS_BIRTH_TIME) !== 0;
+  return {
+    size: getInt64(view, at + Statx.SIZE, true),
+    spaceUsed: getInt64(view, at + Statx.BLOCKS, true) * 512,
+    accessSeconds: getInt64(view, at + Statx.ACCESS_TIME, true),
+    modifySeconds: getInt64(view, at + Statx.MODIFY_TIME, true),
+    metadataSeconds: getInt64(view, at + Statx.CHANGE_TIME, true),
+    createSeconds: hasBirthTime ? getInt64(view, at + Statx.BIRTH_TIME, true) : 0,
+    accessNs: view.getUint32(at + Statx.ACCESS_TIME + 8, true),
+    modifyNs: view.getUint32(at + Statx.MODIFY_TIME + 8, true),
+    metadataNs: view.getUint32(at + Statx.CHANGE_TIME + 8, true),
+    createNs: hasBirthTime ? view.getUint32(at + Statx.BIRTH_TIME + 8, true) : 0,
+    fileIdHigh: view.getUint32(at + Statx.INODE + 4, true),
+    fileIdLow: view.getUint32(at + Statx.INODE, true),
+    fileSystem,
+    mode: view.getUint16(at + Statx.MODE, true),
+    links: view.getUint32(at + Statx.LINKS, true),
+    owner: view.getUint32(at + Statx.UID, true),
+    group: view.getUint32(at + Statx.GID, true),
+    major: view.getUint32(at + Statx.DEVICE_MAJOR, true),
+    minor: view.getUint32(at + Statx.DEVICE_MINOR, true),
   };
 }

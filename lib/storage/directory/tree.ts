@@ -1,10 +1,12 @@
+import { fileSystemNumberOf, getInt64, type Summary } from '../../protocol/procedures/stat.js';
+import { type Outcome } from '../../transport/engine.js';
 import { type ByteString } from '../../base/byte-string.js';
 import { Refusal, Status, statusOfErrno } from '../../protocol/status.js';
 import { type FileHandle, ObjectType } from '../../protocol/types.js';
-import { type Argument, type Location } from '../native/file-call.js';
-import { checkNames, type PartlyFound } from '../store.js';
+import { type Argument, callAddon, FileCall, type Location } from '../native/file-call.js';
+import { checkNames, type PartlyFound, STORE_ID_BYTES } from '../store.js';
 import { callOnPath, type PathResult } from './calls.js';
-import { type FileStatus } from './file-status.js';
+import { type FileStatus, IDENTITY_BYTES, readSummary } from './file-status.js';
 import { type Node, NodeTable } from './node-table.js';
 
 const MAX_PATH_BYTES = 4095;
@@ -19,6 +21,8 @@ export interface Reached extends PathResult {
 export class Tree {
   readonly nodes = new NodeTable();
   readonly root: Node;
+  /** Of the device that was last seen. */
+  private fileSystem = { device: NaN, number: 0 };
 
   constructor(
     readonly rootDescriptor: number,
@@ -39,6 +43,25 @@ export class Tree {
     const anchorDepth = descriptor === undefined ? origin.names.length : 0;
     return { base: descriptor ?? this.rootDescriptor, anchorDepth, anchor: origin.identity, path };
   }
+
+  /** Makes no handle, and so leaves the table alone. */
+  summarize(start: FileHandle, names: readonly ByteString[]): Promise<Summary | number> {
+    const origin = start === this.root.handle ? this.root : this.nodes.get(start);
+    return callAddon(FileCall.LOOK_UP, [this.locate(origin, names)], this.readSummary);
+  }
+
+  private readonly readSummary = ({ error, memory, payloadAt }: Outcome): Summary | number => {
+    if (error !== 0) return statusOfErrno(error);
+    const device = getInt64(memory.view, payloadAt, true);
+    if (device !== this.fileSystem.device) {
+      const identity = memory.bytes.toString('latin1', payloadAt, payloadAt + IDENTITY_BYTES);
+      this.fileSystem = {
+        device,
+        number: fileSystemNumberOf(this.root.handle.slice(0, STORE_ID_BYTES) + identity),
+      };
+    }
+    return readSummary(memory.view, payloadAt, this.fileSystem.number);
+  };
 
   /** Makes a call on what `names` lead to from `start`, and notes what it found. */
   async follow(
