@@ -34,9 +34,10 @@ import { printTargets } from './report.js';
 const SUITES = new Map([
   ['reads', benchReads],
   ['files', benchFiles],
-  ['copy', benchCopy],
   ['timer', benchTimer],
   ['idle', benchIdle],
+  // Last, since dropping its gigabytes from the cache stalls the machine for a while.
+  ['copy', benchCopy],
 ]);
 
 /**

@@ -210,6 +210,13 @@ const VALUES = {
   'APPEND_DIRECT.result': appended,
   'CACHE_HINT.arguments': { file, position: safe, ...each('length pattern hint', u32) },
   'FIND_DATA.arguments': { file, stateId: id, position: safe },
+  'STAT.arguments': { file, path },
+  'STAT.result': {
+    ...each('size spaceUsed', safe),
+    ...each('accessSeconds modifySeconds metadataSeconds createSeconds', fc.maxSafeInteger()),
+    ...each('accessNs modifyNs metadataNs createNs fileIdHigh fileIdLow', u32),
+    ...each('fileSystem mode links owner group major minor', u32),
+  },
   'FIND_DATA.result': each('start end', safe),
   ...each('LOOKUPP.arguments LOOKUPP.result OPENATTR.arguments OPENATTR.result', { file }),
   'READLINK_DIRECT.arguments': { file, buffer },

@@ -25,6 +25,8 @@ import { Watchdog, type Watched } from './watchdog.js';
 export const RESTING_CREDITS = 8;
 /** With more data than this on its way, a reply is too far off to poll for. */
 const MAX_EAGER_BYTES = 512 * 1024;
+/** On tcp we take in the data ourselves, and the reply is close behind it. */
+const MAX_EAGER_TCP_BYTES = 1024 * 1024;
 
 type Replies<Steps> = { [I in keyof Steps]: Steps[I] extends Step<infer R> ? Reply<R> : never };
 
@@ -40,6 +42,7 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
   onEnd: (error: DafsError) => void = doNothing;
   requestsSent = 0;
 
+  private readonly maxEagerBytes: number;
   private readonly queue = new Fifo<Call>();
   private watchdog: Watchdog | undefined;
   /** Calls of the application, queued or in flight. */
@@ -59,6 +62,7 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
     readonly littleEndian: boolean,
   ) {
     this.channel = new Channel(connection, littleEndian);
+    this.maxEagerBytes = connection.transport === 'tcp' ? MAX_EAGER_TCP_BYTES : MAX_EAGER_BYTES;
     connection.handler = this;
   }
 
@@ -228,7 +232,7 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
     const owesSome = this.pending === 0 && window.target < window.limit;
     if (this.watchdog && (wantsMore || owesSome)) this.probe();
 
-    const eagerness = this.bytesInFlight > MAX_EAGER_BYTES ? Interest.PATIENT : Interest.EAGER;
+    const eagerness = this.bytesInFlight > this.maxEagerBytes ? Interest.PATIENT : Interest.EAGER;
     const otherwise = this.expectsNotices ? Interest.PATIENT : Interest.NONE;
     this.connection.setInterest(this.pending > 0 ? eagerness : otherwise);
   }
