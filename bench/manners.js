@@ -17,7 +17,8 @@ export async function benchIdle({ url, serverPid, seconds }) {
     client: (await startScript('idler.js', url)).pid,
     server: serverPid,
   });
-  const idleSeconds = 10 * seconds;
+  // V8 shrinks its heap once, some 8 s after the work ends, for about 80 ms. That is counted in.
+  const idleSeconds = 30 * seconds;
   const before = processes.map(([, pid]) => cpuSecondsOf(pid));
   await sleep(idleSeconds * 1000);
   return processes.map(([name, pid], index) => ({
