@@ -13,6 +13,7 @@ import { ObjectType } from '../../protocol/types.js';
 import { type PartlyFound } from '../../storage/store.js';
 import { type Handler } from '../request.js';
 import { deliver } from './direct.js';
+import { type Request } from '../request.js';
 import { handle } from './handle.js';
 
 export const fileHandlers: Handler[] = [
@@ -32,7 +33,7 @@ export const fileHandlers: Handler[] = [
   {
     procedure: STAT,
     needsSession: true,
-    run(request) {
+    run(request: Request): void {
       const { file, path } = request.readArguments(STAT);
       request.session.server.store.summarize(file, path).then(
         (found) => {
