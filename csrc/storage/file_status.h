@@ -14,6 +14,7 @@ struct Identity {
   uint64_t inode = 0;
   uint64_t generation = 0;
 
+  // NOLINTNEXTLINE(modernize-use-nullptr): it takes the 0 of the generated comparison for a pointer
   auto operator<=>(const Identity&) const = default;
 };
 

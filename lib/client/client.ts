@@ -1,5 +1,5 @@
 import { constants as bufferLimits } from 'node:buffer';
-import { type ReadStream, type WriteStream } from 'node:fs';
+import { constants, type ReadStream, type WriteStream } from 'node:fs';
 
 import { type Abortable, doNothing, onAbort, unlessAborted } from '../base/abort.js';
 import { toBuffer } from '../base/byte-string.js';
@@ -77,6 +77,8 @@ function bindMethods(target: object, prototypes: object[]): void {
 /** A session with one server. Where `node:fs/promises` has the same method, it works as that does. */
 export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
   readonly transport: Transport;
+  /** Those of node:fs. */
+  readonly constants: typeof constants = constants;
   readonly #link: Link;
   readonly #fallbacks: Fallbacks;
   readonly #files = new Set<DafsFile>();
@@ -91,6 +93,7 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
     this.#fallbacks = fallbacks;
     session.onEnd = (error) => {
       link.regions.close();
+      link.ended.abort(error);
       link.staging.withdraw(() => true, error);
       link.batcher.onSessionEnd(error);
       // By then every call has been told, and has given back what it had borrowed.
@@ -144,14 +147,14 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
     path: PathLike,
     options?: (ReadStreamOptions & StreamOpenOptions) | BufferEncoding,
   ): ReadStream {
-    return readStreamOf(this.#originOf(path), options);
+    return readStreamOf(this.#link.streams, this.#originOf(path), options);
   }
 
   createWriteStream(
     path: PathLike,
     options?: (WriteStreamOptions & StreamOpenOptions) | BufferEncoding,
   ): WriteStream {
-    return writeStreamOf(this.#originOf(path), options);
+    return writeStreamOf(this.#link.streams, this.#originOf(path), options);
   }
 
   /** Starts reads and writes of any files of this client, and returns a request for each at once. */
@@ -265,6 +268,8 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
 
   async #shutDown(): Promise<void> {
     const { session, operations, batcher } = this.#link;
+    const streamsEnding = this.#link.streams.finishAll();
+    if (streamsEnding) await streamsEnding;
     this.#link.closing = true;
     batcher.hurry();
     await operations.idle();

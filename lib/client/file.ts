@@ -34,6 +34,7 @@ import {
   type Cursor,
   type EncodingOptions,
   type FileData,
+  forEachChunk,
   isChunk,
   readToEnd,
   writeAll,
@@ -206,13 +207,19 @@ export class DafsFile implements AsyncDisposable {
   ): Promise<void> {
     const settings = parseFsOptions('writeFile', options, ['encoding', 'signal']);
     checkFileData(data);
-    if (
-      isChunk(data) &&
-      (typeof data === 'string' ? data.length : data.byteLength) === 0 &&
-      !this.#closed
-    )
+    const open = this.#open;
+    const write = (bytes: Uint8Array): Promise<void> =>
+      writeAll(open, this.#cursor, bytes, settings);
+    if (isChunk(data)) {
+      const bytes = chunkBytes(data, settings.encoding);
+      if (bytes.length > 0 || open.isClosing) await this.#atCursor(true, () => write(bytes));
       return;
-    await this.#atCursor(true, () => writeAll(this.#open, this.#cursor, data, settings));
+    }
+    // Each chunk takes its own turn, so that other calls need not wait for a slow source.
+    await this.#perform('write', () => {
+      open.checkAllowed(true);
+      return forEachChunk(open.link, data, settings, (bytes) => this.#inTurn(() => write(bytes)));
+    });
   }
 
   /** The same as `writeFile()`: it appends if the file was opened for that. */
@@ -221,11 +228,11 @@ export class DafsFile implements AsyncDisposable {
   }
 
   createReadStream(options?: ReadStreamOptions): ReadStream {
-    return readStreamOf({ file: this }, options);
+    return readStreamOf(this.#open.link.streams, { file: this }, options);
   }
 
   createWriteStream(options?: WriteStreamOptions): WriteStream {
-    return writeStreamOf({ file: this }, options);
+    return writeStreamOf(this.#open.link.streams, { file: this }, options);
   }
 
   readableWebStream(
@@ -319,8 +326,13 @@ export class DafsFile implements AsyncDisposable {
   /** Waits for the calls that have been started. Like close(2), it does not sync. */
   close(): Promise<void> {
     if (this.#closed) return this.#closed;
-    const closing = this.#open.link.operations
-      .track(() => this.#open.close())
+    const { link } = this.#open;
+    const closing = link.operations
+      .track(async () => {
+        const streamsEnding = link.closing ? undefined : link.streams.finishThoseOf(this);
+        if (streamsEnding) await streamsEnding;
+        await this.#open.close();
+      })
       .finally(this.#onClose);
     this.#closed = closing.catch(doNothing);
     return closing.catch((error: unknown) => {
@@ -341,25 +353,27 @@ export class DafsFile implements AsyncDisposable {
   #perform<T>(syscall: string, work: () => Promise<T>): Promise<T> {
     const { link, path, operations } = this.#open;
     return link.perform(syscall, path, () => {
-      if (this.#closed) throw new DafsError('EBADF', 'file closed');
+      if (this.#open.isClosing) throw new DafsError('EBADF', 'file closed');
       return operations.track(work);
     });
   }
 
   #atCursor<T>(isWrite: boolean, work: () => Promise<T>): Promise<T> {
     const refusal = this.#open.refusal(isWrite);
-    const earlier = this.#lastAtCursor;
-    const result = this.#perform(isWrite ? 'write' : 'read', async () => {
+    return this.#perform(isWrite ? 'write' : 'read', () => {
       if (refusal) throw refusal;
-      await earlier;
-      return work();
+      return this.#inTurn(work);
     });
-    this.#lastAtCursor = result.then(doNothing, () => earlier);
+  }
+
+  #inTurn<T>(work: () => Promise<T>): Promise<T> {
+    const result = this.#lastAtCursor.then(work);
+    this.#lastAtCursor = result.then(doNothing, doNothing);
     return result;
   }
 
   #transfer(isWrite: boolean, io: IoArguments): Promise<Transferred> {
-    if (io.length === 0 && !this.#closed) return this.#emptyTransfer(isWrite, io);
+    if (io.length === 0 && !this.#open.isClosing) return this.#emptyTransfer(isWrite, io);
     if (isWrite && this.#open.mode.append) return this.#appendingWrite(io);
     if (io.position === null) return this.#transferAtCursor(isWrite, io);
     const transfer = new AwaitedTransfer(

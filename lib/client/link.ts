@@ -1,8 +1,11 @@
+import { setMaxListeners } from 'node:events';
+
 import { DafsError } from '../base/errors.js';
 import { Tally } from '../base/tally.js';
 import { type BackChannelOpener } from './batch/back-channel.js';
 import { Batcher } from './batch/batcher.js';
 import { type Resolver } from './paths/resolver.js';
+import { OpenStreams } from './io/open-streams.js';
 import { Regions } from './memory/regions.js';
 import { type Session } from './session/session.js';
 import { Staging } from './memory/staging.js';
@@ -18,6 +21,9 @@ export class Link {
   /** The application's calls that have not finished. */
   readonly operations = new Tally();
   readonly counters = { bytesRead: 0, bytesWritten: 0, bytesCopied: 0, resentReads: 0 };
+  readonly streams = new OpenStreams();
+  /** Aborts when the session ends. */
+  readonly ended = new AbortController();
   closing = false;
   /** Until the server turns out not to know the STAT extension. */
   hasQuickStat = true;
@@ -27,6 +33,7 @@ export class Link {
     readonly resolver: Resolver,
     openBackChannel: BackChannelOpener,
   ) {
+    setMaxListeners(0, this.ended.signal);
     this.regions = new Regions(session.connection);
     this.staging = new Staging(this.regions, STAGING_ARENAS[session.connection.transport]);
     this.batcher = new Batcher(session, this.staging, openBackChannel);

@@ -429,7 +429,12 @@ export class PathCalls<
     path: PathLike,
     options: StatOptions | undefined,
   ): Promise<Stats | BigIntStats> {
-    const { bigint, signal } = parseFsOptions(syscall, options, ['bigint', 'signal']);
+    // A number is the index that `paths.map(stat)` passes.
+    const { bigint, signal } = parseFsOptions(
+      syscall,
+      typeof options === 'number' ? undefined : options,
+      ['bigint', 'signal'],
+    );
     return this.#run(syscall, path, (link, at) => statPath(link, at, last, bigint), signal);
   }
 

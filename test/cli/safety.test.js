@@ -5,8 +5,15 @@ import { open } from 'node:fs/promises';
 
 import t from 'tap';
 
-import { needsRoot } from '../support/environment.js';
-import { seededBytes, spawnServer, startClient, startServer, until } from '../support/fixtures.js';
+import { CLI, needsRoot } from '../support/environment.js';
+import {
+  run,
+  seededBytes,
+  spawnServer,
+  startClient,
+  startServer,
+  until,
+} from '../support/fixtures.js';
 import { mountSlowDisk, needsSlowDisk } from '../support/slow-disk.js';
 import {
   dafs,
@@ -181,4 +188,20 @@ t.test('a source stays if its copy cannot be synced', { skip: needsSlowDisk() },
   );
   t.equal(source.text('file'), 'data');
   t.notOk(fs.existsSync(`${disk.backing}/file`));
+});
+
+await t.test('rm and mv leave the root of an export alone', async (t) => {
+  const { url } = await startServer(t, { exports: { a: { memory: true }, b: { memory: true } } });
+  const client = await startClient(t, url);
+  await client.writeFile('/a/file', 'kept');
+  for (const args of [
+    ['rm', '-rf', `${url}/a/`],
+    ['mv', `${url}/a`, `${url}/b/moved`],
+  ]) {
+    t.match(await run(process.execPath, [CLI, ...args]), {
+      status: 1,
+      stderr: /the root of an export/,
+    });
+  }
+  t.strictSame(await client.readdir('/', { recursive: true }), ['a', 'b', 'a/file']);
 });

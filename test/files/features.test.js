@@ -135,6 +135,8 @@ for (const transport of TRANSPORTS) {
         t.match(directory, /^\/tmp-\w{6}$/);
         await writeFile(`${directory}/f`, 'x');
         t.equal(await readFile(`${directory}/f`, 'utf8'), 'x');
+        await client.access(directory, client.constants.W_OK);
+        t.match(await Promise.all([`${directory}/f`].map(client.stat)), [{ size: 1 }]);
         await Promise.all([`${directory}/f`].map(unlink));
         await t.rejects(readFile(`${directory}/f`), { code: 'ENOENT', syscall: 'open' });
         const { blocks, bfree } = await statfs('/', { bigint: true });

@@ -96,7 +96,10 @@ async function fillAndRecover(t, client) {
     { code: 'ENOSPC' },
     'a write that nobody waited for fails the close',
   );
-  await t.rejects(client.appendFile('/log', data.subarray(0, MiB)), { code: 'ENOSPC' });
+  await t.rejects(client.appendFile('/log', data.subarray(0, MiB)), {
+    code: 'ENOSPC',
+    syscall: 'write',
+  });
   t.equal(await client.readFile('/log', 'utf8'), 'start', 'an append is whole or absent');
   await t.rejects(
     async () => {

@@ -1,11 +1,12 @@
 import { once } from 'node:events';
-import { Readable } from 'node:stream';
+import { readFileSync } from 'node:fs';
+import { PassThrough, Readable } from 'node:stream';
 import { buffer, text } from 'node:stream/consumers';
 import { pipeline } from 'node:stream/promises';
 
 import t from 'tap';
 
-import { seededBytes, startPair } from '../support/fixtures.js';
+import { seededBytes, startPair, until } from '../support/fixtures.js';
 
 const DATA = seededBytes(700_001);
 const chunks = () =>
@@ -68,4 +69,60 @@ await t.test('streams of an open file', async (t) => {
 await t.test('a write stream reports a full store', async (t) => {
   const { client } = await startPair(t, {}, { memory: { maxBytes: 256 * 1024 } });
   await t.rejects(pipeline(chunks(), client.createWriteStream('/file')), { code: 'ENOSPC' });
+});
+
+await t.test('closing a file finishes its streams', async (t) => {
+  const { client } = await startPair(t);
+  for (const options of [{}, { flush: true }, { autoClose: false }, { emitClose: false }]) {
+    for (const ends of [true, false]) {
+      const file = await client.open('/file', 'w');
+      const stream = file.createWriteStream(options);
+      for (const letter of 'abc') stream.write(letter);
+      if (ends) stream.end();
+      await file.close();
+      t.equal(await client.readFile('/file', 'utf8'), 'abc', JSON.stringify({ ...options, ends }));
+    }
+  }
+
+  await client.writeFile('/lines', `${'x'.repeat(80)}\n`.repeat(5000));
+  const file = await client.open('/lines');
+  const lines = file.readLines();
+  await lines[Symbol.asyncIterator]().next();
+  await file.close();
+  await until(() => lines.input.closed);
+  t.equal(lines.input.errored, null, 'a read stream ends quietly');
+});
+
+await t.test('closing a client finishes the write streams that have been ended', async (t) => {
+  const { client, root } = await startPair(t);
+  const [ended, open] = [client.createWriteStream('/ended'), client.createWriteStream('/open')];
+  await once(open, 'ready');
+  for (let count = 0; count < 100; count++) ended.write('x');
+  ended.end();
+  await client.close();
+  t.equal(readFileSync(`${root}/ended`, 'utf8'), 'x'.repeat(100));
+  t.notOk(open.writableFinished);
+  await t.rejects(pipeline(['more'], open), { code: 'EBADF' });
+});
+
+await t.test('a source that stalls holds up nothing else', async (t) => {
+  const { client } = await startPair(t);
+  const file = await client.open('/file', 'w');
+  async function* syncing() {
+    yield 'a';
+    await file.sync();
+    yield 'b';
+  }
+  await file.writeFile(syncing());
+  t.equal(await client.readFile('/file', 'utf8'), 'ab');
+
+  const stalled = () => new PassThrough().on('error', () => {});
+  await t.rejects(client.writeFile('/one', stalled(), { signal: AbortSignal.timeout(20) }), {
+    name: 'AbortError',
+  });
+  const uploads = [client.writeFile('/two', stalled()), file.writeFile(stalled())].map((each) =>
+    t.rejects(each, { name: 'DafsError' }),
+  );
+  await client.close({ signal: AbortSignal.timeout(50) }).catch(() => {});
+  await Promise.all(uploads);
 });

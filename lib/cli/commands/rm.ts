@@ -20,6 +20,8 @@ async function remove(job: Job, place: Place, options: RmOptions): Promise<void>
     .catch(options.force ? ignoring('ENOENT', 'ENOTDIR') : undefined);
   if (!stats) return;
   if (!place.isEntry) throw new Failure(place, "will not remove '.', '..' or the root");
+  if (await place.isRemoteRoot(stats))
+    throw new Failure(place, 'will not remove the root of an export or a file system');
   const isDirectory = stats.isDirectory();
   if (!isDirectory && place.path.endsWith('/')) throw new Failure(place, 'not a directory');
   if (isDirectory && (options.recursive ?? options.R)) {

@@ -100,6 +100,11 @@ export class Place {
     return this.stat().catch(ignoring('ENOENT', 'ENOTDIR', 'ELOOP'));
   }
 
+  /** Whether this directory starts an export, or a file system within one. It cannot be removed. */
+  async isRemoteRoot(stats: Stats): Promise<boolean> {
+    return this.isRemote && stats.isDirectory() && (await this.parent.stat()).dev !== stats.dev;
+  }
+
   readLink(): Promise<ByteString> {
     return this.call((fs, path) => fs.readlink(path, 'latin1'));
   }

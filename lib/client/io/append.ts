@@ -52,6 +52,8 @@ export async function append(file: OpenFile, data: Uint8Array): Promise<number> 
     file.link.counters.bytesWritten += length;
     file.link.counters.bytesCopied += length;
     return position;
+  } catch (error) {
+    throw error instanceof DafsError ? error.during('write', file.path) : error;
   } finally {
     writes.leave();
   }

@@ -1,14 +1,16 @@
 // Streams. Node's own classes do the work, through their `fs` option, so they behave as they do on
 // local files.
+import { errorMonitor, type EventEmitter } from 'node:events';
 import { createReadStream, createWriteStream, type ReadStream, type WriteStream } from 'node:fs';
 import { type CreateReadStreamOptions, type CreateWriteStreamOptions } from 'node:fs/promises';
 import { ReadableStream } from 'node:stream/web';
 import { callbackify } from 'node:util';
 
-import { type Abortable } from '../../base/abort.js';
+import { type Abortable, doNothing } from '../../base/abort.js';
 import { checkKeys } from '../../base/options.js';
 import { type DafsFile } from '../file.js';
 import { type OpenFlags } from '../paths/open-flags.js';
+import { type OpenStreams } from './open-streams.js';
 
 export interface StreamOpenOptions {
   flags?: OpenFlags | undefined;
@@ -33,6 +35,7 @@ function streamArguments(
   origin: Origin,
   options: object | string | undefined,
   own: string,
+  onClose: () => void,
 ): [string | Buffer, object] {
   const given = typeof options === 'string' ? { encoding: options } : (options ?? {});
   checkKeys(caller, given, [
@@ -85,6 +88,7 @@ function streamArguments(
       settle(file.sync(), undefined, done);
     },
     close: (_: number, done: Done): void => {
+      onClose();
       settle(file.close(), undefined, done);
     },
   };
@@ -102,12 +106,41 @@ function settle(work: Promise<unknown>, buffer: unknown, done: Done): void {
   });
 }
 
-export function readStreamOf(origin: Origin, options: object | string | undefined): ReadStream {
-  return createReadStream(...streamArguments('createReadStream', origin, options, 'end'));
+export function readStreamOf(
+  streams: OpenStreams,
+  origin: Origin,
+  options: object | string | undefined,
+): ReadStream {
+  return tracked(streams, origin, (onClose) =>
+    createReadStream(...streamArguments('createReadStream', origin, options, 'end', onClose)),
+  );
 }
 
-export function writeStreamOf(origin: Origin, options: object | string | undefined): WriteStream {
-  return createWriteStream(...streamArguments('createWriteStream', origin, options, 'flush'));
+export function writeStreamOf(
+  streams: OpenStreams,
+  origin: Origin,
+  options: object | string | undefined,
+): WriteStream {
+  return tracked(streams, origin, (onClose) =>
+    createWriteStream(...streamArguments('createWriteStream', origin, options, 'flush', onClose)),
+  );
+}
+
+function tracked<T extends ReadStream | WriteStream>(
+  streams: OpenStreams,
+  origin: Origin,
+  create: (onClose: () => void) => T,
+): T {
+  let onDone = doNothing;
+  const done = new Promise<void>((resolve) => (onDone = resolve));
+  const stream = create(onDone);
+  const events: EventEmitter = stream;
+  // Unlike a listener for 'error', this does not hide one that nobody else listens for.
+  events.once(errorMonitor, onDone).once('close', onDone);
+  if (!(stream as { autoClose?: boolean }).autoClose)
+    events.once('finish', onDone).once('end', onDone);
+  streams.add({ stream, owner: 'file' in origin ? origin.file : undefined, done });
+  return stream;
 }
 
 export function webStreamOf(file: DafsFile, autoClose: boolean): ReadableStream<Uint8Array> {

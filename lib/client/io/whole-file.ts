@@ -1,9 +1,10 @@
 // readFile and writeFile, on a file that is open.
-import { type Abortable, checkSignal } from '../../base/abort.js';
+import { type Abortable, checkSignal, doNothing, unlessAborted } from '../../base/abort.js';
 import { invalidType } from '../../base/errors.js';
 import { appendAll } from './append.js';
 import { move } from './awaited-transfer.js';
 import { bytesOf, checkUsable } from '../memory/buffer-checks.js';
+import { type Link } from '../link.js';
 import { type OpenFile } from '../open-file.js';
 
 type Chunk = string | ArrayBufferView;
@@ -73,25 +74,53 @@ export function checkFileData(data: unknown): void {
   throw invalidType('data', 'a string, a Buffer, a TypedArray, a DataView or an iterable', data);
 }
 
-export async function writeAll(
+/** A source that has stalled is left when the signal aborts or the session ends. */
+export async function forEachChunk(
+  link: Link,
+  data: FileData,
+  { encoding, signal }: EncodingOptions,
+  work: (bytes: Uint8Array) => Promise<void>,
+): Promise<void> {
+  if (isChunk(data)) return work(chunkBytes(data, encoding));
+  const source = (async function* () {
+    yield* data;
+  })();
+  try {
+    for (;;) {
+      const next = await unlessAborted(
+        unlessAborted(source.next(), link.ended.signal),
+        signal,
+      ).catch((error: unknown) => {
+        throw link.session.failure ?? error;
+      });
+      if (next.done) return;
+      await work(chunkBytes(next.value, encoding));
+    }
+  } finally {
+    source.return().catch(doNothing);
+  }
+}
+
+export function writeAll(
   file: OpenFile,
   cursor: Cursor,
   data: FileData,
-  { encoding, signal }: EncodingOptions,
+  settings: EncodingOptions,
 ): Promise<void> {
-  for await (const chunk of isChunk(data) ? [data] : data) {
-    let rest = chunkBytes(chunk, encoding);
-    if (file.mode.append && rest.length > 0) {
-      cursor.position = await appendAll(file, rest, signal);
-      continue;
+  const { signal } = settings;
+  return forEachChunk(file.link, data, settings, async (bytes) => {
+    if (file.mode.append && bytes.length > 0) {
+      cursor.position = await appendAll(file, bytes, signal);
+      return;
     }
+    if (bytes.length === 0) checkUsable(bytes);
     // A short write is followed by one that fails with the reason.
-    while (rest.length > 0) {
+    for (let rest = bytes; rest.length > 0;) {
       checkSignal(signal);
       const count = await move(file, 'write', rest, cursor.position, signal);
       cursor.position += count;
       if (count === rest.length) break;
       rest = rest.subarray(count);
     }
-  }
+  });
 }

@@ -34,6 +34,11 @@ function inDirectory<T>(
 }
 
 function checkName(name: ByteString): void {
+  if (name !== '' && !name.includes('.'))
+    throw new DafsError(
+      'ENOTSUP',
+      "the name of an attribute starts with a namespace, such as 'user.'",
+    );
   if (name === '' || name.length > MAX_NAME_BYTES)
     throw new DafsError('ERANGE', `the name of an attribute has 1 to ${MAX_NAME_BYTES} bytes`);
 }
