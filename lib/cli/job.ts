@@ -79,6 +79,10 @@ export class Job {
     for (const signal of SIGNALS) process.on(signal, onSignal);
     try {
       await work();
+    } catch (error) {
+      // The signal below may take a moment to end the process, and explains itself.
+      if (!received) throw error;
+      process.exitCode = 1;
     } finally {
       stopListening();
       this.progress.clear();

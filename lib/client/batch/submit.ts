@@ -10,7 +10,7 @@ import { type DafsFile } from '../file.js';
 import { AwaitedTransfer } from '../io/awaited-transfer.js';
 import { Group } from '../io/completion-group.js';
 import { type SubmitOptions, SubmittedTransfer } from '../io/io-request.js';
-import { bytesOf } from '../memory/buffer-checks.js';
+import { bytesOf, checkUsable } from '../memory/buffer-checks.js';
 import { type OpenFile } from '../open-file.js';
 import { type FileRange, ListRoute, type Pace } from './list-route.js';
 
@@ -97,7 +97,11 @@ function checkArray(name: string, value: unknown): asserts value is readonly unk
 
 export function parseBuffers(name: string, buffers: unknown): Uint8Array[] {
   checkArray(name, buffers);
-  return Array.from(buffers, (buffer, index) => bytesOf(buffer, `${name}[${index}]`));
+  return Array.from(buffers, (buffer, index) => {
+    const bytes = bytesOf(buffer, `${name}[${index}]`);
+    checkUsable(bytes);
+    return bytes;
+  });
 }
 
 export function bytesIn(parts: readonly { length: number }[]): number {

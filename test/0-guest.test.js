@@ -1,8 +1,9 @@
 // Runs the transport suites on a real verbs device: soft-RoCE, in a QEMU guest.
+// It takes the longest, so its name makes it start first.
 import t from 'tap';
 
-import { needs } from '../support/environment.js';
-import { runSuite } from '../support/fixtures.js';
+import { needs } from './support/environment.js';
+import { runSuite } from './support/fixtures.js';
 
 const skip = needs({
   'qemu-system-x86': 'qemu-system-x86_64',
