@@ -63,6 +63,11 @@ for (const transport of TRANSPORTS) {
       });
 
       await t.test('extended attributes', async (t) => {
+        if (transport === 'rdma' && !options.memory) {
+          // The guest's tmpfs keeps none.
+          await t.rejects(client.setXattr('/log', 'user.a', 'x'), { code: 'ENOTSUP' });
+          return;
+        }
         const value = seededBytes(2000);
         await client.symlink('log', '/alias');
         await client.setXattr('/alias', 'user.a/b', value);

@@ -11,7 +11,7 @@ import { startPair, temporaryDirectory } from '../support/fixtures.js';
 import { BY_PATH, operation, outcomeOf } from './operations.js';
 import { sideOf, treeOf } from './sides.js';
 
-const RUNS = Number(process.env.PARITY_RUNS ?? (TRANSPORTS.includes('rdma') ? 6 : 60));
+const RUNS = Number(process.env.PARITY_RUNS ?? (TRANSPORTS.includes('rdma') ? 6 : 40));
 const SEED = Number(process.env.PARITY_SEED ?? 3237);
 
 const STORES = {

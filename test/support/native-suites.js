@@ -9,7 +9,8 @@ const SUITES = [
   'files/features',
   'batch/batch',
   'faults/server-gone',
-  'faults/lifetime',
+  // It starts many processes, which takes minutes in the guest. There it is a command of its own.
+  ...(process.env.RDMA_VM_ADDR ? [] : ['faults/lifetime']),
 ];
 
 for (const suite of SUITES) await import(`../${suite}.test.js`);
