@@ -54,4 +54,6 @@ export interface Addon {
   findDataInMemory(file: number, position: number): [start: number, end: number];
   /** The same for a descriptor of `node:fs`. It may wait for the disk. */
   findDataOnDisk(descriptor: number, position: number): [start: number, end: number];
+  /** Takes flock(2)'s exclusive lock on a descriptor of `node:fs`. False if another has it. */
+  tryLock(descriptor: number): boolean;
 }

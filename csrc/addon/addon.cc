@@ -1,5 +1,6 @@
 // The functions that types/addon.d.ts declares. Each JavaScript thread has its own instance.
 #include <napi.h>
+#include <sys/file.h>
 
 #include <unordered_map>
 
@@ -64,6 +65,7 @@ class Addon : public Napi::Addon<Addon> {
                     method<&Addon::resizeMemoryFile>("resizeMemoryFile"),
                     method<&Addon::findDataInMemory>("findDataInMemory"),
                     method<&Addon::findDataOnDisk>("findDataOnDisk"),
+                    method<&Addon::tryLock>("tryLock"),
                 });
   }
 
@@ -286,6 +288,13 @@ class Addon : public Napi::Addon<Addon> {
   Napi::Value findDataOnDisk(Arguments arguments) {
     const DataExtent extent = findData(arguments[0].As<Napi::Number>(), uint64Of(arguments[1]));
     return pairOf(arguments.Env(), extent.start, extent.end);
+  }
+
+  // NOLINTNEXTLINE(*-convert-member-functions-to-static): as above
+  Napi::Value tryLock(Arguments arguments) {
+    const int outcome = flock(arguments[0].As<Napi::Number>(), LOCK_EX | LOCK_NB);
+    if (outcome < 0 && errno != EWOULDBLOCK) check(outcome, "cannot lock");
+    return Napi::Boolean::New(arguments.Env(), outcome == 0);
   }
 
   std::unique_ptr<Engine> engine_;

@@ -8,7 +8,7 @@ namespace dafs {
 // same numbers. A file is a uint32_t. A text is a uint32_t length and then bytes. A location is a
 // file, a uint32_t anchor depth, an Identity, and a text of names joined by '/'.
 enum class FileCall : uint32_t {
-  kOpenRoot = 1,         // text
+  kOpenRoot = 1,         // text; gives its uniqueMountOf
   kClose = 2,            // file
   kSync = 3,             // file
   kAdvise = 4,           // file, FileRange, uint32_t advice

@@ -6,6 +6,7 @@
 #include <ctime>
 #include <span>
 
+#include "base/bytes.h"
 #include "base/failure.h"
 
 namespace dafs {
@@ -70,6 +71,16 @@ uint64_t changeOf(int fd) {
   struct statx attributes {};
   check(statx(fd, "", AT_EMPTY_PATH, STATX_CTIME, &attributes), "statx");
   return nanosecondsOf(attributes.stx_ctime);
+}
+
+uint64_t uniqueMountOf(int fd) {
+  // Older headers lack both the flag and the field.
+  constexpr unsigned kUniqueMountId = 0x4000;
+  constexpr size_t kMountIdAt = 144;
+  struct statx attributes {};
+  check(statx(fd, "", AT_EMPTY_PATH, kUniqueMountId, &attributes), "statx");
+  if ((attributes.stx_mask & kUniqueMountId) == 0) return 0;
+  return load<uint64_t>(&bytesOf(attributes)[kMountIdAt]);
 }
 
 }  // namespace dafs

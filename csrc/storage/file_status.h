@@ -42,5 +42,7 @@ class GenerationCache {
 FileStatus statusOf(int fd, GenerationCache* cache = nullptr);
 // The change time, in nanoseconds.
 uint64_t changeOf(int fd);
+// A number that no other mount has had since the boot. Zero before Linux 6.8.
+uint64_t uniqueMountOf(int fd);
 
 }  // namespace dafs

@@ -77,6 +77,7 @@ PathResult openRoot(const std::string& path) {
     Descriptor root(check(open(path.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC), "open"));
     const Locality locality = localityOf(root.get());
     result.status = statusOf(root.get());
+    result.add(uniqueMountOf(root.get()));
     result.file =
         std::make_shared<DiskFile>(std::move(root), result.status->identity, locality, false);
   } catch (const Failure& failure) {
