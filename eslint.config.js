@@ -5,11 +5,12 @@ import typescript from 'typescript-eslint';
 
 // Imports point one way. Each directory of lib/ is listed with those that it may not import.
 const FORBIDDEN_IMPORTS = {
-  base: ['protocol', 'transport', 'storage', 'client', 'server', 'cli'],
-  protocol: ['transport', 'storage', 'client', 'server', 'cli'],
-  transport: ['storage', 'client', 'server', 'cli'],
-  storage: ['client', 'server', 'cli'],
-  client: ['storage', 'server', 'cli'],
+  base: ['protocol', 'transport', 'state', 'storage', 'client', 'server', 'cli'],
+  protocol: ['transport', 'state', 'storage', 'client', 'server', 'cli'],
+  transport: ['state', 'storage', 'client', 'server', 'cli'],
+  state: ['storage', 'client', 'server', 'cli'],
+  storage: ['state', 'client', 'server', 'cli'],
+  client: ['state', 'storage', 'server', 'cli'],
   server: ['client', 'cli'],
 };
 

@@ -3,6 +3,11 @@ export { connect } from './client/connect.js';
 export { serve } from './server/server.js';
 export { DafsError } from './base/errors.js';
 
+export type { LockHolder } from './base/errors.js';
+export type { DafsLock } from './client/locks/lock.js';
+export type { LockConflict, LockOptions, TestLockOptions } from './client/locks/lock-options.js';
+export type { LockInfo } from './client/locks/listing.js';
+export type { FenceOptions, FenceScopeOptions } from './client/paths/fencing.js';
 export type { PathLike, Position } from './client/arguments.js';
 export type { ReadResult, WriteResult } from './client/io/awaited-transfer.js';
 export type { BatchEntry, BatchOptions } from './client/batch/submit.js';

@@ -1,9 +1,11 @@
-import { clearTimeout, setTimeout } from 'node:timers';
+import { clearInterval, clearTimeout, setInterval, setTimeout } from 'node:timers';
 
 /** Timers, as an argument, so that a test can run time at its own pace. */
 export interface Clock {
   /** Returns a function that cancels the timer. The timer does not keep the process alive. */
   after(delayMs: number, callback: () => void): () => void;
+  /** Keeps the process alive until the returned function is called. */
+  keepAlive(): () => void;
 }
 
 const MAX_TIMER_MS = 2 ** 31 - 1;
@@ -23,4 +25,15 @@ export const systemClock: Clock = {
       clearTimeout(timer);
     };
   },
+
+  keepAlive() {
+    const timer = setInterval(() => undefined, MAX_TIMER_MS);
+    return () => {
+      clearInterval(timer);
+    };
+  },
 };
+
+export function sleep(clock: Clock, delayMs: number): Promise<void> {
+  return new Promise((resolve) => clock.after(delayMs, resolve));
+}

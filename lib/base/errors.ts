@@ -1,7 +1,18 @@
 import { constants } from 'node:os';
 import { getSystemErrorMap, inspect } from 'node:util';
 
+/** Who has a lock, and where. */
+export interface LockHolder {
+  /** The `clientId` that it connected with. */
+  clientId: string;
+  type: 'read' | 'write';
+  position: number;
+  /** Infinity for a lock that reaches past any end of the file. */
+  length: number;
+}
+
 export interface DafsErrorDetails {
+  holder?: LockHolder | undefined;
   syscall?: string | undefined;
   path?: string | undefined;
   dest?: string | undefined;
@@ -13,7 +24,10 @@ const ERRNO_BY_CODE: Partial<Record<string, number>> = {
   ...constants.errno,
   // Codes of our own carry the number of the nearest system error.
   EAUTH: constants.errno.EACCES,
+  EFENCED: constants.errno.EACCES,
   EINDOUBT: constants.errno.EIO,
+  ELOCKBROKEN: constants.errno.ENOLCK,
+  ELOCKLOST: constants.errno.ENOLCK,
   ERR_FS_CP_DIR_TO_NON_DIR: constants.errno.EISDIR,
   ERR_FS_CP_EEXIST: constants.errno.EEXIST,
   ERR_FS_CP_EINVAL: constants.errno.EINVAL,
@@ -39,10 +53,12 @@ export class DafsError extends Error {
   declare readonly dest?: string;
   /** The name of the DAFS status, if the server answered with one. */
   declare readonly status?: string;
+  /** With EAGAIN and ELOCKBROKEN: the lock that is in the way. */
+  declare readonly holder?: LockHolder;
   readonly #reason: string;
 
   constructor(code: string, reason?: string, details: DafsErrorDetails = {}) {
-    const { syscall, path, dest, status, cause } = details;
+    const { syscall, path, dest, status, holder, cause } = details;
     const errno = -(ERRNO_BY_CODE[code] ?? constants.errno.EIO);
     const described = reason ?? systemErrors.get(errno)?.[1] ?? 'operation failed';
     const call = syscall === undefined ? '' : `, ${syscall}`;
@@ -56,6 +72,7 @@ export class DafsError extends Error {
     if (path !== undefined) this.path = path;
     if (dest !== undefined) this.dest = dest;
     if (status !== undefined) this.status = status;
+    if (holder !== undefined) this.holder = holder;
   }
 
   /** @internal The message without its code, call and path. */
@@ -65,8 +82,8 @@ export class DafsError extends Error {
 
   /** @internal The same failure, as that of one call. */
   during(syscall: string, path?: string, dest?: string): DafsError {
-    const { status, cause } = this;
-    return new DafsError(this.code, this.#reason, { syscall, path, dest, status, cause });
+    const { status, holder, cause } = this;
+    return new DafsError(this.code, this.#reason, { syscall, path, dest, status, holder, cause });
   }
 }
 

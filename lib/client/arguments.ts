@@ -104,3 +104,10 @@ export function checkFlags<Options>(options: Options, ...names: (keyof Options &
       throw invalidType(`options.${name}`, 'of type boolean', value);
   }
 }
+
+export function checkChoice(name: string, value: unknown, choices: readonly string[]): void {
+  if (choices.includes(value as string)) return;
+  throw invalidValue(
+    `The argument '${name}' must be one of ${choices.join(', ')}. Received ${inspect(value)}`,
+  );
+}

@@ -6,6 +6,7 @@ import { toBuffer } from '../base/byte-string.js';
 import { DafsError } from '../base/errors.js';
 import { type Advice } from '../protocol/hints.js';
 import { DISCONNECT } from '../protocol/procedures/session.js';
+import { step } from '../transport/call.js';
 import { type Transport } from '../transport/connection.js';
 import { checkInteger, parseFsOptions, parsePath, type Path, type PathLike } from './arguments.js';
 import { type BatchEntry, type BatchOptions, checkAdvice, submitBatch } from './batch/submit.js';
@@ -20,15 +21,26 @@ import {
   type WriteStreamOptions,
 } from './io/streams.js';
 import { type Link } from './link.js';
+import { listLocks, type LockInfo } from './locks/listing.js';
 import { type OpenFile } from './open-file.js';
 import { PathCalls } from './path-calls.js';
-import { type OpenFlags, parseOpenMode } from './paths/open-flags.js';
+import {
+  fence,
+  type FenceOptions,
+  type FenceScopeOptions,
+  getFence,
+  unfence,
+} from './paths/fencing.js';
+import { type OpenFlags, parseOpenMode, parseSharing } from './paths/open-flags.js';
 import { openPath, openUnlinked } from './paths/opening.js';
-import { type Fallbacks } from './session/dialer.js';
 
 export interface OpenOptions extends Abortable {
   flags?: OpenFlags | undefined;
   mode?: number | string | undefined;
+  /** While it is open, other opens for this fail with EBUSY; and this one fails if there are any. */
+  deny?: 'read' | 'write' | 'both' | undefined;
+  /** Opens that give a key must all give the same, or fail with EBUSY. */
+  shareKey?: string | number | bigint | undefined;
   /** As `advise()` on the whole file. */
   hint?: Advice | undefined;
 }
@@ -54,11 +66,16 @@ export interface ClientStats {
   registeredBytes: number;
   /** How often a read outlasted its `timeoutMs` and was sent again. */
   resentReads: number;
+  /** False from a `disconnect` until the `reconnect`. */
+  connected: boolean;
+  reconnects: number;
 }
 
 export interface ClientEvents {
-  /** The connection was lost. Not emitted after `close()`. */
+  /** The connection was lost, or the client has ended for good. Not emitted after `close()`. */
   disconnect: [error: DafsError];
+  /** There is a new connection, and the client has reclaimed what it could. */
+  reconnect: [];
 }
 
 /** Lets `const { readFile } = client` work, as it does with `node:fs/promises`. */
@@ -76,35 +93,33 @@ function bindMethods(target: object, prototypes: object[]): void {
 
 /** A session with one server. Where `node:fs/promises` has the same method, it works as that does. */
 export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
-  readonly transport: Transport;
   /** Those of node:fs. */
   readonly constants: typeof constants = constants;
   readonly #link: Link;
-  readonly #fallbacks: Fallbacks;
   readonly #files = new Set<DafsFile>();
+  #reconnects = 0;
   #closed: Promise<void> | undefined;
 
   /** @internal */
-  constructor(link: Link, fallbacks: Fallbacks) {
+  constructor(link: Link) {
     super(link);
-    const { session } = link;
-    this.transport = session.connection.transport;
     this.#link = link;
-    this.#fallbacks = fallbacks;
-    session.onEnd = (error) => {
-      link.regions.close();
-      link.ended.abort(error);
-      link.staging.withdraw(() => true, error);
-      link.batcher.onSessionEnd(error);
-      // By then every call has been told, and has given back what it had borrowed.
-      setImmediate(() => {
-        link.staging.close();
-      });
+    link.reconnector.onDisconnect = (error) => {
       queueMicrotask(() => {
         if (!link.closing) this.emit('disconnect', error);
       });
     };
+    link.reconnector.onReconnect = () => {
+      this.#reconnects++;
+      queueMicrotask(() => {
+        if (!link.closing) this.emit('reconnect');
+      });
+    };
     bindMethods(this, [PathCalls.prototype, Client.prototype]);
+  }
+
+  get transport(): Transport {
+    return this.#link.session.connection.transport;
   }
 
   open(path: PathLike, flags?: OpenFlags, mode?: number | string): Promise<DafsFile>;
@@ -115,12 +130,12 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
     third?: number | string,
   ): Promise<DafsFile> {
     const target = parsePath(path);
-    const { flags, mode, hint, signal } =
+    const { flags, mode, deny, shareKey, hint, signal } =
       typeof second === 'object'
-        ? parseFsOptions('open', second, ['flags', 'mode', 'hint', 'signal'])
+        ? parseFsOptions('open', second, ['flags', 'mode', 'deny', 'shareKey', 'hint', 'signal'])
         : { flags: second, mode: third };
     if (hint !== undefined) checkAdvice('options.hint', hint);
-    const how = parseOpenMode(flags ?? 'r', mode ?? third);
+    const how = { ...parseOpenMode(flags ?? 'r', mode ?? third), ...parseSharing(deny, shareKey) };
     // A change that landed after the caller had given up could destroy what it writes next.
     return this.#adopt(target, how.create || how.truncate ? undefined : signal, async () => {
       const file = await openPath(this.#link, target, how);
@@ -155,6 +170,34 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
     options?: (WriteStreamOptions & StreamOpenOptions) | BufferEncoding,
   ): WriteStream {
     return writeStreamOf(this.#link.streams, this.#originOf(path), options);
+  }
+
+  /**
+   * Adds ids to a fence list and removes others; only clients on the list may use the file or export.
+   * When it returns, no operation of a client that is not on the list can still land.
+   */
+  async fence(path: PathLike, options: FenceOptions): Promise<void> {
+    await fence(this.#link, parsePath(path), options);
+  }
+
+  /** Gives the ids on a fence list, or null if there is no list and everyone is let in. */
+  async getFence(path: PathLike, options: FenceScopeOptions = {}): Promise<string[] | null> {
+    return getFence(this.#link, parsePath(path), options);
+  }
+
+  /** Takes a fence list away, so that everyone is let in. */
+  async unfence(path: PathLike, options: FenceScopeOptions = {}): Promise<void> {
+    await unfence(this.#link, parsePath(path), options);
+  }
+
+  /** The locks that are held, waited for or broken: on a file, or on all under a directory. */
+  async listLocks(path: PathLike = '/', options?: Abortable): Promise<LockInfo[]> {
+    const target = parsePath(path);
+    const { signal } = parseFsOptions('listLocks', options, ['signal']);
+    return unlessAborted(
+      this.#link.perform('listLocks', target.text, () => listLocks(this.#link, target)),
+      signal,
+    );
   }
 
   /** Starts reads and writes of any files of this client, and returns a request for each at once. */
@@ -195,10 +238,10 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
   }
 
   stats(): ClientStats {
-    const { session, counters, regions, batcher } = this.#link;
+    const { session, counters, regions, batcher, reconnector } = this.#link;
     return {
       transport: this.transport,
-      fallbacks: { ...this.#fallbacks },
+      fallbacks: { ...reconnector.fallbacks },
       backChannel: batcher.channel,
       backChannelProblem: batcher.channelProblem,
       credits: session.channel.window.limit,
@@ -206,6 +249,8 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
       requests: session.requestsSent,
       ...counters,
       registeredBytes: regions.registeredBytes,
+      connected: !session.loss,
+      reconnects: this.#reconnects,
     };
   }
 
@@ -216,7 +261,7 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
   async close(options?: Abortable): Promise<void> {
     const { signal } = parseFsOptions('close', options, ['signal']);
     const stopListening = onAbort(signal, () => {
-      this.#link.session.connection.close();
+      this.#link.session.end(new DafsError('ECANCELED', 'the client was closed'));
     });
     const closing = this.#closed ?? this.#shutDown();
     this.#closed = closing.catch(doNothing);
@@ -267,15 +312,17 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
   }
 
   async #shutDown(): Promise<void> {
-    const { session, operations, batcher } = this.#link;
+    const { session, operations, batcher, turns } = this.#link;
     const streamsEnding = this.#link.streams.finishAll();
     if (streamsEnding) await streamsEnding;
     this.#link.closing = true;
     batcher.hurry();
+    turns.wakeAll();
     await operations.idle();
     const closed = await Promise.allSettled([...this.#files].map((file) => file.close()));
-    await session.call(DISCONNECT, {}).catch(doNothing); // without an answer it is just as over
-    session.connection.close();
+    // Without an answer it is just as over.
+    await session.ask({ ...step(DISCONNECT, {}), isExpendable: true }).catch(doNothing);
+    session.end(new DafsError('ECANCELED', 'the client was closed'));
     const failed = closed.find((outcome) => outcome.status === 'rejected');
     if (failed) throw failed.reason;
   }

@@ -5,6 +5,7 @@ import { type ReadableStream } from 'node:stream/web';
 import { type Abortable, checkSignal, doNothing, unlessAborted } from '../base/abort.js';
 import { DafsError, invalidType } from '../base/errors.js';
 import { checkKeys } from '../base/options.js';
+import { bytesIn } from '../base/spans.js';
 import { type FileAttributes } from '../protocol/attributes.js';
 import { type Advice } from '../protocol/hints.js';
 import {
@@ -16,7 +17,7 @@ import {
   type PathLike,
   type Position,
 } from './arguments.js';
-import { bytesIn, checkAdvice, moveVector, parseBuffers, submitOne } from './batch/submit.js';
+import { checkAdvice, moveVector, parseBuffers, submitOne } from './batch/submit.js';
 import { append, appendAll } from './io/append.js';
 import { AwaitedTransfer, type ReadResult, type WriteResult } from './io/awaited-transfer.js';
 import { type IoArguments, parseRead, parseWrite, type RangeOptions } from './io/io-arguments.js';
@@ -39,6 +40,13 @@ import {
   readToEnd,
   writeAll,
 } from './io/whole-file.js';
+import {
+  type LockConflict,
+  type LockOptions,
+  parseWish,
+  type TestLockOptions,
+} from './locks/lock-options.js';
+import { type DafsLock, type Ending, type GrantedLock } from './locks/lock.js';
 import { checkUsable } from './memory/buffer-checks.js';
 import { type OpenFile } from './open-file.js';
 import {
@@ -285,13 +293,30 @@ export class DafsFile implements AsyncDisposable {
     );
   }
 
+  /** Locks bytes against other open files. It takes the place of this file's own locks on them. */
+  async lock(options?: LockOptions): Promise<DafsLock> {
+    const wish = parseWish('lock', options);
+    return this.#perform('lock', () => this.#open.locker.lock(wish, this.#endLock));
+  }
+
+  /** Gives the lock that `lock()` would be refused for, or null. */
+  async testLock(options?: TestLockOptions): Promise<LockConflict | null> {
+    const wish = parseWish('testLock', options);
+    return unlessAborted(
+      this.#perform('testLock', () => this.#open.locker.test(wish)),
+      wish.signal,
+    );
+  }
+
   /** Gives the file a name, or a further one. It fails with EEXIST rather than replace another. */
   async link(path: PathLike): Promise<void> {
     const target = parsePath(path);
-    const { link, handle } = this.#open;
-    await this.#perform('link', () =>
-      systemCall('link', target, () => linkHandle(link.resolver, handle, target)),
-    );
+    const { link, handle, holding } = this.#open;
+    await this.#perform('link', () => {
+      // Before it is sent: the server may restart between the change and its reply.
+      holding.names ??= link.resolver.plainNames(target.bytes) ?? [];
+      return systemCall('link', target, () => linkHandle(link.resolver, handle, target));
+    });
   }
 
   stat(options?: StatOptions & { bigint?: false | undefined }): Promise<Stats>;
@@ -345,6 +370,20 @@ export class DafsFile implements AsyncDisposable {
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
   }
+
+  readonly #endLock = async (lock: GrantedLock, how: Ending): Promise<void> => {
+    const { link, path, operations, locker, isClosing } = this.#open;
+    if (isClosing && how === 'release') return this.#closed;
+    if (isClosing) throw new DafsError('EBADF', 'file closed', { syscall: how, path });
+    const earlier = this.#lastAtCursor;
+    // Also for a client that has ended, whose locks are all lost.
+    return link.perform(
+      how,
+      path,
+      () => operations.track(() => earlier.then(() => locker.end(lock, how))),
+      true,
+    );
+  };
 
   #change(syscall: string, changes: FileAttributes): Promise<void> {
     return this.#perform(syscall, () => this.#open.setAttributes(changes));

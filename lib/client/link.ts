@@ -1,12 +1,20 @@
 import { setMaxListeners } from 'node:events';
 
+import { doNothing } from '../base/abort.js';
+import { type Clock } from '../base/clock.js';
 import { DafsError } from '../base/errors.js';
 import { Tally } from '../base/tally.js';
-import { type BackChannelOpener } from './batch/back-channel.js';
+import { CLOSE } from '../protocol/procedures/files.js';
+import { type FileHandle } from '../protocol/types.js';
+import { step } from '../transport/call.js';
+import { backChannelOpener } from './batch/back-channel.js';
 import { Batcher } from './batch/batcher.js';
 import { type Resolver } from './paths/resolver.js';
 import { OpenStreams } from './io/open-streams.js';
+import { Turns } from './locks/turns.js';
 import { Regions } from './memory/regions.js';
+import { type Holding } from './recovery/holding.js';
+import { type Origin, Reconnector, type Standing } from './recovery/reconnector.js';
 import { type Session } from './session/session.js';
 import { Staging } from './memory/staging.js';
 
@@ -18,6 +26,10 @@ export class Link {
   readonly regions: Regions;
   readonly staging: Staging;
   readonly batcher: Batcher;
+  readonly clock: Clock;
+  readonly reconnector: Reconnector;
+  readonly holdings = new Set<Holding>();
+  readonly turns: Turns;
   /** The application's calls that have not finished. */
   readonly operations = new Tally();
   readonly counters = { bytesRead: 0, bytesWritten: 0, bytesCopied: 0, resentReads: 0 };
@@ -31,12 +43,68 @@ export class Link {
   constructor(
     readonly session: Session,
     readonly resolver: Resolver,
-    openBackChannel: BackChannelOpener,
+    origin: Origin,
+    standing: Standing,
   ) {
     setMaxListeners(0, this.ended.signal);
     this.regions = new Regions(session.connection);
     this.staging = new Staging(this.regions, STAGING_ARENAS[session.connection.transport]);
-    this.batcher = new Batcher(session, this.staging, openBackChannel);
+    this.batcher = new Batcher(session, this.staging, backChannelOpener(session, origin));
+    this.clock = origin.world.clock;
+    this.turns = new Turns(session);
+    this.reconnector = new Reconnector(this, origin, standing);
+  }
+
+  hold(holding: Holding): void {
+    this.holdings.add(holding);
+    this.reconnector.lease.start();
+  }
+
+  /** Closes a file that nobody is waiting for: now, or when there is a connection again. */
+  abandon(holding: Holding): void {
+    holding.isAbandoned = true;
+    if (!this.holdings.has(holding)) return;
+    const observe = (): void => {
+      this.holdings.delete(holding);
+    };
+    this.session.ask({ ...step(CLOSE, holding), observe, isExpendable: true }).catch(doNothing);
+  }
+
+  /** Whether there were any. */
+  loseLocks(reason: string): boolean {
+    return [...this.holdings].filter(({ locks }) => locks.lose(reason)).length > 0;
+  }
+
+  onSuspended(): void {
+    this.regions.detach();
+    this.batcher.onSuspended();
+  }
+
+  /** Throws, and changes nothing, if the new connection cannot take the client's memory. */
+  resume(fresh: Session, root: FileHandle): void {
+    this.regions.attach(fresh.connection);
+    this.resolver.exportRoot = root;
+    this.session.resume(fresh);
+    for (const holding of this.holdings) if (holding.isAbandoned) this.abandon(holding);
+    this.batcher.onResumed();
+    this.turns.wakeAll();
+  }
+
+  /** Call before the session's calls are told. */
+  onFailing(error: DafsError, isFinal: boolean): void {
+    this.regions.revokeInUse();
+    if (isFinal) {
+      this.regions.close();
+      this.ended.abort(error);
+      // By then every call has been told, and has given back what it had borrowed.
+      setImmediate(() => {
+        this.staging.close();
+      });
+    }
+    this.staging.withdraw(() => true, error);
+    if (!isFinal) this.staging.dropRevoked();
+    this.batcher.onFailing(error);
+    this.loseLocks(error.reason);
   }
 
   /** Why no new call can start, if none can. */
@@ -45,10 +113,15 @@ export class Link {
   }
 
   /** Runs one call of the application. Its errors are given the call's name and path. */
-  async perform<T>(syscall: string, path: string | undefined, work: () => Promise<T>): Promise<T> {
+  async perform<T>(
+    syscall: string,
+    path: string | undefined,
+    work: () => Promise<T>,
+    isCleanUp = false,
+  ): Promise<T> {
     this.operations.enter();
     try {
-      const refusal = this.refusal();
+      const refusal = isCleanUp ? undefined : this.refusal();
       if (refusal) throw refusal;
       return await work();
     } catch (error) {

@@ -7,16 +7,24 @@ import { type Advice, PATTERNS } from '../protocol/hints.js';
 import { GETATTR_INLINE, SETATTR_INLINE } from '../protocol/procedures/attributes.js';
 import { CACHE_HINT, COMMIT, FIND_DATA } from '../protocol/procedures/data.js';
 import { CLOSE } from '../protocol/procedures/files.js';
+import { errorOfStatus, Status } from '../protocol/status.js';
 import { type FileHandle, NO_STATE_ID, type StateId } from '../protocol/types.js';
-import { step } from '../transport/call.js';
-import { WriteTracker } from './io/write-tracker.js';
+import { inDoubt, type Reply, step } from '../transport/call.js';
+import { type WriteTracker } from './io/write-tracker.js';
 import { type Link } from './link.js';
+import { Locker } from './locks/locker.js';
 import { type OpenMode } from './paths/open-flags.js';
 import { STAT_ATTRIBUTES } from './paths/stats.js';
-import { inDoubt, resultOf } from './session/session.js';
+import { type Holding } from './recovery/holding.js';
+import { isOutage, resultOf } from './session/session.js';
 
 /** A hint's length has 32 bits. */
 const MAX_HINT_BYTES = 2 ** 31;
+
+/** A file that did not outlast a restart is closed all the same. */
+export function isClosed({ status }: Reply<unknown>): boolean {
+  return status === Status.OK || status === Status.BAD_STATEID;
+}
 
 /** The client's side of one OPEN, beneath the public file object. A directory has no state id. */
 export class OpenFile {
@@ -25,18 +33,26 @@ export class OpenFile {
   /** The handle and the state id, as every read and write starts. */
   readonly name: Buffer;
   readonly operations = new Tally();
-  readonly writes = new WriteTracker();
+  readonly writes: WriteTracker;
   isClosing = false;
+  /** Nothing that is written to it is stored unless the server closes it. */
+  mustBeClosed = false;
+  private ownLocker: Locker | undefined;
 
   constructor(
     readonly link: Link,
     readonly path: string,
     readonly mode: OpenMode,
-    { file, stateId }: { file: FileHandle; stateId: StateId },
+    readonly holding: Holding,
   ) {
-    this.handle = file;
-    this.stateId = stateId;
-    this.name = toBuffer(file + stateId);
+    this.handle = holding.file;
+    this.stateId = holding.stateId;
+    this.name = toBuffer(holding.file + holding.stateId);
+    this.writes = holding.writes;
+  }
+
+  get locker(): Locker {
+    return (this.ownLocker ??= new Locker(this));
   }
 
   /** Why the application cannot start a read or write, if it cannot. */
@@ -47,7 +63,8 @@ export class OpenFile {
 
   wrongDirection(isWrite: boolean): DafsError | undefined {
     if (this.mode.directory && !isWrite) return new DafsError('EISDIR');
-    if (isWrite ? this.mode.write : this.mode.read) return undefined;
+    if (isWrite ? this.mode.write : this.mode.read)
+      return isWrite ? this.holding.locks.refusal : undefined;
     return new DafsError('EBADF', `the file is not open for ${isWrite ? 'writing' : 'reading'}`);
   }
 
@@ -105,18 +122,17 @@ export class OpenFile {
 
   /** Waits for the operations that have begun. */
   async close(): Promise<void> {
-    const { session, batcher } = this.link;
+    const { batcher, turns } = this.link;
     this.isClosing = true;
     batcher.hurry(this);
+    turns.wakeAll(this.stateId);
     await this.operations.idle();
     try {
-      if (this.stateId !== NO_STATE_ID)
-        await session.call(CLOSE, { file: this.handle, stateId: this.stateId });
-    } catch (error) {
-      if (error !== session.failure) throw error;
-      // The file closed with the session. That matters only if the server took data with it.
-      if (this.writes.isDirty) throw inDoubt(error as DafsError);
+      if (this.ownLocker) await this.ownLocker.prepareToClose();
+    } finally {
+      await this.tellServer();
     }
+    this.ownLocker?.reportLoss();
     this.writes.report();
   }
 
@@ -130,5 +146,31 @@ export class OpenFile {
     }
     await this.close();
     return result;
+  }
+
+  /** Waits for a server that is away only if that has something of ours to answer for. */
+  private async tellServer(): Promise<void> {
+    const { holding, link, mustBeClosed } = this;
+    const { locks, writes } = holding;
+    const forget = (): void => {
+      link.holdings.delete(holding);
+      locks.pieces = [];
+    };
+    if (!holding.terms || (!link.holdings.has(holding) && !mustBeClosed)) {
+      forget();
+      return;
+    }
+    const matters = mustBeClosed || writes.isDirty || locks.pieces.length > 0;
+    const request = {
+      ...step(CLOSE, holding),
+      observe: forget,
+      isExpendable: !matters || link.reconnector.hasGivenUp,
+    };
+    const reply = await link.session.ask(request).catch((error: unknown) => {
+      if (!isOutage(error)) throw error;
+      link.abandon(holding);
+      if (matters) throw inDoubt(error);
+    });
+    if (reply && !(mustBeClosed ? reply.ok : isClosed(reply))) throw errorOfStatus(reply.status);
   }
 }

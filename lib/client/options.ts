@@ -12,9 +12,11 @@ export interface ConnectOptions {
   byteOrder?: 'little' | 'big' | undefined;
   /** Checks every message and all data with Fletcher-32. Default: false. */
   checksums?: boolean | undefined;
-  /** Names this client to the server. Default: unique. */
+  /** Names this client to the server, which ends an earlier client of that name. Default: unique. */
   clientId?: string | undefined;
-  /** How long a request may go without a live server. Default: 60000. */
+  /** What fence lists know this client by. Default: `clientId`. */
+  fenceId?: string | undefined;
+  /** How long a request may go without a live server, reconnecting included. Default: 60000. */
   timeoutMs?: number | undefined;
   /** Default: 10000. */
   connectTimeoutMs?: number | undefined;
@@ -24,11 +26,14 @@ export interface ConnectOptions {
   signal?: AbortSignal | undefined;
 }
 
+export const id = text.max(256, 'at most 256 characters long');
+
 const schema = z.object({
   transport: oneOf('auto', 'shm', 'rdma', 'tcp').default('auto'),
   byteOrder: oneOf('little', 'big').default(endianness() === 'LE' ? 'little' : 'big'),
   checksums: flag.default(false),
-  clientId: text.max(256, 'at most 256 characters long').optional(),
+  clientId: id.optional(),
+  fenceId: id.optional(),
   timeoutMs: durationMs.default(60_000),
   connectTimeoutMs: durationMs.default(10_000),
   socketPath: text.optional(),

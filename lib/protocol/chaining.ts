@@ -1,5 +1,7 @@
 // The rules for chains of requests (draft section 4.3).
 import { type ProcedureClass } from './procedure.js';
+import { Status } from './status.js';
+import { fileHandle, stateId } from './types.js';
 
 export const ChainFlag = {
   /** Another step follows. */
@@ -13,6 +15,12 @@ export const ChainFlag = {
   /** Use the last state id that the chain used or made. */
   STATE_ID: 0x10,
 } as const;
+
+/** What a step can take from the ones before it. */
+export const PASSED_ON = [
+  { field: 'file', flag: ChainFlag.HANDLE, size: fileHandle.size, lacking: Status.NOFILEHANDLE },
+  { field: 'stateId', flag: ChainFlag.STATE_ID, size: stateId.size, lacking: Status.BAD_STATEID },
+] as const;
 
 const ALL_FLAGS = 0x1f;
 

@@ -49,7 +49,7 @@ function scalar<T>(
   };
 }
 
-function converted<Wire, T>(
+export function converted<Wire, T>(
   field: Field<Wire>,
   fromWire: (value: Wire) => T,
   toWire: (value: T) => Wire,
@@ -173,6 +173,16 @@ export function withData<T extends { length: number }, Offsets>(
       section.write(writer, at, scope, value);
       writer.bytes.set(value.data, writer.allocate(value.data.length, 1));
     },
+  };
+}
+
+/** A result that only some statuses have. */
+export function optional<T, Offsets>(
+  section: Field<T> & { offsets: Offsets },
+): Field<T | undefined> & { offsets: Offsets } {
+  return {
+    ...section,
+    read: (reader, at, scope) => (at === reader.end ? undefined : section.read(reader, at, scope)),
   };
 }
 

@@ -12,6 +12,8 @@ export interface Procedure<Arguments = unknown, Result = unknown> {
   readonly class: ProcedureClass;
   readonly arguments: Section<Arguments>;
   readonly result: Section<Result>;
+  /** For one that changes something, although its class does not say so. */
+  readonly isKept?: boolean;
 }
 
 export function procedure<A extends Field<unknown>, R extends Field<unknown>>(
@@ -27,6 +29,13 @@ export function procedure<A extends Field<unknown>, R extends Field<unknown>>(
 export function writeSection<T>(writer: Writer, section: Field<T>, value: T): void {
   const at = writer.allocate(section.size, 8);
   section.write(writer, at, at, value);
+}
+
+/** Whether a reply must be kept for a client that may have missed it (draft section 5.2.1). */
+export function changesState(procedure: Procedure): boolean {
+  return (
+    procedure.class === 'modifying' || procedure.class === 'locking' || procedure.isKept === true
+  );
 }
 
 export function readSection<T>(reader: Reader, section: Field<T>, at: number): T {

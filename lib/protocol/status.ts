@@ -33,6 +33,10 @@ const TABLE = {
   NO_PARTIAL_INFO: [1001, 'ENOENT'],
   WHOA_COWBOY: [1002, 'ENOBUFS', 'the server has no room for more batch requests now'],
   BATCH_REQUEST_NOT_FOUND: [1003, 'ESRCH', 'the server has no such batch request'],
+  LOCK_BROKEN: [1004, 'ELOCKBROKEN', 'the holder of a persistent lock died; lock with `repair`'],
+  // Extensions.
+  FENCED: [1005, 'EFENCED', 'this client is not on the fence list'],
+  IN_DOUBT: [1006, 'EINDOUBT', 'the server cannot tell whether the change is on its disk'],
 
   BADHANDLE: [10001, 'ESTALE', 'the server does not know the file handle'],
   BAD_COOKIE: [10003, 'EINVAL'],
@@ -42,14 +46,14 @@ const TABLE = {
   BADTYPE: [10007, 'EINVAL'],
   DELAY: [10008, 'EAGAIN'],
   SAME: [10009, 'EINVAL'],
-  DENIED: [10010, 'EAGAIN'],
-  EXPIRED: [10011, 'ESTALE', 'the lease has expired'],
-  LOCKED: [10012, 'EAGAIN'],
-  GRACE: [10013, 'EAGAIN'],
+  DENIED: [10010, 'EAGAIN', 'another holds the lock'],
+  EXPIRED: [10011, 'ELOCKLOST', 'a lock of this file was lost; release it to go on'],
+  LOCKED: [10012, 'EAGAIN', "the bytes are under another client's autorecovery lock"],
+  GRACE: [10013, 'EAGAIN', 'the server is waiting for its clients to come back'],
   FHEXPIRED: [10014, 'ESTALE', 'the file handle has expired'],
-  SHARE_DENIED: [10015, 'EBUSY'],
+  SHARE_DENIED: [10015, 'EBUSY', 'another open of the file has a share reservation that conflicts'],
   WRONGSEC: [10016, 'EAUTH', 'the server wants another kind of authentication'],
-  CLID_INUSE: [10017, 'EBUSY', 'the client id is in use'],
+  CLID_INUSE: [10017, 'EBUSY', 'a newer client has connected with this clientId'],
   RESOURCE: [10018, 'ENOBUFS', 'the server has no room for this now'],
   MOVED: [10019, 'ESTALE', 'the file system has moved'],
   NOFILEHANDLE: [10020, 'EPROTO'],
@@ -57,10 +61,14 @@ const TABLE = {
   STALE_CLIENTID: [10022, 'ESTALE', 'the server has forgotten this client'],
   STALE_STATEID: [10023, 'ESTALE', 'the server has forgotten this open file'],
   OLD_STATEID: [10024, 'EBADF'],
-  BAD_STATEID: [10025, 'EBADF'],
+  BAD_STATEID: [10025, 'ESTALE', 'the server does not have the file open; open it again'],
   BAD_SEQID: [10026, 'EPROTO'],
   NOT_SAME: [10027, 'EINVAL'],
-  LOCK_RANGE: [10028, 'EINVAL'],
+  LOCK_RANGE: [
+    10028,
+    'EINVAL',
+    'an autorecovery lock cannot be split or changed; release it first',
+  ],
   SYMLINK: [10029, 'ELOOP'],
   READDIR_NOSPC: [10030, 'EMSGSIZE'],
   LEASE_MOVED: [10031, 'ESTALE', 'the lease has moved'],
@@ -80,7 +88,7 @@ const TABLE = {
   CRHAND_CONFLICT: [15014, 'EPROTO'],
   DENYDISP_CONFLICT: [15015, 'EBUSY'],
   DENYDISP_NOTSUPP: [15016, 'ENOTSUP'],
-  KEY_MISMATCH: [15017, 'EBUSY'],
+  KEY_MISMATCH: [15017, 'EBUSY', 'the file is open with another share key'],
   WRITE_TOOBIG: [15018, 'EFBIG', 'it is more than the server takes at once'],
   BACK_CHANNEL_UNUSABLE: [15019, 'EIO'],
   CHKSUM: [15020, 'EBADMSG', 'a checksum did not match: data was damaged on its way'],
@@ -109,8 +117,9 @@ const STATUS_BY_ERRNO = new Map<number, number>([
   [ERRNO.EBADMSG, Status.CHKSUM],
 ]);
 
+/** A negative number stands for a status itself, where no errno says what is meant. */
 export function statusOfErrno(errno: number): number {
-  return errno === 0 ? Status.OK : (STATUS_BY_ERRNO.get(errno) ?? FIRST_ERRNO_STATUS + errno);
+  return errno <= 0 ? Math.abs(errno) : (STATUS_BY_ERRNO.get(errno) ?? FIRST_ERRNO_STATUS + errno);
 }
 
 /** The error that a caller sees for a status. */

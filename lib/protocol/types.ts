@@ -18,6 +18,7 @@ export type DirectBuffer = ValueOf<typeof directBuffer>;
 
 export const changeInfo = struct({ before: u64, after: u64, atomic: bool32 });
 export type ChangeInfo = ValueOf<typeof changeInfo>;
+export const UNKNOWN_CHANGE: ChangeInfo = { before: 0n, after: 0n, atomic: false };
 
 export const time = struct({ seconds: i64, nanoseconds: u32 });
 export type Time = ValueOf<typeof time>;
@@ -54,6 +55,8 @@ export const MODE_BY_TYPE: ReadonlyMap<number, number> = new Map([
 export const Stability = { UNSTABLE: 0, DATA_SYNC: 1, FILE_SYNC: 2 } as const;
 
 export const ShareAccess = { READ: 1, WRITE: 2, BOTH: 3 } as const;
+
+export const ShareKeyType = { NONE: 0, BOTH: 3 } as const;
 
 export const Access = {
   READ: 1,

@@ -1,7 +1,5 @@
-import { createHmac, randomBytes } from 'node:crypto';
 import { BlockList, isIPv6 } from 'node:net';
 
-import { type ByteString } from '../base/byte-string.js';
 import { invalidValue } from '../base/errors.js';
 import { type AuthRequest } from '../protocol/procedures/session.js';
 import { Refusal, Status } from '../protocol/status.js';
@@ -12,8 +10,6 @@ LOOPBACK.addAddress('::1', 'ipv6');
 
 /** Decides who gets a session: anyone, or only the server's own user and root on this host. */
 export class Admission {
-  private readonly key = randomBytes(32);
-
   constructor(private readonly admitsAnyone: boolean) {}
 
   checkListeningOn(address: string): void {
@@ -29,11 +25,5 @@ export class Admission {
     if (type === 'text' || type === 'gss') throw new Refusal(Status.NOTSUPP);
     const isLocalOwner = user !== undefined && (user === 0 || user === process.geteuid?.());
     if (!this.admitsAnyone && !isLocalOwner) throw new Refusal(Status.NOT_AUTHORIZED);
-  }
-
-  /** The same for one run of a client against one run of the server (draft section 3.1.1.3). */
-  clientIdOf(name: ByteString, verifier: ByteString): ByteString {
-    const digest = createHmac('sha256', this.key).update(verifier + name, 'latin1');
-    return digest.digest('binary').slice(0, 8);
   }
 }

@@ -1,17 +1,11 @@
 import { type ByteString } from '../base/byte-string.js';
 import { Fifo } from '../base/fifo.js';
-import { ChainFlag } from '../protocol/chaining.js';
+import { PASSED_ON } from '../protocol/chaining.js';
 import { Status } from '../protocol/status.js';
-import { fileHandle, stateId } from '../protocol/types.js';
 import { type WireMemory } from '../protocol/wire.js';
 import { type Found } from '../storage/store.js';
 import { type Request } from './request.js';
-
-// What a step can take from the ones before it.
-const PASSED_ON = [
-  { field: 'file', flag: ChainFlag.HANDLE, size: fileHandle.size, lacking: Status.NOFILEHANDLE },
-  { field: 'stateId', flag: ChainFlag.STATE_ID, size: stateId.size, lacking: Status.BAD_STATEID },
-] as const;
+import { type Response } from './state/records.js';
 
 /**
  * Runs the steps of one chain, strictly one after another (draft section 4.3). What a step
@@ -20,6 +14,8 @@ const PASSED_ON = [
 export class Chain {
   /** What the step before has just looked up, for a step that was already waiting. */
   justFound: Found | undefined;
+  /** By stream. They go into the journal with that of a later step, which is no use without them. */
+  readonly kept = new Map<number, Response>();
   private nextFound: Found | undefined;
   private readonly waiting = new Fifo<Request>();
   private readonly inherited: { file?: ByteString; stateId?: ByteString } = {};

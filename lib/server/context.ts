@@ -1,28 +1,46 @@
 import { type ByteString } from '../base/byte-string.js';
 import { type Clock } from '../base/clock.js';
+import { type Gates } from '../base/gate.js';
 import { type CreditBudget } from '../protocol/credit-budget.js';
 import { type Namespace } from '../storage/namespace.js';
 import { type Admission } from './admission.js';
-import { type OpenFiles } from './open-files.js';
+import { type Claims } from './clients/claims.js';
+import { type Clients } from './clients/clients.js';
+import { type Grace } from './clients/grace.js';
+import { type Fences } from './fences.js';
+import { type FileStates } from './files/file-states.js';
+import { type Locks } from './locks/locks.js';
+import { type ResponseCache } from './once/responses.js';
 import { type ServerStats } from './server.js';
 import { type Session } from './session.js';
+import { type ServerState } from './state/server-state.js';
 import { type Upgrades } from './upgrades.js';
 
 export type Counters = Pick<
   ServerStats,
-  'requests' | 'bytesRead' | 'bytesWritten' | 'gatheredWrites' | 'notices'
+  'requests' | 'bytesRead' | 'bytesWritten' | 'gatheredWrites' | 'notices' | 'appendSyncs'
 >;
 
 /** What all of a server's sessions share. */
 export interface ServerContext {
   readonly store: Namespace;
+  readonly state: ServerState;
   readonly clock: Clock;
+  readonly leaseMs: number;
   readonly budget: CreditBudget;
   readonly admission: Admission;
   readonly upgrades: Upgrades;
-  readonly openFiles: OpenFiles;
   /** Those that have connected, by id. */
   readonly sessions: Map<ByteString, Session>;
+  readonly clients: Clients;
+  readonly claims: Claims;
+  readonly grace: Grace;
+  readonly files: FileStates;
+  readonly locks: Locks;
+  readonly fences: Fences;
+  readonly responses: ResponseCache;
+  /** By a directory's handle and then a name. Each name changes one request at a time. */
+  readonly names: Gates;
   readonly counters: Counters;
   /** Hears of a fault in the server itself. The request is answered with SERVERFAULT. */
   readonly onFault: (error: unknown) => void;

@@ -1,26 +1,94 @@
+// Opens the exports, each with its state.
+import { realpath, stat } from 'node:fs/promises';
+
 import { type ByteString, toByteString } from '../base/byte-string.js';
+import { type Clock } from '../base/clock.js';
+import { DafsError } from '../base/errors.js';
+import { type FileHandle } from '../protocol/types.js';
+import { DiskShelf } from '../state/disk-shelf.js';
+import { Journal } from '../state/journal.js';
+import { checkOutside, chosenStateDirectory, defaultStateDirectory } from '../state/location.js';
 import { DirectoryStore } from '../storage/directory/directory-store.js';
 import { MemoryStore } from '../storage/memory/memory-store.js';
 import { type Export, Namespace } from '../storage/namespace.js';
 import { type ExportSettings, type ServerSettings } from './options.js';
+import { ExportState } from './state/export-state.js';
+import { ServerState } from './state/server-state.js';
 
-async function openExport(settings: ExportSettings): Promise<Export> {
-  const store =
-    'root' in settings
-      ? await DirectoryStore.open(settings.root)
-      : new MemoryStore(settings.maxBytes);
-  return { store, readOnly: settings.readOnly };
+/** A server's one export has no name. */
+type Named = [name: string | undefined, settings: ExportSettings];
+
+async function realRootOf(path: string): Promise<string> {
+  try {
+    if (!(await stat(path)).isDirectory()) throw new DafsError('ENOTDIR');
+    return await realpath(path);
+  } catch (error) {
+    throw new DafsError((error as DafsError).code, undefined, { syscall: 'export', path });
+  }
 }
 
-export async function openExports(exports: ServerSettings['exports']): Promise<Namespace> {
-  if (!(exports instanceof Map)) return new Namespace(await openExport(exports));
-  const opened = new Map<ByteString, Export>();
+async function stateDirectoriesOf(
+  all: Named[],
+  stateDir: string | undefined,
+): Promise<Map<ExportSettings, string>> {
+  const roots: string[] = [];
+  const directories = new Map<ExportSettings, string>();
+  for (const [name, settings] of all) {
+    if (!('root' in settings)) continue;
+    const root = await realRootOf(settings.root);
+    directories.set(
+      settings,
+      stateDir === undefined
+        ? defaultStateDirectory(root, roots.includes(root) ? name : '')
+        : chosenStateDirectory(stateDir, name),
+    );
+    roots.push(root);
+  }
+  for (const directory of directories.values()) checkOutside(directory, roots);
+  return directories;
+}
+
+async function loadState(path: string, clock: Clock): Promise<ExportState> {
+  let shelf: DiskShelf | undefined;
   try {
-    for (const [name, settings] of exports)
-      opened.set(toByteString(name), await openExport(settings));
+    shelf = await DiskShelf.open(path);
+    return new ExportState(await Journal.load(shelf, clock));
+  } catch (error) {
+    await shelf?.close();
+    const { code } = error as NodeJS.ErrnoException;
+    if (error instanceof DafsError || code === undefined) throw error;
+    const reason = `the state directory cannot be used (${new DafsError(code).reason}); choose another with stateDir (--state-dir)`;
+    throw new DafsError(code, reason, { syscall: 'load', path, cause: error });
+  }
+}
+
+export async function openExports(
+  { exports, stateDir }: ServerSettings,
+  clock: Clock,
+): Promise<{ store: Namespace; state: ServerState }> {
+  const all: Named[] = exports instanceof Map ? [...exports] : [[undefined, exports]];
+  const directories = await stateDirectoriesOf(all, stateDir);
+  const opened = new Map<ByteString, Export>();
+  const states = new Map<FileHandle, ExportState>();
+  const loaded: ExportState[] = [];
+  const openStore = async (settings: ExportSettings): Promise<Export['store']> => {
+    if (!('root' in settings)) return new MemoryStore(settings.maxBytes);
+    const state = await loadState(directories.get(settings) as string, clock);
+    loaded.push(state);
+    const store = await DirectoryStore.open(settings.root, state);
+    states.set(store.root, state);
+    return store;
+  };
+  try {
+    for (const [name = '', settings] of all)
+      opened.set(toByteString(name), {
+        store: await openStore(settings),
+        readOnly: settings.readOnly,
+      });
   } catch (error) {
     for (const { store } of opened.values()) await store.close();
+    for (const { journal } of loaded) await journal.close();
     throw error;
   }
-  return new Namespace(opened);
+  return { store: new Namespace(opened.get('') ?? opened), state: new ServerState(states, clock) };
 }

@@ -6,6 +6,7 @@ import { z } from 'zod';
 import { invalidValue, printable } from '../base/errors.js';
 import { flag, oneOf, parseOptions, text } from '../base/options.js';
 import { DEFAULT_PORT } from '../base/url.js';
+import { MAX_LEASE_MS, MIN_LEASE_MS } from '../protocol/procedures/locks.js';
 import { isName } from '../storage/store.js';
 
 export interface MemoryOptions {
@@ -33,11 +34,20 @@ export interface ServeOptions extends ExportOptions {
   port?: number | undefined;
   /** Also listen on this Unix socket, for containers that share a volume. */
   socketPath?: string | undefined;
+  /**
+   * Where fence lists, persistent locks and recovery records are kept, outside every export.
+   * Default: under `$XDG_STATE_HOME/dafs`, a directory for each exported one.
+   */
+  stateDir?: string | undefined;
+  /** How long a silent client keeps its locks, and the longest grace period. Default: 15000. */
+  leaseMs?: number | undefined;
   /** `'none'` admits anyone. Default: only the server's own user and root, on this host. */
   auth?: 'none' | undefined;
 }
 
 const PORT = 'a whole number from 0 to 65535';
+
+const LEASE = `a number of milliseconds from ${MIN_LEASE_MS} to ${MAX_LEASE_MS}`;
 
 const MIN_MEMORY_BYTES = 64 * 1024;
 const MEMORY_BYTES = `a whole number of bytes, at least ${MIN_MEMORY_BYTES}`;
@@ -66,6 +76,8 @@ const schema = exportSchema.extend({
   host: text.default('127.0.0.1'),
   port: z.int(PORT).min(0, PORT).max(65535, PORT).default(DEFAULT_PORT),
   socketPath: text.optional(),
+  stateDir: text.optional(),
+  leaseMs: z.number(LEASE).min(MIN_LEASE_MS, LEASE).max(MAX_LEASE_MS, LEASE).default(15_000),
   auth: oneOf('none').optional(),
 });
 

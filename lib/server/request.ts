@@ -1,6 +1,8 @@
+import { type ByteString } from '../base/byte-string.js';
 import { HEADER_BYTES, requestHeader } from '../protocol/header.js';
 import { type Procedure, readSection, writeSection } from '../protocol/procedure.js';
 import { Refusal, refuseUnless, Status } from '../protocol/status.js';
+import { fileHandle } from '../protocol/types.js';
 import {
   MalformedMessage,
   MessageTooLong,
@@ -11,19 +13,23 @@ import {
 } from '../protocol/wire.js';
 import { type StoreFile } from '../storage/store.js';
 import { type DoneListener, type Outcome } from '../transport/engine.js';
+import { MAX_MESSAGE_BYTES } from '../transport/limits.js';
 import { type Chain } from './chain.js';
 import { type ServerContext } from './context.js';
-import { type FileUse } from './opens.js';
+import { type FileUse } from './files/opens.js';
 import { type Session } from './session.js';
 
 const HEADER = requestHeader.offsets;
 const NO_MEMORY = wireMemory(Buffer.alloc(0));
+const scratch = wireMemory(Buffer.allocUnsafeSlow(MAX_MESSAGE_BYTES));
 
 /** Answers a request, at once or later. It must read the arguments before it returns. */
 export interface Handler {
   readonly procedure: Procedure;
   /** Whether the session must be authenticated first. */
   readonly needsSession: boolean;
+  /** Otherwise a client that is fenced off from the request's `file` is refused before `run`. */
+  readonly passesFence?: boolean;
   run(request: Request): void;
 }
 
@@ -41,6 +47,10 @@ export class Request implements DoneListener {
   /** Not OK if the request is to be refused without being run. */
   verdict: number = Status.OK;
   chain: Chain | undefined;
+  /** Whether the response cache may have something for this stream. */
+  hasResponse = false;
+  /** Of a response that has been erased, but may still be on the disk; or -1. */
+  unerasedSequence = -1;
 
   input = NO_MEMORY;
   /** Where the fixed section starts in `input`. */
@@ -49,7 +59,7 @@ export class Request implements DoneListener {
 
   // Of a read or write that the store is working on.
   use: FileUse | undefined;
-  file: StoreFile | undefined;
+  file: Pick<StoreFile, 'handle'> | undefined;
   /** Where the transfer starts, if a hint says that its data is not worth caching; or else -1. */
   unwantedFrom = -1;
   verifier: Buffer | undefined;
@@ -84,8 +94,12 @@ export class Request implements DoneListener {
 
   run(): void {
     try {
-      if (this.handler && this.verdict === Status.OK) this.handler.run(this);
-      else this.replyStatus(this.verdict);
+      if (!this.handler || this.verdict !== Status.OK) {
+        this.replyStatus(this.verdict);
+        return;
+      }
+      if (!this.session.server.fences.isEmpty) this.checkFence(this.handler);
+      this.handler.run(this);
     } catch (error) {
       this.fail(error);
     }
@@ -119,12 +133,13 @@ export class Request implements DoneListener {
   }
 
   reply<T>(procedure: Procedure<unknown, T>, result: T, status: number = Status.OK): void {
-    const { connection, terms, littleEndian } = this.session;
     const at = this.beginReply();
-    const limit = at - HEADER_BYTES + terms.maxResponseBytes;
-    const writer = new Writer(connection.output, at, limit, littleEndian);
-    writeSection(writer, procedure.result, result);
-    this.sendReply(status, at, writer.end - at);
+    this.sendReply(status, at, this.write(this.session.connection.output, at, procedure, result));
+  }
+
+  /** What the body of the reply would be. */
+  encode<T>(procedure: Procedure<unknown, T>, result: T): ByteString {
+    return scratch.bytes.toString('latin1', 0, this.write(scratch, 0, procedure, result));
   }
 
   fail(error: unknown): void {
@@ -142,6 +157,31 @@ export class Request implements DoneListener {
     const { use } = this;
     this.onTransferred?.(this, outcome);
     use?.transfers.leave();
+  }
+
+  private write<T>(
+    output: WireMemory,
+    at: number,
+    procedure: Procedure<unknown, T>,
+    result: T,
+  ): number {
+    if (result === undefined) return 0;
+    const { terms, littleEndian } = this.session;
+    const writer = new Writer(output, at, at - HEADER_BYTES + terms.maxResponseBytes, littleEndian);
+    writeSection(writer, procedure.result, result);
+    return writer.end - at;
+  }
+
+  private checkFence({ procedure, passesFence }: Handler): void {
+    const offset = procedure.arguments.offsets.file;
+    if (passesFence === true || offset === undefined) return;
+    const start = this.at + offset;
+    refuseUnless(start + fileHandle.size <= this.end);
+    const { server, client } = this.session;
+    server.fences.check(
+      client,
+      this.input.bytes.toString('latin1', start, start + fileHandle.size),
+    );
   }
 }
 

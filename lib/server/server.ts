@@ -3,19 +3,15 @@ import { resolve } from 'node:path';
 import { systemClock } from '../base/clock.js';
 import { asError, DafsError } from '../base/errors.js';
 import { formatUrl } from '../base/url.js';
-import { CreditBudget, type CreditPolicy } from '../protocol/credit-budget.js';
+import { type CreditPolicy } from '../protocol/credit-budget.js';
 import { socketNameOf } from '../protocol/procedures/session.js';
-import { type Namespace } from '../storage/namespace.js';
 import { type Address, type Transport } from '../transport/connection.js';
 import { Listener } from '../transport/listener.js';
 import { resolveHost } from '../transport/resolve-host.js';
 import { Admission } from './admission.js';
-import { type ServerContext } from './context.js';
+import { Core } from './core.js';
 import { openExports } from './exports.js';
-import { OpenFiles } from './open-files.js';
 import { parseServeOptions, type ServeOptions, type ServerSettings } from './options.js';
-import { Session } from './session.js';
-import { Upgrades } from './upgrades.js';
 
 export interface ServerStats {
   /** What clients can connect over. */
@@ -24,6 +20,10 @@ export interface ServerStats {
   /** How many requests all sessions together may have in progress now. */
   credits: number;
   openFiles: number;
+  /** Ranges that are locked or broken. */
+  locks: number;
+  /** Clients of the last run that have yet to reclaim. While there are any, it is the grace period. */
+  awaitedClients: number;
   requests: number;
   bytesRead: number;
   bytesWritten: number;
@@ -31,6 +31,8 @@ export interface ServerStats {
   gatheredWrites: number;
   /** Messages that reported batch requests over a back-control channel. */
   notices: number;
+  /** Groups of appends that shared one write and one sync of their file. */
+  appendSyncs: number;
 }
 
 export interface Server extends AsyncDisposable {
@@ -42,37 +44,35 @@ export interface Server extends AsyncDisposable {
 }
 
 const CREDITS: CreditPolicy = { total: 16384, floor: 8, ceiling: 128 };
-/** How long `close()` waits for requests in progress before it cuts their connections. */
-const DRAIN_MS = 2000;
+
+function warn(error: unknown): void {
+  process.emitWarning(asError(error));
+}
 
 class RunningServer implements Server {
   url = '';
-  readonly #context: ServerContext;
+  readonly #core: Core;
   readonly #listeners: Listener[] = [];
-  readonly #sessions = new Set<Session>();
   #closed: Promise<void> | undefined;
 
-  constructor(store: Namespace, admission: Admission, credits: CreditPolicy) {
-    this.#context = {
-      store,
-      clock: systemClock,
-      admission,
-      budget: new CreditBudget(credits),
-      upgrades: new Upgrades(),
-      openFiles: new OpenFiles(),
-      sessions: new Map(),
-      counters: { requests: 0, bytesRead: 0, bytesWritten: 0, gatheredWrites: 0, notices: 0 },
-      onFault(error) {
-        process.emitWarning(asError(error));
-      },
-    };
+  constructor(core: Core) {
+    this.#core = core;
   }
 
   static async start(settings: ServerSettings, credits: CreditPolicy): Promise<Server> {
     const [address = settings.host] = await resolveHost(settings.host);
     const admission = new Admission(settings.auth === 'none');
     admission.checkListeningOn(address);
-    const server = new RunningServer(await openExports(settings.exports), admission, credits);
+    const parts = {
+      clock: systemClock,
+      leaseMs: settings.leaseMs,
+      admission,
+      credits,
+      onFault: warn,
+    };
+    const server = new RunningServer(
+      await Core.start({ ...parts, ...(await openExports(settings, systemClock)) }),
+    );
     try {
       server.#listenEverywhere({ address, port: settings.port }, settings.socketPath);
     } catch (error) {
@@ -83,12 +83,14 @@ class RunningServer implements Server {
   }
 
   stats(): ServerStats {
-    const { budget, counters, upgrades, openFiles } = this.#context;
+    const { budget, counters, upgrades, sessions, files, locks, grace } = this.#core;
     return {
       transports: upgrades.rdmaPort === 0 ? ['shm', 'tcp'] : ['shm', 'rdma', 'tcp'],
-      sessions: [...this.#sessions].filter(({ state }) => state === 'authenticated').length,
+      sessions: [...sessions.values()].filter(({ state }) => state === 'authenticated').length,
       credits: budget.granted,
-      openFiles: openFiles.count,
+      openFiles: files.openCount,
+      locks: [...locks.active].reduce((sum, state) => sum + state.locks.length, 0),
+      awaitedClients: grace.awaitedCount,
       ...counters,
     };
   }
@@ -102,7 +104,7 @@ class RunningServer implements Server {
   }
 
   #listenEverywhere({ address, port }: Address, socketPath: string | undefined): void {
-    const { upgrades } = this.#context;
+    const { upgrades } = this.#core;
     this.url = formatUrl(address, this.#listen('tcp', { address, port }));
     this.#listen('shm', { address: socketNameOf(upgrades.socketId), port: 0 });
     if (socketPath !== undefined) this.#listen('shm', { address: resolve(socketPath), port: 0 });
@@ -118,9 +120,7 @@ class RunningServer implements Server {
   #listen(transport: Transport, where: Address): number {
     try {
       const listener = new Listener(transport, where, (connection, user) => {
-        const session = new Session(this.#context, connection, user);
-        this.#sessions.add(session);
-        void session.finished.then(() => this.#sessions.delete(session));
+        this.#core.accept(connection, user);
       });
       this.#listeners.push(listener);
       return listener.port;
@@ -132,18 +132,7 @@ class RunningServer implements Server {
 
   async #shutDown(): Promise<void> {
     for (const listener of this.#listeners) listener.close();
-    const closeSession = async (session: Session): Promise<void> => {
-      const cut = (): void => {
-        session.connection.close();
-      };
-      const cancelTimer = systemClock.after(DRAIN_MS, cut);
-      await session.drain();
-      cancelTimer();
-      cut();
-      await session.finished;
-    };
-    await Promise.all([...this.#sessions].map(closeSession));
-    await this.#context.store.close();
+    await this.#core.stop();
   }
 }
 

@@ -13,16 +13,20 @@ import {
   sealMessage,
   verifyMessage,
 } from '../protocol/header.js';
-import { Status } from '../protocol/status.js';
+import { changesState } from '../protocol/procedure.js';
+import { Refusal, Status } from '../protocol/status.js';
 import { type WireMemory } from '../protocol/wire.js';
 import { type DirectTarget } from '../storage/store.js';
 import { type Connection, type ConnectionHandler } from '../transport/connection.js';
 import { RemoteBuffers } from '../transport/remote-buffers.js';
 import { Batches } from './batch/batches.js';
 import { Chain } from './chain.js';
+import { type Introduction } from './clients/clients.js';
+import { type KnownClient } from './clients/known-client.js';
 import { type ServerContext } from './context.js';
 import { Evictor } from './evictor.js';
-import { OpenTable } from './opens.js';
+import { type OpenTable } from './files/opens.js';
+import { type Responses } from './once/responses.js';
 import { handlerOf } from './procedures/index.js';
 import { Request } from './request.js';
 import { INITIAL_TERMS } from './terms.js';
@@ -34,7 +38,7 @@ const RESPONSE = responseHeader.offsets;
 /** How long a connection may stay without an authenticated session. */
 const HANDSHAKE_MS = 30_000;
 
-export type SessionState = 'new' | 'connected' | 'authenticated' | 'ended';
+export type SessionState = 'new' | 'connected' | 'joining' | 'authenticated' | 'ended';
 
 /** The server's end of one connection: checks each request's header, and sends each reply. */
 export class Session implements ConnectionHandler {
@@ -43,7 +47,11 @@ export class Session implements ConnectionHandler {
   terms = INITIAL_TERMS;
   littleEndian = true;
   ticket: Ticket | undefined;
-  readonly opens: OpenTable;
+  introduction: Introduction | undefined;
+  // These three are there by the time that it is authenticated.
+  client!: KnownClient;
+  opens!: OpenTable;
+  responses!: Responses;
   readonly batches: Batches;
   readonly evictor: Evictor;
   /** Filled in anew for each direct transfer. */
@@ -59,6 +67,8 @@ export class Session implements ConnectionHandler {
   private chain: Chain | undefined;
   private byteOrderKnown = false;
   private accepting = true;
+  private isAttached = false;
+  private readonly onEnd = new Set<(refusal: Refusal) => void>();
   private noteClosed!: () => void;
 
   constructor(
@@ -67,7 +77,6 @@ export class Session implements ConnectionHandler {
     /** The peer's user id, if the kernel has told us. */
     public user: number | undefined,
   ) {
-    this.opens = new OpenTable(server.openFiles);
     this.batches = new Batches(this);
     this.evictor = new Evictor(server.store);
     this.target = { connection, buffers: new RemoteBuffers(), checksummed: false };
@@ -87,6 +96,31 @@ export class Session implements ConnectionHandler {
     this.server.budget.setWish(this.account, wish);
     this.server.budget.respond(this.account, this.provision);
     return this.account.limit;
+  }
+
+  attach(client: KnownClient, responses: Responses): void {
+    this.client = client;
+    this.opens = client.opens;
+    this.responses = responses;
+    this.isAttached = true;
+  }
+
+  /** For a wait that depends on other clients: it ends, with a Refusal, when the session does. */
+  unlessClosed<T>(wait: Promise<T>): Promise<T> {
+    return new Promise((resolve, reject) => {
+      if (this.state === 'ended') reject(new Refusal(Status.ILLEGAL_STATE));
+      else this.onEnd.add(reject);
+      void wait.then(resolve, reject).finally(() => this.onEnd.delete(reject));
+    });
+  }
+
+  /** The client wants no more of the session, nor of its responses. */
+  async disconnect(): Promise<void> {
+    this.end();
+    this.batches.flush();
+    if (!this.isAttached) return;
+    this.server.responses.discard(this.responses);
+    await this.server.clients.disconnect(this, this.client);
   }
 
   /** Takes no more requests, and settles when those in progress have been answered. */
@@ -111,6 +145,13 @@ export class Session implements ConnectionHandler {
       return;
     }
     const lastSequence = request.sequence;
+    if (request.hasResponse) this.eraseResponse(request);
+    // After a crash, the old response could pass for that of a request with the same number.
+    if (request.unerasedSequence === ((lastSequence + 1) & 0xffff)) {
+      this.connection.close();
+      return;
+    }
+    if (this.isAttached) this.client.heard = true;
     request.load(input, at, length);
     request.handler = handlerOf(input.view.getUint32(at + REQUEST.procedure, this.littleEndian));
     request.verdict = this.judge(request, lastSequence);
@@ -122,7 +163,7 @@ export class Session implements ConnectionHandler {
 
   onClose(): void {
     this.accepting = false;
-    this.state = 'ended';
+    this.end();
     for (const request of this.streams) request.chain?.break();
     this.server.sessions.delete(this.id);
     this.batches.close();
@@ -150,6 +191,8 @@ export class Session implements ConnectionHandler {
     view.setUint32(at + RESPONSE.reserved, 0);
     if (request.checksummed) sealMessage(view, at, length);
 
+    if (this.keepsReply(request, status))
+      this.keepReply(request, status, at + HEADER_BYTES, at + unpaddedLength);
     const { chain } = request;
     chain?.finishStep(request, status, output, at + HEADER_BYTES);
     this.connection.send(length);
@@ -164,6 +207,43 @@ export class Session implements ConnectionHandler {
     while (this.streams.length < posted) this.streams.push(new Request(this, this.streams.length));
     return posted;
   };
+
+  private end(): void {
+    this.state = 'ended';
+    for (const reject of this.onEnd) reject(new Refusal(Status.ILLEGAL_STATE));
+    this.onEnd.clear();
+  }
+
+  /** A failure that the end of the session may have caused is not kept: the client tries again. */
+  private keepsReply({ handler, chainFlags }: Request, status: number): boolean {
+    if (!handler || !(changesState(handler.procedure) || (chainFlags & ChainFlag.SAVE) !== 0))
+      return false;
+    return (
+      this.isAttached &&
+      (status === Status.OK || (this.state !== 'ended' && status !== Status.CHAIN_BROKEN))
+    );
+  }
+
+  private keepReply(request: Request, status: number, start: number, end: number): void {
+    const { stream, sequence, handler, chain } = request;
+    const body = this.connection.output.bytes.toString('latin1', start, end);
+    const response = { sequence, procedure: handler?.procedure.number ?? 0, status, body };
+    this.responses.keep(stream, response);
+    request.hasResponse = true;
+    chain?.kept.set(stream, response);
+  }
+
+  /** A new request on a stream shows that the last reply has arrived. */
+  private eraseResponse(request: Request): void {
+    const { sequence } = request;
+    const state = this.responses.erase(request.stream);
+    request.hasResponse = false;
+    if (!state) return;
+    request.unerasedSequence = sequence;
+    state.journal.afterFlush(() => {
+      if (request.unerasedSequence === sequence) request.unerasedSequence = -1;
+    });
+  }
 
   private streamOf(view: DataView, at: number, length: number): Request | undefined {
     if (length < HEADER_BYTES) return undefined;
@@ -222,8 +302,11 @@ export class Session implements ConnectionHandler {
 
   private async release(): Promise<void> {
     if (this.ticket) this.server.upgrades.redeem(this.ticket.token);
-    await this.inProgress.idle();
+    await Promise.all([this.inProgress.idle(), this.batches.idle()]);
     if (this.account) this.server.budget.close(this.account);
-    await this.opens.abandonAll();
+    if (!this.isAttached) return;
+    if (!this.terms.responseCache) this.server.responses.discard(this.responses);
+    this.server.responses.freeze(this.responses);
+    this.server.clients.leave(this, this.client);
   }
 }

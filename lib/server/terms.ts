@@ -37,6 +37,7 @@ export function negotiate(asked: Terms): Terms {
   return {
     ...INITIAL_TERMS,
     checksums: asked.checksums,
+    responseCache: asked.responseCache,
     backControlChannel: asked.backControlChannel,
     maxRequestBytes,
     maxResponseBytes: settleMessageBytes(asked.maxResponseBytes),

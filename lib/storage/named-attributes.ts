@@ -6,7 +6,13 @@ import { type ByteString, toBuffer } from '../base/byte-string.js';
 import { RecentMap } from '../base/recent-map.js';
 import { type FileAttributes } from '../protocol/attributes.js';
 import { refusal, Refusal, refuseUnless, Status } from '../protocol/status.js';
-import { type ChangeInfo, type FileHandle, fileHandle, ObjectType } from '../protocol/types.js';
+import {
+  type ChangeInfo,
+  type FileHandle,
+  fileHandle,
+  ObjectType,
+  UNKNOWN_CHANGE,
+} from '../protocol/types.js';
 import { addon } from '../transport/addon.js';
 import { completed, type DoneListener } from '../transport/engine.js';
 import { MemoryFile } from './memory/memory-file.js';
@@ -32,7 +38,6 @@ const MAX_VALUE_BYTES = 65536;
 const MAX_OPEN_BYTES = 64 * 1024 * 1024;
 const HANDLES_KEPT = 4096;
 const FIRST_COOKIE = 3;
-const UNKNOWN_CHANGE: ChangeInfo = { before: 0n, after: 0n, atomic: false };
 
 /** With no name, the directory. */
 interface Attribute {
@@ -100,6 +105,11 @@ export class NamedAttributes implements Store {
 
   directoryOf(file: FileHandle): FileHandle {
     return this.handleOf({ file });
+  }
+
+  /** The file that an attribute, or a directory of them, belongs to. */
+  ownerOf(handle: FileHandle): FileHandle | undefined {
+    return this.known.get(handle)?.file;
   }
 
   async lookUp(directory: FileHandle, names: readonly ByteString[]): Promise<Found> {
@@ -195,6 +205,8 @@ export class NamedAttributes implements Store {
   readonly setExtended = notSupported;
   readonly advise = notSupported;
   readonly commit = notSupported;
+  readonly verifierOf = notSupported;
+  readonly placeOf = notSupported;
 
   /** Undefined if it is to be created. */
   private async valueOf(

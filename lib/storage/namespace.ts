@@ -4,13 +4,14 @@ import { type Summary, summaryOf } from '../protocol/procedures/stat.js';
 import { type ByteString } from '../base/byte-string.js';
 import { type FileSystemAttributes } from '../protocol/attributes.js';
 import { type Advice } from '../protocol/hints.js';
-import { Refusal, refuseUnless, Status } from '../protocol/status.js';
+import { refuseUnless, Status } from '../protocol/status.js';
 import { type ChangeInfo, type FileHandle, ObjectType } from '../protocol/types.js';
 import { MemoryStore } from './memory/memory-store.js';
 import { NamedAttributes } from './named-attributes.js';
 import {
   type Answer,
   type AttributeChanges,
+  deeperBy,
   type FileRange,
   type Found,
   type ListRequest,
@@ -18,7 +19,7 @@ import {
   type Opened,
   type OpenRequest,
   type Page,
-  type PartlyFound,
+  type Place,
   type Removal,
   type Store,
   STORE_ID_BYTES,
@@ -66,7 +67,7 @@ export class Namespace implements Store {
   lookUp(directory: FileHandle, names: readonly ByteString[]): Answer<Found> {
     const entered = this.enter(directory, names);
     if (!entered) return this.storeOf(directory).lookUp(directory, names);
-    return oneDeeper(() => this.lookUp(entered, names.slice(1)));
+    return deeperBy(1, () => this.lookUp(entered, names.slice(1)));
   }
 
   summarize(directory: FileHandle, names: readonly ByteString[]): Promise<Summary | number> {
@@ -100,7 +101,7 @@ export class Namespace implements Store {
 
   open(directory: FileHandle, names: readonly ByteString[], request: OpenRequest): Answer<Opened> {
     const entered = this.enter(directory, names);
-    if (entered) return oneDeeper(() => this.open(entered, names.slice(1), request));
+    if (entered) return deeperBy(1, () => this.open(entered, names.slice(1), request));
     const changes = request.write === true || request.create === true;
     return (changes ? this.writable(directory) : this.storeOf(directory)).open(
       directory,
@@ -151,8 +152,7 @@ export class Namespace implements Store {
   }
 
   describeFileSystem(file: FileHandle): Answer<FileSystemAttributes> {
-    const isHall = file === this.root && this.named.size > 0;
-    return isHall ? {} : this.storeOf(file).describeFileSystem(file);
+    return this.isHall(file) ? {} : this.storeOf(file).describeFileSystem(file);
   }
 
   getExtended(file: FileHandle, name: ByteString): Answer<ByteString> {
@@ -173,6 +173,64 @@ export class Namespace implements Store {
 
   commit(file: FileHandle): Answer<Buffer> {
     return this.storeOf(file).commit(file);
+  }
+
+  verifierOf(file: FileHandle): Buffer {
+    return this.storeOf(file).verifierOf(file);
+  }
+
+  /** Within the file's own export. */
+  placeOf(file: FileHandle): Place {
+    return this.storeOf(file).placeOf(file);
+  }
+
+  /** Undefined if the handle has expired. */
+  lastPlaceOf(file: FileHandle): Place | undefined {
+    try {
+      return this.placeOf(file);
+    } catch {
+      return undefined;
+    }
+  }
+
+  /** From the server's root. */
+  pathOf(file: FileHandle, place: Place): Place {
+    const [name] = [...this.named].find(([, each]) => each === this.exportOf(file)) ?? [];
+    return name === undefined ? place : [name, ...place];
+  }
+
+  /** The reverse of `pathOf`. */
+  placeAt(path: Place): Place {
+    return this.named.size > 0 ? path.slice(1) : path;
+  }
+
+  async recall(
+    file: FileHandle,
+    place: Place,
+    mostEntries: number,
+  ): Promise<FileHandle | undefined> {
+    const store = this.storeOf(file);
+    return store.recall
+      ? store.recall(file, place, mostEntries)
+      : (await store.lookUp(file, [])).file;
+  }
+
+  /** The file that a request concerns: for one of its extended attributes, the file itself. */
+  subjectOf(handle: FileHandle): FileHandle {
+    return this.isAttribute(handle) ? (this.namedAttributes.ownerOf(handle) ?? handle) : handle;
+  }
+
+  isAttribute(handle: FileHandle): boolean {
+    return handle.startsWith(this.namedAttributes.root);
+  }
+
+  /** Whether it is the directory of the named exports, which belongs to none of them. */
+  isHall(handle: FileHandle): boolean {
+    return this.named.size > 0 && handle.startsWith(this.root.slice(0, STORE_ID_BYTES));
+  }
+
+  isReadOnly(handle: FileHandle): boolean {
+    return this.exportOf(handle).readOnly;
   }
 
   async close(): Promise<void> {
@@ -209,15 +267,4 @@ function hallOf(names: Iterable<ByteString>): Store {
   for (const name of names)
     hall.create(hall.root, name, { type: ObjectType.DIRECTORY, mode: 0o755 });
   return hall;
-}
-
-/** Counts the export's own name among those that were found. */
-async function oneDeeper<T>(work: () => Answer<T>): Promise<T> {
-  try {
-    return await work();
-  } catch (error) {
-    if (!(error instanceof Refusal) || !error.result) throw error;
-    const { file, namesFound } = error.result as PartlyFound;
-    throw new Refusal(error.status, { file, namesFound: namesFound + 1 });
-  }
 }

@@ -15,6 +15,9 @@ export type Answer<T> = T | Promise<T>;
 /** Every handle of a store starts with the same bytes. */
 export const STORE_ID_BYTES = 8;
 
+/** Names from a store's root. */
+export type Place = readonly ByteString[];
+
 export interface Found {
   file: FileHandle;
   attributes: FileAttributes;
@@ -169,6 +172,15 @@ export interface Store {
   advise(file: FileHandle, advice: Advice, range: FileRange): Answer<void>;
   /** Makes every finished change to the file stable, and returns its verifier. */
   commit(file: FileHandle): Answer<Buffer>;
+  verifierOf(file: FileHandle): Buffer;
+
+  /** Where the file was last seen. */
+  placeOf(file: FileHandle): Place;
+  /**
+   * For a store whose files outlast the server: finds the file of an earlier run's handle, at `place`
+   * or among `mostEntries` others. Gives the handle that it has now, or undefined.
+   */
+  recall?(file: FileHandle, place: Place, mostEntries: number): Promise<FileHandle | undefined>;
   close(): Answer<void>;
 }
 
@@ -195,4 +207,39 @@ export function fitting<T extends { name: ByteString }>(
     taken.push(entry);
   }
   return { taken, ended: true };
+}
+
+/** For work that starts `depth` names into a path: its failure counts those among the names found. */
+export async function deeperBy<T>(depth: number, work: () => Answer<T>): Promise<T> {
+  try {
+    return await work();
+  } catch (error) {
+    if (!(error instanceof Refusal) || !error.result) throw error;
+    const { file, namesFound } = error.result as PartlyFound;
+    throw new Refusal(error.status, { file, namesFound: namesFound + depth });
+  }
+}
+
+const DEAD_ENDS: readonly number[] = [
+  Status.NOENT,
+  Status.NOTDIR,
+  Status.SYMLINK,
+  Status.STALE,
+  Status.ACCES,
+  Status.NAMETOOLONG,
+  Status.INVAL,
+];
+
+/** For `catch`: passes over a failure which says that a name leads nowhere. Any other leaves that open. */
+export function ignoreDeadEnd(error: unknown): undefined {
+  if (!(error instanceof Refusal && DEAD_ENDS.includes(error.status))) throw error;
+}
+
+/** What a name leads to, if anything. */
+export async function entryAt(
+  store: Store,
+  directory: FileHandle,
+  name: ByteString,
+): Promise<Found | undefined> {
+  return (async () => store.lookUp(directory, [name]))().catch(ignoreDeadEnd);
 }

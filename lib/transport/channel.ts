@@ -19,11 +19,20 @@ import { type Call } from './call.js';
 const REQUEST = requestHeader.offsets;
 const RESPONSE = responseHeader.offsets;
 
+export interface SentCall {
+  readonly call: Call;
+  readonly stream: number;
+  readonly sequence: number;
+}
+
 /** Puts headers on calls, keeps them within the credits, and matches replies to them. */
 export class Channel {
   readonly window = new StreamWindow();
   checksums = false;
   private readonly inFlight = new Array<Call | undefined>(MAX_CREDITS).fill(undefined);
+  /** For each stream, how many calls were sent before its latest. */
+  private readonly order = new Float64Array(MAX_CREDITS);
+  private sent = 0;
   private receiveDepth = 1;
   /** The most receives that there has turned out to be memory for. */
   private maxReceiveDepth = MAX_CREDITS;
@@ -64,6 +73,7 @@ export class Channel {
     view.setUint32(at + REQUEST.length, length, littleEndian);
     if (this.checksums) sealMessage(view, at, length);
     this.inFlight[stream] = call;
+    this.order[stream] = this.sent++;
     connection.send(length);
   }
 
@@ -111,9 +121,13 @@ export class Channel {
     this.window.release(stream, target);
   }
 
-  takeInFlight(): Call[] {
-    const calls = this.inFlight.filter((call) => call !== undefined);
+  /** In the order in which they were sent. */
+  takeInFlight(): SentCall[] {
+    const { window, order } = this;
+    const all = this.inFlight.flatMap((call, stream) =>
+      call ? { call, stream, sequence: window.sequenceOf(stream) } : [],
+    );
     this.inFlight.fill(undefined);
-    return calls;
+    return all.sort((a, b) => (order[a.stream] as number) - (order[b.stream] as number));
   }
 }

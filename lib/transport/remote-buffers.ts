@@ -26,6 +26,10 @@ export class RemoteBuffers {
     return this.count * directBuffer.size;
   }
 
+  copy(): RemoteBuffers {
+    return RemoteBuffers.upTo(Infinity, this.buffers.slice(0, this.count));
+  }
+
   clear(): void {
     this.count = this.totalBytes = 0;
   }

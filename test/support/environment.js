@@ -1,10 +1,18 @@
 // What this machine can test. A test that it cannot is a counted skip, which CI turns into a failure.
 import { spawnSync } from 'node:child_process';
-import { existsSync } from 'node:fs';
+import { chmodSync, existsSync, mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
 export const PROJECT = fileURLToPath(new URL('../..', import.meta.url));
 export const CLI = `${PROJECT}dist/cli/main.js`;
+
+// Servers keep their state here, and not in the home directory. Some run as another user.
+const stateHome = mkdtempSync(join(tmpdir(), 'dafs-state-'));
+chmodSync(stateHome, 0o777);
+process.env.XDG_STATE_HOME = stateHome;
+process.on('exit', () => rmSync(stateHome, { recursive: true, force: true }));
 
 /** In scripts/rdma-vm, the address of the verbs device. */
 const rdmaAddress = process.env.RDMA_VM_ADDR;

@@ -2,11 +2,14 @@ import { type Command, InvalidArgumentError, Option } from 'commander';
 
 import { invalidValue, printable } from '../../base/errors.js';
 import { DEFAULT_PORT } from '../../base/url.js';
+import { MAX_LEASE_MS, MIN_LEASE_MS } from '../../protocol/procedures/locks.js';
 import { type ExportOptions, type MemoryOptions, type ServeOptions } from '../../server/options.js';
 
 type NamedExport = [name: string, options: ExportOptions];
 
-interface Flags extends Omit<ServeOptions, 'root' | 'exports'> {
+interface Flags extends Omit<ServeOptions, 'root' | 'exports' | 'leaseMs'> {
+  /** In milliseconds. */
+  lease?: number;
   export?: NamedExport[];
   readOnlyExport?: NamedExport[];
 }
@@ -42,6 +45,14 @@ function parsePort(text: string): number {
   throw new InvalidArgumentError('It must be a whole number from 0 to 65535.');
 }
 
+function parseLease(text: string): number {
+  const leaseMs = /^\d*\.?\d+$/.test(text) ? Math.round(Number(text) * 1000) : 0;
+  if (leaseMs >= MIN_LEASE_MS && leaseMs <= MAX_LEASE_MS) return leaseMs;
+  throw new InvalidArgumentError(
+    `It must be a number of seconds from ${MIN_LEASE_MS / 1000} to ${MAX_LEASE_MS / 1000}.`,
+  );
+}
+
 /** A second signal finds no listener, and ends the process at once. */
 function nextSignal(): Promise<void> {
   return new Promise((resolve) => {
@@ -54,7 +65,8 @@ function nextSignal(): Promise<void> {
 }
 
 function optionsOf(root: string | undefined, flags: Flags): ServeOptions {
-  const { export: writable = [], readOnlyExport: readOnly = [], ...rest } = flags;
+  const { export: writable = [], readOnlyExport: readOnly = [], lease, ...others } = flags;
+  const rest = { ...others, leaseMs: lease };
   const named = [
     ...writable,
     ...readOnly.map(([name, options]): NamedExport => [name, { ...options, readOnly: true }]),
@@ -103,6 +115,15 @@ export function addServeCommand(program: Command): void {
     .option('--host <host>', 'the address to listen on', '127.0.0.1')
     .option('--port <port>', 'the TCP port; 0 picks a free one', parsePort, DEFAULT_PORT)
     .option('--socket-path <path>', 'also listen on this Unix socket')
+    .option(
+      '--state-dir <directory>',
+      'where fence lists, persistent locks and recovery records are kept (default: under $XDG_STATE_HOME/dafs)',
+    )
+    .option(
+      '--lease <seconds>',
+      'how long a silent client keeps its locks (default: 15)',
+      parseLease,
+    )
     .option('--read-only', 'refuse every change')
     .addOption(
       new Option('--auth <kind>', "admit anyone, not only this host's own user and root").choices([

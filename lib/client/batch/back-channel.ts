@@ -1,5 +1,4 @@
 // The client's end of the back-control channel, on which the server reports batch requests.
-import { type Clock } from '../../base/clock.js';
 import { type ByteString } from '../../base/byte-string.js';
 import { DafsError } from '../../base/errors.js';
 import {
@@ -21,11 +20,10 @@ import {
 import { BACK_CONTROL_CHANNEL, CONNECT_BIND } from '../../protocol/procedures/session.js';
 import { errorOfStatus, Status } from '../../protocol/status.js';
 import { MalformedMessage, Reader, type WireMemory, Writer } from '../../protocol/wire.js';
-import { type DafsUrl } from '../../base/url.js';
 import { LayoutCall, step } from '../../transport/call.js';
 import { type Connection, type ConnectionHandler } from '../../transport/connection.js';
 import { MAX_MESSAGE_BYTES } from '../../transport/limits.js';
-import { type ClientSettings } from '../options.js';
+import { type Origin } from '../recovery/reconnector.js';
 import { Dialer } from '../session/dialer.js';
 import { type Session } from '../session/session.js';
 
@@ -136,18 +134,15 @@ class BindCall extends LayoutCall<unknown> {
   }
 }
 
-/** `sessionId` is undefined if the server has refused the session a channel. */
 export function backChannelOpener(
   main: Session,
-  sessionId: ByteString | undefined,
-  url: DafsUrl,
-  settings: ClientSettings,
-  clock: Clock,
+  { url, settings, world }: Origin,
 ): BackChannelOpener {
   return (listener) => {
-    const dialer = new Dialer({ ...settings, transport: main.connection.transport }, clock);
+    const { terms, connection } = main;
+    const dialer = new Dialer({ ...settings, transport: connection.transport }, world);
     let isLost = false;
-    const cancelTimer = clock.after(settings.connectTimeoutMs, () => {
+    const cancelTimer = world.clock.after(settings.connectTimeoutMs, () => {
       onLost(new DafsError('ETIMEDOUT', 'the server has made no request on it'));
     });
     const onLost = (reason: DafsError): void => {
@@ -162,12 +157,13 @@ export function backChannelOpener(
       listener.onChecked();
     };
     const bind = async (): Promise<void> => {
-      if (sessionId === undefined) throw new DafsError('ENOTSUP', 'the server does not offer one');
+      if (!terms?.backControlChannel)
+        throw new DafsError('ENOTSUP', 'the server does not offer one');
       const session = await dialer.dial(url);
       session.connection.setReceiveDepth(2);
       const call = new BindCall(
         session,
-        sessionId,
+        terms.sessionId,
         new Responder(session.connection, main, { ...listener, onChecked, onLost }),
       );
       session.submit(call);

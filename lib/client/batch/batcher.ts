@@ -1,6 +1,7 @@
 import { doNothing } from '../../base/abort.js';
 import { asError, DafsError } from '../../base/errors.js';
 import { HEADER_BYTES } from '../../protocol/header.js';
+import { type Procedure } from '../../protocol/procedure.js';
 import {
   BATCH_SUBMIT,
   type BatchCompletion,
@@ -12,10 +13,10 @@ import {
   MAX_BATCH_REQUESTS,
 } from '../../protocol/procedures/batch.js';
 import { errorOfStatus } from '../../protocol/status.js';
-import { step } from '../../transport/call.js';
+import { type Reply, step } from '../../transport/call.js';
 import { type Staging } from '../memory/staging.js';
 import { type OpenFile } from '../open-file.js';
-import { type Session } from '../session/session.js';
+import { resultOf, type Session } from '../session/session.js';
 import { type BackChannelOpener } from './back-channel.js';
 import { type ListRoute } from './list-route.js';
 import { type Attempt, type Part } from './part.js';
@@ -62,6 +63,8 @@ export class Batcher {
   private readonly acknowledged = new Set<bigint>();
   /** Ids are never used twice, so a late completion cannot be taken for another request's. */
   private lastId = 0n;
+  /** How many have been lost. What was asked on one of them is asked again. */
+  private connections = 0;
   private isScheduled = false;
   private isPolling = false;
 
@@ -110,10 +113,31 @@ export class Batcher {
     for (const id of latest.values()) this.steer(HURRY_UP, id);
   }
 
-  onSessionEnd(error: DafsError): void {
+  /** What has been sent keeps its buffers until the server is known to have let go of them. */
+  onSuspended(): void {
+    this.connections++;
+    this.isPolling = false;
+    this.closeChannel();
+  }
+
+  onResumed(): void {
+    const later = [...this.unsent, ...this.unsentAwaited];
+    this.unsent.clear();
+    this.unsentAwaited.clear();
+    this.channel = 'unused';
+    this.channelProblem = undefined;
+    for (const [id, attempt] of [...this.sent]) {
+      this.take(id);
+      attempt.part.sendAgain(attempt);
+    }
+    for (const attempt of later) this.add(attempt);
+  }
+
+  onFailing(error: DafsError): void {
     this.closeChannel();
     this.failSent([...this.sent.keys()], error, true);
-    this.schedule();
+    for (const attempt of [...this.unsent, ...this.unsentAwaited])
+      if (this.queueOf(attempt).delete(attempt)) attempt.onFailure(error, false);
   }
 
   private queueOf({ part }: Attempt): Set<Attempt> {
@@ -121,7 +145,14 @@ export class Batcher {
   }
 
   private steer(procedure: typeof CANCEL, id: bigint): void {
-    this.session.call(procedure, { id }).catch(doNothing); // it may have completed meanwhile
+    this.ask(procedure, { id }).catch(doNothing); // it may have completed meanwhile
+  }
+
+  private async ask<Arguments, Result>(
+    procedure: Procedure<Arguments, Result>,
+    input: NoInfer<Arguments>,
+  ): Promise<Reply<Result>> {
+    return this.session.ask({ ...step(procedure, input), isExpendable: true });
   }
 
   /** Not at once: what is submitted together should share messages. */
@@ -130,13 +161,16 @@ export class Batcher {
     this.isScheduled = true;
     queueMicrotask(() => {
       this.isScheduled = false;
-      this.sendUnsent();
-      this.sendAwaited();
+      const isSuspended = this.session.loss !== undefined && !this.session.failure;
+      if (!isSuspended) {
+        this.sendUnsent();
+        this.sendAwaited();
+      }
       // Requests that hold what others wait for must not be kept waiting themselves.
       if (this.staging.isShort || (this.isFull && this.unsent.size > 0)) this.hurry();
-      const isWaiting = this.unsent.size > 0 || this.awaitsCompletion();
+      const isWaiting = this.unsent.size + this.unsentAwaited.size > 0 || this.awaitsCompletion();
       this.session.expectNotices(isWaiting);
-      if (isWaiting && this.channel === 'unavailable' && this.acknowledged.size > 0)
+      if (isWaiting && !isSuspended && this.channel === 'unavailable' && this.acknowledged.size > 0)
         void this.poll();
     });
   }
@@ -210,14 +244,15 @@ export class Batcher {
 
   private async send(terms: Terms, requests: BatchRequest[]): Promise<void> {
     const ids = requests.map(({ id }) => id);
+    const { connections } = this;
     try {
-      const [reply] = await this.session.chain(step(BATCH_SUBMIT, { ...terms, requests }));
+      const reply = await this.ask(BATCH_SUBMIT, { ...terms, requests });
       if (reply.ok) this.complete(reply.result.completions);
       else this.failSent(ids, errorOfStatus(reply.status), false);
       if (terms.synchronous) this.insistOn(ids);
       for (const id of ids) if (this.sent.has(id)) this.acknowledged.add(id);
     } catch (error) {
-      this.failSent(ids, asError(error), true);
+      if (connections === this.connections) this.failSent(ids, asError(error), true);
     }
     this.schedule();
   }
@@ -237,7 +272,7 @@ export class Batcher {
   /** Only the end of the session makes it safe to give back the buffers of unreported requests. */
   private insistOn(ids: readonly bigint[]): void {
     if (ids.some((id) => this.sent.has(id)))
-      this.session.giveUp(new DafsError('EPROTO', 'the server does not report a batch request'));
+      this.session.end(new DafsError('EPROTO', 'the server does not report a batch request'));
   }
 
   private take(id: bigint): Attempt | undefined {
@@ -270,15 +305,15 @@ export class Batcher {
     if (this.isPolling) return;
     this.isPolling = true;
     const due = [...this.acknowledged];
+    const { connections } = this;
     try {
-      const { completions } = await this.session.call(BATCH_SUBMIT, {
-        ...SYNCHRONOUS,
-        requests: [],
-      });
+      const { completions } = resultOf(
+        await this.ask(BATCH_SUBMIT, { ...SYNCHRONOUS, requests: [] }),
+      );
       if (completions.length === 0) this.insistOn(due);
       this.complete(completions);
     } catch {
-      this.insistOn(due);
+      if (connections === this.connections) this.insistOn(due);
     }
     this.isPolling = false;
     this.schedule();

@@ -1,5 +1,4 @@
 import { doNothing } from '../../base/abort.js';
-import { systemClock } from '../../base/clock.js';
 import { asError, DafsError, hasCode } from '../../base/errors.js';
 import {
   type BatchCompletion,
@@ -9,6 +8,7 @@ import {
 } from '../../protocol/procedures/batch.js';
 import { errorOfStatus, Status } from '../../protocol/status.js';
 import { type DirectBuffer, Stability } from '../../protocol/types.js';
+import { inDoubt } from '../../transport/call.js';
 import { checksumOf } from '../../transport/memory.js';
 import { type Transfer } from '../io/transfer.js';
 import { lostWrites } from '../io/write-tracker.js';
@@ -16,7 +16,7 @@ import { checkUsable } from '../memory/buffer-checks.js';
 import { directBufferOf, Loan } from '../memory/loan.js';
 import { type Region } from '../memory/regions.js';
 import { type Arena, type Borrower } from '../memory/staging.js';
-import { inDoubt } from '../session/session.js';
+import { isOutage } from '../session/session.js';
 import { type ListRoute, type Slice } from './list-route.js';
 
 /** How often a read is sent before it fails. Each time it is waited for twice as long. */
@@ -26,6 +26,8 @@ const MAX_SENDS = 3;
 export class Attempt implements Borrower {
   /** Set when it is sent. */
   id: bigint | undefined;
+  /** It has been sent on a connection that was lost. */
+  mayHaveRun = false;
   loan: Loan | undefined;
   readonly length: number;
 
@@ -40,7 +42,7 @@ export class Attempt implements Borrower {
   }
 
   onFailure(error: Error, wasSent: boolean): void {
-    this.part.onAttemptFailed(this, error, wasSent);
+    this.part.onAttemptFailed(this, error, wasSent || this.mayHaveRun);
   }
 }
 
@@ -91,6 +93,15 @@ export class Part {
   cancel(error: Error): void {
     this.cancelledBy ??= error;
     this.withdrawAttempts(error);
+  }
+
+  /** For an attempt whose connection has gone, and can deliver nothing any more. */
+  sendAgain(attempt: Attempt): void {
+    attempt.id = undefined;
+    attempt.mayHaveRun = true;
+    if (this.isDone || this.cancelledBy)
+      attempt.onFailure(this.cancelledBy ?? new DafsError('ECANCELED'), true);
+    else this.transfer.link.batcher.add(attempt);
   }
 
   expedite(): void {
@@ -164,7 +175,7 @@ export class Part {
 
   private arm(): void {
     if (this.timeoutMs === Infinity) return;
-    this.cancelTimer = systemClock.after(this.timeoutMs * 2 ** this.sends++, () => {
+    this.cancelTimer = this.transfer.link.clock.after(this.timeoutMs * 2 ** this.sends++, () => {
       const waitedMs = this.timeoutMs * (2 ** this.sends - 1);
       if (this.sends === MAX_SENDS || this.cancelledBy) {
         this.finish(
@@ -198,8 +209,7 @@ export class Part {
     try {
       if (!(await this.transfer.file.commit()).startsWith(verifier)) throw lostWrites();
     } catch (error) {
-      const { failure } = this.transfer.link.session;
-      this.finish(0, failure && error === failure ? inDoubt(failure) : asError(error));
+      this.finish(0, isOutage(error) ? inDoubt(error) : asError(error));
       return;
     }
     this.finish(length, undefined);

@@ -3,9 +3,10 @@ import { inspect } from 'node:util';
 
 import { DafsError, invalidType, invalidValue, outOfRange } from '../../base/errors.js';
 import { checkKeys } from '../../base/options.js';
+import { bytesIn } from '../../base/spans.js';
 import { type Advice, hintOf, PATTERNS } from '../../protocol/hints.js';
 import { MAX_BATCH_REQUESTS } from '../../protocol/procedures/batch.js';
-import { checkInteger, parsePosition, type Position } from '../arguments.js';
+import { checkChoice, checkInteger, parsePosition, type Position } from '../arguments.js';
 import { type DafsFile } from '../file.js';
 import { AwaitedTransfer } from '../io/awaited-transfer.js';
 import { Group } from '../io/completion-group.js';
@@ -46,11 +47,10 @@ const AWAITED: Pace = {
 };
 const NO_BYTES = new Uint8Array(0);
 
+const ADVICES = Object.keys(PATTERNS);
+
 export function checkAdvice(name: string, advice: unknown): asserts advice is Advice {
-  if (typeof advice === 'string' && Object.hasOwn(PATTERNS, advice)) return;
-  throw invalidValue(
-    `The argument '${name}' must be one of ${Object.keys(PATTERNS).join(', ')}. Received ${inspect(advice)}`,
-  );
+  checkChoice(name, advice, ADVICES);
 }
 
 function parseHint(hint: unknown): number {
@@ -102,10 +102,6 @@ export function parseBuffers(name: string, buffers: unknown): Uint8Array[] {
     checkUsable(bytes);
     return bytes;
   });
-}
-
-export function bytesIn(parts: readonly { length: number }[]): number {
-  return parts.reduce((sum, { length }) => sum + length, 0);
 }
 
 function refusalOf(file: OpenFile, isWrite: boolean): DafsError | undefined {

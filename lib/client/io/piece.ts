@@ -13,9 +13,9 @@ import { alignUp, MalformedMessage, setUint64, type WireMemory } from '../../pro
 import { type Registration } from '../../transport/connection.js';
 import { checksumOf } from '../../transport/memory.js';
 import { checkUsable } from '../memory/buffer-checks.js';
-import { type Call } from '../../transport/call.js';
+import { type Call, inDoubt } from '../../transport/call.js';
 import { type Region } from '../memory/regions.js';
-import { inDoubt, type Session } from '../session/session.js';
+import { type Session } from '../session/session.js';
 import { type Arena, type Borrower } from '../memory/staging.js';
 import { type Transfer } from './transfer.js';
 
@@ -63,6 +63,14 @@ export class Piece implements Call, Borrower {
 
   get dataBytes(): number {
     return this.length;
+  }
+
+  get isKept(): boolean {
+    return this.transfer.isWrite;
+  }
+
+  get isChange(): boolean {
+    return this.transfer.isWrite;
   }
 
   launch(): void {

@@ -3,7 +3,10 @@ import { DafsError } from '../../base/errors.js';
 import { Tally } from '../../base/tally.js';
 
 export function lostWrites(): DafsError {
-  return new DafsError('EIO', "the server's disk failed to store earlier writes; write them again");
+  return new DafsError(
+    'EIO',
+    'the server has lost earlier writes, to a restart or a failing disk; write them again',
+  );
 }
 
 /** Keeps a file's writes from being lost in silence. */
@@ -30,6 +33,31 @@ export class WriteTracker {
     return this.current;
   }
 
+  /** Settles when the writes that have begun so far have ended. */
+  ended(): Promise<unknown> {
+    if (this.current.count === 0) return this.earlier;
+    this.earlier = Promise.all([this.earlier, this.current.idle()]).then(() => undefined);
+    this.current = new Tally();
+    return this.earlier;
+  }
+
+  /** The verifier of a reply other than a write's. */
+  noteRecalled(verifier: ByteString): void {
+    const bytes = toBuffer(verifier);
+    this.noteVerifier(bytes.readInt32LE(0), bytes.readInt32LE(4));
+  }
+
+  noteUnstable(verifier: ByteString): void {
+    this.noteRecalled(verifier);
+    this.acknowledged++;
+  }
+
+  /** The file cannot be reached any more, so nobody can say that its writes are safe. */
+  noteGone(): void {
+    this.lost ||= this.isDirty;
+    this.settle(this.acknowledged);
+  }
+
   noteWritten(view: DataView, verifierAt: number, isStable: boolean): void {
     this.noteVerifier(view.getInt32(verifierAt, true), view.getInt32(verifierAt + 4, true));
     if (!isStable) this.acknowledged++;
@@ -42,13 +70,10 @@ export class WriteTracker {
 
   /** Runs `commit`, which gives the server's verifier, after the writes that have begun so far. */
   async sync(commit: () => Promise<ByteString>): Promise<void> {
-    this.earlier = Promise.all([this.earlier, this.current.idle()]).then(() => undefined);
-    this.current = new Tally();
-    await this.earlier;
+    await this.ended();
     const covered = this.acknowledged;
     try {
-      const verifier = toBuffer(await commit());
-      this.noteVerifier(verifier.readInt32LE(0), verifier.readInt32LE(4));
+      this.noteRecalled(await commit());
     } catch (error) {
       // The server's own refusal reports the loss; without an answer, nothing is settled.
       if (error instanceof DafsError && error.status !== undefined) this.settle(covered);

@@ -9,9 +9,31 @@ import { type Link } from '../link.js';
 import { type Region } from './regions.js';
 import { type Arena, type Staging } from './staging.js';
 
+/** It stays right when the memory is registered anew, as it is after a reconnect. */
 export function directBufferOf(region: Region, offset: number, length: number): DirectBuffer {
-  const { address, key } = region.registration as Registration;
-  return { address: address + offset, length, key };
+  return new RegionBuffer(region, offset, length);
+}
+
+class RegionBuffer implements DirectBuffer {
+  constructor(
+    private readonly region: Region,
+    private readonly offset: number,
+    readonly length: number,
+  ) {}
+
+  get address(): number {
+    return this.registration.address + this.offset;
+  }
+
+  get key(): number {
+    return this.registration.key;
+  }
+
+  private get registration(): Registration {
+    const { registration } = this.region;
+    if (!registration) throw new DafsError('ETIMEDOUT', 'the server has stayed away for too long');
+    return registration;
+  }
 }
 
 /** A stretch of staging, until it is released. */

@@ -15,6 +15,9 @@ export interface Region {
   users: number;
 }
 
+/** Stands in while there is no connection. No request that names it is sent. */
+const PENDING: Registration = { key: 0, address: 0 };
+
 // The native side of a buffer goes when the buffer does, also one of a client that has closed.
 const collected = new FinalizationRegistry<() => void>((cleanUp) => {
   cleanUp();
@@ -28,7 +31,14 @@ export class Regions {
   private readonly offered = new Set<Region>();
   private readonly adopted = new Set<Region>();
 
-  constructor(private readonly connection: Connection) {}
+  private connection: Connection | undefined;
+  /** Whether the server maps our memory, and so can reach it without a connection. */
+  private isMapped: boolean;
+
+  constructor(connection: Connection) {
+    this.connection = connection;
+    this.isMapped = connection.transport === 'shm';
+  }
 
   find(buffer: ArrayBufferLike): Region | undefined {
     return this.byBuffer.get(buffer);
@@ -86,20 +96,55 @@ export class Regions {
     }
   }
 
-  /**
-   * Call when the connection has closed, before any request is told. On shm a stalled server could
-   * still finish a transfer, so memory that was in use is first taken out of its reach.
-   */
-  close(): void {
-    for (const region of this.offered) {
-      if (region.users > 0 && this.connection.transport === 'shm') region.memory.revoke();
-      this.withdraw(region);
+  /** Call when the connection has closed. */
+  detach(): void {
+    for (const region of this.offered) if (this.deregister(region)) region.registration = PENDING;
+    this.connection = undefined;
+  }
+
+  /** Offers all the memory to a new connection, or none. */
+  attach(connection: Connection): void {
+    const made = new Map<Region, Registration | undefined>();
+    try {
+      for (const region of this.offered) made.set(region, connection.register(region.memory));
+    } catch (error) {
+      for (const registration of made.values())
+        if (registration) connection.deregister(registration);
+      throw error;
     }
+    for (const [region, registration] of made) region.registration = registration;
+    this.connection = connection;
+    this.isMapped = connection.transport === 'shm';
+  }
+
+  /**
+   * Call before requests are told that they have failed without a reply. On shm a stalled server
+   * could still finish a transfer, so memory that is in use is taken out of its reach for good.
+   */
+  revokeInUse(): void {
+    for (const region of this.isMapped ? this.offered : []) {
+      if (region.users === 0) continue;
+      region.memory.revoke();
+      this.deregister(region);
+    }
+  }
+
+  close(): void {
+    for (const region of this.offered) this.withdraw(region);
     this.heap.close();
   }
 
+  /** Whether it was registered. */
+  private deregister(region: Region): boolean {
+    const { registration } = region;
+    if (registration && registration !== PENDING) this.connection?.deregister(registration);
+    region.registration = undefined;
+    return registration !== undefined;
+  }
+
   private offer(buffer: ArrayBufferLike, memory: Memory): Region {
-    const registration = this.connection.register(memory);
+    const meanwhile = isSharedArrayBuffer(buffer) ? undefined : PENDING;
+    const registration = this.connection ? this.connection.register(memory) : meanwhile;
     const region = { memory, bytes: buffer.byteLength, registration, users: 0 };
     this.byBuffer.set(buffer, region);
     this.offered.add(region);
@@ -109,8 +154,7 @@ export class Regions {
 
   private withdraw(region: Region): void {
     if (!this.offered.delete(region)) return;
-    if (region.registration) this.connection.deregister(region.registration);
-    region.registration = undefined;
+    this.deregister(region);
     this.registeredBytes -= region.bytes;
     if (this.adopted.delete(region)) region.memory.release();
   }

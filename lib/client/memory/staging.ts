@@ -35,6 +35,8 @@ export class Staging {
   /** Called whenever a borrower has to wait. */
   onShortage: () => void = doNothing;
   private readonly arenas: Arena[] = [];
+  /** Of no more use, but still lent. */
+  private readonly revoked = new Set<Arena>();
   private readonly waiting = new Fifo<Borrower>();
   private serving = false;
 
@@ -55,6 +57,7 @@ export class Staging {
 
   giveBack(arena: Arena, blocks: number): void {
     arena.usedBlocks &= ~blocks;
+    if (arena.usedBlocks === 0 && this.revoked.delete(arena)) this.regions.free(arena.bytes);
     this.serve();
   }
 
@@ -62,6 +65,14 @@ export class Staging {
   withdraw(matches: (borrower: Borrower) => boolean, error: Error): void {
     for (const borrower of this.waiting.extract(matches)) borrower.onFailure(error, false);
     this.serve();
+  }
+
+  /** Lends no more from memory that the server can no longer reach. */
+  dropRevoked(): void {
+    for (const arena of this.arenas.splice(0)) {
+      if (arena.region.registration) this.arenas.push(arena);
+      else this.revoked.add(arena);
+    }
   }
 
   /** Call once no request uses it any more. */

@@ -33,10 +33,8 @@ class Entry {
     return this.name === '' || this.name === '.' || this.name === '..';
   }
 
-  async directoryHandle(): Promise<FileHandle> {
-    const { type, handle = '' } = await this.resolver.stat(this.directory, 'follow');
-    if (type !== ObjectType.DIRECTORY) throw new DafsError('ENOTDIR');
-    return handle;
+  directoryHandle(): Promise<FileHandle> {
+    return this.resolver.directoryAt(this.directory);
   }
 
   async isDirectory(): Promise<boolean> {

@@ -2,9 +2,10 @@
 import { constants } from 'node:fs';
 
 import { type ByteString } from '../../base/byte-string.js';
-import { DafsError } from '../../base/errors.js';
+import { DafsError, hasCode } from '../../base/errors.js';
 import { READDIR_INLINE, REMOVE } from '../../protocol/procedures/directories.js';
 import { OPENATTR } from '../../protocol/procedures/files.js';
+import { errorOfStatus, Status } from '../../protocol/status.js';
 import { type FileHandle, RemoveMode } from '../../protocol/types.js';
 import { step } from '../../transport/call.js';
 import { type Path } from '../arguments.js';
@@ -29,7 +30,10 @@ function inDirectory<T>(
 ): Promise<T> {
   return systemCall(syscall, path, async () => {
     const { result } = await link.resolver.visit(path.bytes, 'follow', OPENATTR, {});
-    return work(result.file);
+    // An open attribute goes with the server, and nothing of it is stored. So the call starts again.
+    return work(result.file).catch((error: unknown) => {
+      throw hasCode(error, 'ESTALE') ? errorOfStatus(Status.STALE) : error;
+    });
   });
 }
 
@@ -52,8 +56,14 @@ async function open(
 ): Promise<OpenFile> {
   checkName(name);
   const mode = parseOpenMode(flags, undefined);
-  const [reply] = await link.session.chain(openStep({ type: 'path', file, path: [name] }, mode));
-  return new OpenFile(link, path.text, mode, resultOf(reply));
+  const { holding, step: request } = openStep(
+    link,
+    { type: 'path', file, path: [name] },
+    mode,
+    undefined,
+  );
+  resultOf(await link.session.ask(request));
+  return new OpenFile(link, path.text, mode, holding);
 }
 
 export function getExtended(link: Link, path: Path, name: ByteString): Promise<Buffer> {
@@ -76,6 +86,7 @@ export function setExtended(
         `the value of an attribute has at most ${MAX_VALUE_BYTES} bytes`,
       );
     const file = await open(link, path, directory, name, 'w');
+    file.mustBeClosed = true;
     await file.closingAfter(() => writeAll(file, { position: 0 }, value, {}));
   });
 }

@@ -61,6 +61,8 @@ export async function* pagesFrom(
   file: FileHandle,
   first: Page,
   wanted = JUST_TYPE,
+  /** Makes the handle known to a server that has restarted. */
+  recall?: () => Promise<unknown>,
 ): AsyncGenerator<DirectoryEntry[]> {
   for (let page = first; ;) {
     const { entries, ended, verifier } = page;
@@ -69,16 +71,15 @@ export async function* pagesFrom(
     const cookie = entries.at(-1)?.cookie;
     if (cookie === undefined)
       throw new DafsError('EPROTO', 'the server sent an empty page of a listing');
-    const { result, value } = await receiveStaged(link, directoryEntries, PAGE_BYTES, (buffer) =>
-      link.session.call(READDIR_DIRECT, {
-        ...FIRST_PAGE,
-        file,
-        cookie,
-        verifier,
-        wanted,
-        buffers: [buffer],
-      }),
-    );
+    const input = { ...FIRST_PAGE, file, cookie, verifier, wanted };
+    const read = (): Promise<{ result: Omit<Page, 'entries'>; value: DirectoryEntry[] }> =>
+      receiveStaged(link, directoryEntries, PAGE_BYTES, (buffer) =>
+        link.session.call(READDIR_DIRECT, { ...input, buffers: [buffer] }),
+      );
+    const { result, value } = await read().catch((error: unknown) => {
+      if (!recall || !(error instanceof DafsError) || error.status !== 'FHEXPIRED') throw error;
+      return recall().then(read);
+    });
     page = { ...result, entries: value };
   }
 }
@@ -97,7 +98,8 @@ export async function* list(
     const { file, result } = await systemCall(syscall, directory, () =>
       link.resolver.visit(directory.bytes, 'follow', READDIR_INLINE, { ...FIRST_PAGE, wanted }),
     );
-    for await (const entries of pagesFrom(link, file, result, wanted)) {
+    const recall = (): Promise<unknown> => link.resolver.handleOf(directory.bytes);
+    for await (const entries of pagesFrom(link, file, result, wanted, recall)) {
       checkSignal(settings.signal);
       // A caller that joined such a name to a path of its own would be led elsewhere.
       if (

@@ -1,8 +1,10 @@
+import { createHash } from 'node:crypto';
 import { constants, readFileSync } from 'node:fs';
 import { inspect } from 'node:util';
 
 import { DafsError, invalidType, invalidValue, outOfRange } from '../../base/errors.js';
-import { Stability } from '../../protocol/types.js';
+import { ShareAccess, Stability } from '../../protocol/types.js';
+import { checkChoice } from '../arguments.js';
 
 export type OpenFlags = string | number;
 
@@ -20,6 +22,9 @@ export interface OpenMode {
   stability: number;
   /** Of a file that is created. */
   permissions: number;
+  /** The bits of ShareAccess that other opens may not have. */
+  deny?: number;
+  shareKey?: bigint;
 }
 
 const {
@@ -98,4 +103,23 @@ export function parseOpenMode(flags: unknown, mode: unknown): OpenMode {
     stability: has(O_DSYNC) ? stability : Stability.UNSTABLE,
     permissions: has(O_CREAT) ? applyUmask(permissions) : 0,
   };
+}
+
+const DENIED = { read: ShareAccess.READ, write: ShareAccess.WRITE, both: ShareAccess.BOTH };
+
+export function parseSharing(
+  deny: keyof typeof DENIED | undefined,
+  key: unknown,
+): Pick<OpenMode, 'deny' | 'shareKey'> {
+  if (deny !== undefined) checkChoice('options.deny', deny, Object.keys(DENIED));
+  const denying = { deny: deny === undefined ? 0 : DENIED[deny] };
+  if (key === undefined) return denying;
+  if (typeof key === 'string')
+    return { ...denying, shareKey: createHash('sha256').update(key).digest().readBigUint64BE() };
+  if (typeof key !== 'number' && typeof key !== 'bigint')
+    throw invalidType('options.shareKey', 'a string, a number or a bigint', key);
+  const isWhole = typeof key === 'bigint' || Number.isSafeInteger(key);
+  if (!isWhole || key < 0 || key >= 2n ** 64n)
+    throw outOfRange('options.shareKey', 'an integer >= 0 && < 2 ** 64', key);
+  return { ...denying, shareKey: BigInt(key) };
 }

@@ -4,11 +4,12 @@ import { DafsError, hasCode } from '../../base/errors.js';
 import { fileAttributes } from '../../protocol/attributes.js';
 import { type ValueOf } from '../../protocol/layout.js';
 import { OPEN } from '../../protocol/procedures/files.js';
-import { NO_STATE_ID, ObjectType, ShareAccess } from '../../protocol/types.js';
+import { ObjectType, ShareAccess, ShareKeyType } from '../../protocol/types.js';
 import { type Reply, type Step, step } from '../../transport/call.js';
 import { type Path } from '../arguments.js';
 import { type Link } from '../link.js';
 import { OpenFile } from '../open-file.js';
+import { Holding } from '../recovery/holding.js';
 import { resultOf } from '../session/session.js';
 import { type OpenMode } from './open-flags.js';
 import { type LinkInPath, linkOrThrow, type Names } from './resolver.js';
@@ -19,40 +20,71 @@ type OpenResult = ValueOf<typeof OPEN.result>;
 
 let lastOwner = 0;
 
-export function openStep(claim: OpenArguments['claim'], mode: OpenMode): Step<OpenResult> {
+/** An OPEN, and what it is to give. The client holds that from the moment of the reply. */
+export function openStep(
+  link: Link,
+  claim: OpenArguments['claim'],
+  mode: OpenMode,
+  names: Names | undefined,
+): { holding: Holding; step: Step<OpenResult> } {
   const attributes = fileAttributes.blockOf({
     mode: mode.permissions,
     ...(mode.truncate && { size: 0n }),
   });
   const how = { type: mode.exclusive ? 'guarded' : 'unchecked', attributes } as const;
-  return step(OPEN, {
-    claim,
-    creation: mode.create ? { type: 'create', how } : { type: 'none' },
+  const terms = {
     denyDelete: false,
     owner: String(++lastOwner), // each open file stands by itself
     access: (mode.read ? ShareAccess.READ : 0) | (mode.write ? ShareAccess.WRITE : 0),
-    deny: 0,
-    shareKeyType: 0,
-    shareKey: 0n,
+    deny: mode.deny ?? 0,
+    shareKeyType: mode.shareKey === undefined ? ShareKeyType.NONE : ShareKeyType.BOTH,
+    shareKey: mode.shareKey ?? 0n,
+  };
+  const holding = new Holding(terms, names);
+  const request = step(OPEN, {
+    ...terms,
+    claim,
+    creation: mode.create ? { type: 'create', how } : { type: 'none' },
   });
+  request.observe = ({ ok, result }) => {
+    if (!ok) return;
+    holding.file = result.file;
+    holding.stateId = result.stateId;
+    link.hold(holding);
+  };
+  return { holding, step: request };
 }
 
-/** Sends the OPEN that reaches `path`, with `next` chained to it. */
+interface Opened {
+  holding: Holding;
+  replies: Reply<unknown>[];
+}
+
+/** Sends the OPEN that reaches `path`, with the steps that `next` gives chained to it. */
 export function openAndThen(
-  { resolver, session }: Link,
+  link: Link,
   path: Path,
   mode: OpenMode,
-  ...next: Step[]
-): Promise<{ opened: OpenResult; replies: Reply<unknown>[] }> {
-  const attempt = async (
-    names: Names,
-  ): Promise<{ opened: OpenResult; replies: Reply<unknown>[] } | LinkInPath> => {
+  next?: (holding: Holding) => Step[],
+): Promise<Opened> {
+  const { resolver, session } = link;
+  const attempt = async (names: Names): Promise<Opened | LinkInPath> => {
     if (names.length === 0) throw new DafsError(mode.exclusive ? 'EEXIST' : 'EISDIR');
-    const first = openStep({ type: 'path', file: resolver.exportRoot, path: names }, mode);
-    const [reply, ...replies] = await (mode.create || next.length > 0
-      ? session.change(first, ...next)
-      : session.chain(first));
-    if (reply.ok) return { opened: reply.result, replies };
+    const { holding, step: first } = openStep(
+      link,
+      { type: 'path', file: resolver.exportRoot, path: names },
+      mode,
+      names,
+    );
+    const sent =
+      mode.create || next
+        ? session.change(first, ...(next?.(holding) ?? []))
+        : session.chain(first);
+    const [reply, ...replies] = await sent.catch((error: unknown) => {
+      link.abandon(holding);
+      throw error;
+    });
+    if (reply.ok) return { holding, replies };
     const found = linkOrThrow(reply);
     if (mode.noFollow && found.depth === names.length) throw new DafsError('ELOOP');
     return found;
@@ -62,18 +94,19 @@ export function openAndThen(
 
 /** The protocol opens no directory, but its handle serves for all that can be done with one. */
 async function openDirectory(link: Link, path: Path, mode: OpenMode): Promise<OpenFile> {
-  const { type, handle = '' } = await link.resolver.stat(
-    path.bytes,
-    mode.noFollow ? 'keep' : 'follow',
-  );
+  const {
+    type,
+    handle = '',
+    names,
+  } = await link.resolver.find(path.bytes, mode.noFollow ? 'keep' : 'follow');
   if (type !== ObjectType.DIRECTORY) throw new DafsError('ENOTDIR');
   if (mode.write || mode.create || mode.truncate) throw new DafsError('EISDIR');
-  return new OpenFile(
-    link,
-    path.text,
-    { ...mode, directory: true },
-    { file: handle, stateId: NO_STATE_ID },
-  );
+  if ((mode.deny ?? 0) !== 0 || mode.shareKey !== undefined)
+    throw new DafsError('EISDIR', "only a regular file can be opened with 'deny' or 'shareKey'");
+  const holding = new Holding(undefined, names);
+  holding.file = handle;
+  link.hold(holding);
+  return new OpenFile(link, path.text, { ...mode, directory: true }, holding);
 }
 
 export function openPath(link: Link, path: Path, mode: OpenMode): Promise<OpenFile> {
@@ -81,7 +114,7 @@ export function openPath(link: Link, path: Path, mode: OpenMode): Promise<OpenFi
     if (mode.directory) return openDirectory(link, path, mode);
     let file: OpenFile;
     try {
-      file = new OpenFile(link, path.text, mode, (await openAndThen(link, path, mode)).opened);
+      file = new OpenFile(link, path.text, mode, (await openAndThen(link, path, mode)).holding);
     } catch (error) {
       if (hasCode(error, 'EISDIR') && !mode.write && !mode.create)
         return openDirectory(link, path, mode);
@@ -100,9 +133,9 @@ export function openPath(link: Link, path: Path, mode: OpenMode): Promise<OpenFi
 /** A file with no name, on the file system of `directory`. */
 export function openUnlinked(link: Link, directory: Path, mode: OpenMode): Promise<OpenFile> {
   return systemCall('open', directory, async () => {
-    const { type, handle = '' } = await link.resolver.stat(directory.bytes, 'follow');
-    if (type !== ObjectType.DIRECTORY) throw new DafsError('ENOTDIR');
-    const [reply] = await link.session.chain(openStep({ type: 'unlinked', file: handle }, mode));
-    return new OpenFile(link, directory.text, mode, resultOf(reply));
+    const file = await link.resolver.directoryAt(directory.bytes);
+    const { holding, step: request } = openStep(link, { type: 'unlinked', file }, mode, undefined);
+    resultOf(await link.session.ask(request));
+    return new OpenFile(link, directory.text, mode, holding);
   });
 }

@@ -5,7 +5,7 @@ import { DafsError } from '../../base/errors.js';
 import { type FileAttributes, fileAttributes } from '../../protocol/attributes.js';
 import { ChainFlag } from '../../protocol/chaining.js';
 import { type Procedure } from '../../protocol/procedure.js';
-import { GETATTR_INLINE, NVERIFY } from '../../protocol/procedures/attributes.js';
+import { FOR_FINDING, GETATTR_INLINE, NVERIFY } from '../../protocol/procedures/attributes.js';
 import { LOOKUP, READLINK_INLINE } from '../../protocol/procedures/files.js';
 import { errorOfStatus, Status } from '../../protocol/status.js';
 import { type FileHandle, ObjectType } from '../../protocol/types.js';
@@ -45,7 +45,6 @@ const NO_LINK = step(
   { file: '', attributes: fileAttributes.blockOf({ type: ObjectType.SYMLINK }) },
   ChainFlag.HANDLE,
 );
-const DESCRIBE = step(GETATTR_INLINE, { file: '', wanted: STAT_ATTRIBUTES }, ChainFlag.HANDLE);
 
 /** For a failed LOOKUP or OPEN: the link at which it stopped, or else its error is thrown. */
 export function linkOrThrow(reply: Reply<{ file: FileHandle; namesFound: number }>): LinkInPath {
@@ -78,7 +77,7 @@ export class Resolver {
   constructor(
     private readonly session: Session,
     /** The handle of the export's root, from which all names count. */
-    readonly exportRoot: FileHandle,
+    public exportRoot: FileHandle,
     private readonly rootNames: Names = [],
   ) {}
 
@@ -92,13 +91,32 @@ export class Resolver {
     return this.resolve(path, (names) => this.describe(names, last));
   }
 
-  realPath(path: ByteString): Promise<ByteString> {
+  /** Gives the type and the handle, and the names that lead to the file. */
+  find(path: ByteString, last: LastLink): Promise<FileAttributes & { names: Names }> {
     return this.resolve(path, async (names) => {
-      const found = await this.describe(names, 'follow');
-      return found instanceof LinkInPath
-        ? found
-        : `/${names.slice(this.rootNames.length).join('/')}`;
+      const found = await this.describe(names, last, FOR_FINDING);
+      return found instanceof LinkInPath ? found : { ...found, names };
     });
+  }
+
+  async directoryAt(path: ByteString): Promise<FileHandle> {
+    const { type, handle = '' } = await this.find(path, 'follow');
+    if (type !== ObjectType.DIRECTORY) throw new DafsError('ENOTDIR');
+    return handle;
+  }
+
+  async handleOf(path: ByteString): Promise<FileHandle> {
+    return (await this.find(path, 'follow')).handle ?? '';
+  }
+
+  /** The path, for this client, of names from the export's root. */
+  pathOf(names: Names): ByteString {
+    const isWithin = this.rootNames.every((name, index) => name === names[index]);
+    return `/${names.slice(isWithin ? this.rootNames.length : 0).join('/')}`;
+  }
+
+  realPath(path: ByteString): Promise<ByteString> {
+    return this.find(path, 'follow').then(({ names }) => this.pathOf(names));
   }
 
   /** Runs one procedure on the file at `path`, chained to the LOOKUP that finds it. */
@@ -108,10 +126,11 @@ export class Resolver {
     procedure: Procedure<Arguments, Result>,
     input: NoInfer<Omit<Arguments, 'file'>>,
   ): Promise<{ file: FileHandle; result: Result }> {
-    const { session, exportRoot } = this;
+    const { session } = this;
     const send = <const Steps extends readonly Step[]>(...steps: Steps) =>
       procedure.class === 'modifying' ? session.change(...steps) : session.chain(...steps);
     return this.resolve(path, async (names) => {
+      const { exportRoot } = this;
       const own = step(procedure, { ...input, file: exportRoot } as unknown as Arguments);
       if (names.length === 0) return { file: exportRoot, result: resultOf((await send(own))[0]) };
       const guards = last === 'follow' ? [NO_LINK] : [];
@@ -174,12 +193,19 @@ export class Resolver {
     throw new DafsError('ELOOP');
   }
 
-  private async describe(names: Names, last: LastLink): Promise<FileAttributes | LinkInPath> {
+  private async describe(
+    names: Names,
+    last: LastLink,
+    wanted = STAT_ATTRIBUTES,
+  ): Promise<FileAttributes | LinkInPath> {
     if (names.length === 0) {
-      const root = { file: this.exportRoot, wanted: STAT_ATTRIBUTES };
+      const root = { file: this.exportRoot, wanted };
       return (await this.session.call(GETATTR_INLINE, root)).attributes.values;
     }
-    const [found, described] = await this.session.chain(this.lookUp(names), DESCRIBE);
+    const [found, described] = await this.session.chain(
+      this.lookUp(names),
+      step(GETATTR_INLINE, { file: '', wanted }, ChainFlag.HANDLE),
+    );
     if (!found.ok) return linkOrThrow(found);
     const { values } = resultOf(described).attributes;
     const leadsOn = last === 'follow' && values.type === ObjectType.SYMLINK;
@@ -189,7 +215,7 @@ export class Resolver {
   /** Checks that `names` lead to a directory. `known` does. */
   private async enter(names: Names, known: Names): Promise<LinkInPath | undefined> {
     if (names.length === known.length) return undefined;
-    const found = await this.describe(names, 'follow');
+    const found = await this.describe(names, 'follow', FOR_FINDING);
     if (found instanceof LinkInPath) return found;
     if (found.type !== ObjectType.DIRECTORY) throw new DafsError('ENOTDIR');
     return undefined;

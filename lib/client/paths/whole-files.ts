@@ -1,11 +1,12 @@
 // readFile and writeFile by path. A file that fits in a message takes one round trip.
 import { doNothing } from '../../base/abort.js';
+import { type ByteString } from '../../base/byte-string.js';
 import { ChainFlag } from '../../protocol/chaining.js';
 import { APPEND_INLINE, READ_INLINE, WRITE_INLINE } from '../../protocol/procedures/data.js';
 import { CLOSE } from '../../protocol/procedures/files.js';
 import { errorOfStatus, Status } from '../../protocol/status.js';
 import { NO_STATE_ID, Stability } from '../../protocol/types.js';
-import { type Reply, step } from '../../transport/call.js';
+import { type Reply, type Step, step } from '../../transport/call.js';
 import { type Path } from '../arguments.js';
 import { inlineRoom } from '../io/piece.js';
 import {
@@ -17,6 +18,8 @@ import {
   writeAll,
 } from '../io/whole-file.js';
 import { type Link } from '../link.js';
+import { isClosed, OpenFile } from '../open-file.js';
+import { type Holding } from '../recovery/holding.js';
 import { type OpenMode } from './open-flags.js';
 import { openAndThen, openPath } from './opening.js';
 import { LinkInPath, linkOrThrow } from './resolver.js';
@@ -83,15 +86,33 @@ async function writeSmall(
         { ...common, position: 0, stability: flush ? Stability.FILE_SYNC : mode.stability },
         THE_OPEN_FILE,
       );
-  const { opened, replies } = await systemCall('open', path, () =>
-    openAndThen(link, path, mode, write, step(CLOSE, INHERITED, THE_OPEN_FILE)),
+  const close = step(CLOSE, INHERITED, THE_OPEN_FILE);
+  const stepsFor = (holding: Holding): Step[] => {
+    const noteWritten = ({
+      ok,
+      result,
+    }: Reply<{ stability: number; verifier: ByteString }>): void => {
+      if (ok && result.stability === Stability.UNSTABLE)
+        holding.writes.noteUnstable(result.verifier);
+    };
+    const noteClosed = ({ status }: Reply<unknown>): void => {
+      if (status !== Status.CHAIN_BROKEN) link.holdings.delete(holding);
+    };
+    return [
+      { ...write, observe: noteWritten },
+      { ...close, observe: noteClosed },
+    ];
+  };
+  const { holding, replies } = await systemCall('open', path, () =>
+    openAndThen(link, path, mode, stepsFor),
   );
   const [written, closed] = replies as [Reply<{ length?: number }>, Reply<unknown>];
   if (!written.ok) {
-    await link.session.call(CLOSE, opened).catch(doNothing);
+    await new OpenFile(link, path.text, mode, holding).close().catch(doNothing);
     throw errorOfStatus(written.status, 'write', path.text);
   }
-  if (!closed.ok) throw errorOfStatus(closed.status, 'close', path.text);
+  if (!isClosed(closed)) throw errorOfStatus(closed.status, 'close', path.text);
+  holding.writes.report();
   const { length = data.length } = written.result;
   link.counters.bytesWritten += length;
   link.counters.bytesCopied += length;

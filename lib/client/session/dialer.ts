@@ -4,7 +4,6 @@
 import { resolve } from 'node:path';
 
 import { toText } from '../../base/byte-string.js';
-import { type Clock } from '../../base/clock.js';
 import { DafsError, invalidValue, printable } from '../../base/errors.js';
 import { type DafsUrl } from '../../base/url.js';
 import { type ValueOf } from '../../protocol/layout.js';
@@ -13,10 +12,12 @@ import {
   GET_TRANSPORTS,
   socketNameOf,
 } from '../../protocol/procedures/session.js';
-import { type Address, Connection, type Transport } from '../../transport/connection.js';
+import { type Address, type Transport } from '../../transport/connection.js';
 import { resolveHost } from '../../transport/resolve-host.js';
 import { type ClientSettings } from '../options.js';
+import { type World } from '../world.js';
 import { Session } from './session.js';
+import { silenceOf } from './watchdog.js';
 
 type Offer = ValueOf<typeof GET_TRANSPORTS.result>;
 export type Fallbacks = Partial<Record<Transport, string>>;
@@ -32,8 +33,14 @@ export class Dialer {
 
   constructor(
     private readonly settings: ClientSettings,
-    private readonly clock: Clock,
+    private readonly world: World,
+    /** What `transport: 'auto'` tries before it stays on tcp. */
+    private readonly faster: readonly ('shm' | 'rdma')[] = ['shm', 'rdma'],
   ) {}
+
+  get isCancelled(): boolean {
+    return this.cancelled.signal.aborted;
+  }
 
   async dial(url: DafsUrl): Promise<Session> {
     const { transport, socketPath } = this.settings;
@@ -47,9 +54,9 @@ export class Dialer {
     }
 
     const { session: tcp, address } = await this.openTcp(url);
-    if (transport === 'tcp') return tcp;
+    if (transport === 'tcp' || (transport === 'auto' && this.faster.length === 0)) return tcp;
     const offer = await tcp.call(GET_TRANSPORTS, {});
-    for (const faster of transport === 'auto' ? (['shm', 'rdma'] as const) : [transport]) {
+    for (const faster of transport === 'auto' ? this.faster : [transport]) {
       try {
         const upgraded = await this.attempt(transport === 'auto', (signal) =>
           this.upgrade(faster, address, offer, signal),
@@ -65,10 +72,21 @@ export class Dialer {
     return tcp;
   }
 
+  /** Runs `work`, which dials. If it takes too long, every connection is closed and it rejects. */
+  within<T>(timeoutMs: number, work: () => Promise<T>): Promise<T> {
+    return new Promise((resolve, reject) => {
+      const cancelTimer = this.world.clock.after(timeoutMs, () => {
+        reject(silenceOf(timeoutMs));
+        this.cancel(silenceOf(timeoutMs));
+      });
+      void work().then(resolve, reject).finally(cancelTimer);
+    });
+  }
+
   /** Closes every connection that was made, and makes no more. */
   cancel(reason: DafsError): void {
     this.cancelled.abort(reason);
-    for (const { connection } of this.sessions) connection.close(reason);
+    for (const session of this.sessions) session.end(reason);
   }
 
   private async openTcp({ host, port }: DafsUrl): Promise<{ session: Session; address: string }> {
@@ -127,9 +145,12 @@ export class Dialer {
   ): Promise<T> {
     if (!hasFallback) return run(this.cancelled.signal);
     const tooSlow = new AbortController();
-    const cancelTimer = this.clock.after(this.settings.connectTimeoutMs * SHARE_OF_ONE_TRY, () => {
-      tooSlow.abort(new DafsError('ETIMEDOUT', 'connecting took too long'));
-    });
+    const cancelTimer = this.world.clock.after(
+      this.settings.connectTimeoutMs * SHARE_OF_ONE_TRY,
+      () => {
+        tooSlow.abort(new DafsError('ETIMEDOUT', 'connecting took too long'));
+      },
+    );
     try {
       return await run(AbortSignal.any([this.cancelled.signal, tooSlow.signal]));
     } finally {
@@ -138,7 +159,7 @@ export class Dialer {
   }
 
   private async open(transport: Transport, to: Address, signal: AbortSignal): Promise<Session> {
-    const connection = await Connection.open(transport, to, signal);
+    const connection = await this.world.open(transport, to, signal);
     const session = new Session(connection, this.settings.byteOrder === 'little');
     this.sessions.add(session);
     return session;

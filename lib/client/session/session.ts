@@ -1,11 +1,12 @@
 import { doNothing } from '../../base/abort.js';
+import { type ByteString } from '../../base/byte-string.js';
 import { type Clock } from '../../base/clock.js';
 import { asError, DafsError } from '../../base/errors.js';
 import { Fifo } from '../../base/fifo.js';
 import { ChainFlag } from '../../protocol/chaining.js';
 import { FIRST_MESSAGE_BYTES } from '../../protocol/header.js';
 import { type Procedure } from '../../protocol/procedure.js';
-import { NULL, type Terms } from '../../protocol/procedures/session.js';
+import { DISCONNECT, NULL, type Terms } from '../../protocol/procedures/session.js';
 import { errorOfStatus } from '../../protocol/status.js';
 import { MAX_CREDITS } from '../../protocol/streams.js';
 import { MalformedMessage, type WireMemory } from '../../protocol/wire.js';
@@ -19,7 +20,7 @@ import {
   step,
   type WireTerms,
 } from '../../transport/call.js';
-import { Channel } from '../../transport/channel.js';
+import { Channel, type SentCall } from '../../transport/channel.js';
 import { Watchdog, type Watched } from './watchdog.js';
 
 export const RESTING_CREDITS = 8;
@@ -30,20 +31,59 @@ const MAX_EAGER_TCP_BYTES = 1024 * 1024;
 
 type Replies<Steps> = { [I in keyof Steps]: Steps[I] extends Step<infer R> ? Reply<R> : never };
 
-/** The client's end of one connection: queues calls until there are credits for them. */
+export type SessionTerms = Terms & { sessionId: ByteString };
+
+/** A call whose connection was lost before its reply came. */
+export interface Unanswered extends SentCall {
+  /** The reply that the server has kept; or that it never ran; or why nobody knows. */
+  fate?: { status: number; body: WireMemory } | 'notRun' | DafsError;
+}
+
+/** Looks after a session that is to outlast its connections. */
+export interface Keeper {
+  /** The connection has closed. False ends the session. */
+  onLost(error: DafsError): boolean;
+  /** The server has said nothing for this long while calls were waiting. */
+  onSilence(silentMs: number): void;
+  onTimeout(error: DafsError): void;
+  /** Every call is about to fail: for now, or for good. */
+  onFailing(error: DafsError, isFinal: boolean): void;
+}
+
+const outages = new WeakSet<Error>();
+
+/** Whether a call has failed for want of a connection, and not because the server refused it. */
+export function isOutage(error: unknown): error is DafsError {
+  return error instanceof DafsError && outages.has(error);
+}
+
+/**
+ * The client's end of a connection: queues calls until there are credits for them. With a keeper it
+ * is suspended when the connection is lost, and its calls wait until it is given another.
+ */
 export class Session implements ConnectionHandler, WireTerms, Watched {
-  readonly channel: Channel;
+  channel: Channel;
+  /** Of the latest connection. */
+  terms: SessionTerms | undefined;
   maxRequestBytes = FIRST_MESSAGE_BYTES;
   maxResponseBytes = FIRST_MESSAGE_BYTES;
   inlineWriteHeaderBytes = 0;
   /** Why the session has ended, once it has. */
   failure: DafsError | undefined;
-  /** Called when it ends, before any call is told. */
-  onEnd: (error: DafsError) => void = doNothing;
+  keeper: Keeper | undefined;
+  /** Why there is no connection, while there is none. */
+  loss: DafsError | undefined;
+  /** Oldest first. */
+  readonly unanswered: Unanswered[] = [];
   requestsSent = 0;
+  repliesHeard = 0;
 
-  private readonly maxEagerBytes: number;
+  private maxEagerBytes: number;
   private readonly queue = new Fifo<Call>();
+  /** Queued calls that have been sent before. */
+  private readonly repeated = new WeakSet<Call>();
+  private clock: Clock | undefined;
+  private letGo: (() => void) | undefined;
   private watchdog: Watchdog | undefined;
   /** Calls of the application, queued or in flight. */
   private pending = 0;
@@ -58,11 +98,11 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
   private ownCall: Call | undefined;
 
   constructor(
-    readonly connection: Connection,
+    public connection: Connection,
     readonly littleEndian: boolean,
   ) {
     this.channel = new Channel(connection, littleEndian);
-    this.maxEagerBytes = connection.transport === 'tcp' ? MAX_EAGER_TCP_BYTES : MAX_EAGER_BYTES;
+    this.maxEagerBytes = maxEagerBytesOf(connection);
     connection.handler = this;
   }
 
@@ -71,12 +111,71 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
   }
 
   /** Adopts what was negotiated, and starts to watch the server. */
-  establish(terms: Terms, clock: Clock, timeoutMs: number): void {
-    this.channel.checksums = terms.checksums;
-    this.maxRequestBytes = terms.maxRequestBytes & ~7; // messages are padded to a multiple of 8
-    this.maxResponseBytes = terms.maxResponseBytes;
-    this.inlineWriteHeaderBytes = terms.inlineWriteHeaderBytes;
+  establish(terms: SessionTerms, clock: Clock, timeoutMs: number): void {
+    this.takeTerms(terms);
+    this.clock = clock;
     this.watchdog = new Watchdog(clock, timeoutMs, this);
+  }
+
+  /** Goes on over the connection of `other`, which is of no more use. Each unanswered call has its fate. */
+  resume(other: Session): void {
+    other.watchdog?.stop();
+    this.connection = other.connection;
+    this.channel = other.channel;
+    this.ownCall = other.ownCall;
+    this.connection.handler = this;
+    this.maxEagerBytes = maxEagerBytesOf(this.connection);
+    this.takeTerms(other.terms as SessionTerms);
+    this.wishSent = RESTING_CREDITS;
+    this.inChain = false;
+    this.pending -= this.queue.extract((call) => call.renew?.() === false).length;
+    this.loss = undefined;
+    this.sendQueued();
+  }
+
+  /** Settles the unanswered calls as their fates say. Those that never ran go first in the queue. */
+  settleUnanswered(): void {
+    const later = this.queue.extract(() => true);
+    const settled = this.unanswered.filter(({ fate }) => fate !== 'notRun');
+    for (const { call, fate } of this.unanswered) {
+      if (fate !== 'notRun') continue;
+      this.repeated.add(call);
+      this.queue.push(call);
+    }
+    for (const call of later) this.queue.push(call);
+    this.unanswered.splice(0, Infinity, ...settled);
+    for (const { call, fate } of settled) {
+      if (fate instanceof DafsError) call.onFailure(fate, true);
+      else if (typeof fate === 'object')
+        call.onReply(fate.status, fate.body, 0, fate.body.bytes.length);
+      this.unanswered.shift();
+      this.pending--;
+    }
+    this.sendQueued();
+  }
+
+  /** Fails every call, but takes new ones. The session must be suspended. */
+  failWaiting(error: DafsError): void {
+    this.failAll(error, false);
+    this.failure = undefined;
+    this.sendQueued();
+  }
+
+  end(error: DafsError): void {
+    if (this.failure) return;
+    this.failure = error;
+    this.watchdog?.stop();
+    this.connection.close(error);
+    this.failAll(error, true);
+  }
+
+  /** For a process that is about to exit: tells the server, and waits for nothing. */
+  abandon(): void {
+    const { channel } = this;
+    if (this.loss || this.inChain || channel.window.outstanding >= channel.capacity()) return;
+    this.transmit(new LayoutCall(this, step(DISCONNECT, {})));
+    this.connection.handler = undefined;
+    this.connection.close();
   }
 
   submit(call: Call): void {
@@ -86,18 +185,12 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
 
   /** Sends steps that the server runs in order, stopping at the first failure. */
   chain<const Steps extends readonly Step[]>(...steps: Steps): Promise<Replies<Steps>> {
-    const calls = steps.map((each, index) => new LayoutCall(this, each, index, steps.length));
-    for (const call of calls) this.enqueue(call);
-    this.sendQueued();
-    return Promise.all(calls.map(({ reply }) => reply)) as Promise<Replies<Steps>>;
+    return this.send(steps, false);
   }
 
   /** As `chain`, for steps that change something: without a reply, they are in doubt. */
   async change<const Steps extends readonly Step[]>(...steps: Steps): Promise<Replies<Steps>> {
-    if (this.failure) throw this.failure;
-    return this.chain(...steps).catch((error: unknown) => {
-      throw error instanceof DafsError ? inDoubt(error) : error;
-    });
+    return this.send(steps, true);
   }
 
   /** While completions are due on another connection, the process stays alive and the server is watched. */
@@ -113,16 +206,20 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
     procedure: Procedure<Arguments, Result>,
     input: NoInfer<Arguments>,
   ): Promise<Result> {
-    const call = new LayoutCall(this, step(procedure, input));
+    return resultOf(await this.ask(step(procedure, input)));
+  }
+
+  ask<Result>(only: Step<Result>): Promise<Reply<Result>> {
+    const call = new LayoutCall(this, only);
     this.submit(call);
-    return resultOf(await call.reply);
+    return call.reply;
   }
 
   /** Fails the matching calls that have not been sent. None may be part of a chain. */
   withdraw(matches: (call: Call) => boolean, error: Error): void {
     for (const call of this.queue.extract(matches)) {
       this.pending--;
-      call.onFailure(error, false);
+      call.onFailure(error, this.repeated.has(call));
     }
     this.sendQueued();
   }
@@ -148,29 +245,29 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
       if (call === this.ownCall) this.ownCall = undefined;
       else this.pending--;
     } catch (error) {
-      if (error instanceof MalformedMessage) {
-        this.connection.close(
-          new DafsError('EPROTO', `bad reply from the server: ${error.message}`),
-        );
-      } else if (error instanceof DafsError) this.connection.close(error);
-      else throw error;
+      this.end(asSessionError(error));
     } finally {
       this.receiving = false;
     }
+    this.repliesHeard++;
     if (this.watchdog) this.watchdog.heard = true;
     this.sendQueued();
   }
 
   onClose(error: DafsError): void {
-    this.failure = error;
-    this.watchdog?.stop();
-    this.pending = 0;
-    try {
-      this.onEnd(error);
-    } finally {
-      for (const call of this.channel.takeInFlight()) call.onFailure(error, true);
-      for (const call of this.queue.extract(() => true)) call.onFailure(error, false);
+    outages.add(error);
+    this.loss = error;
+    const sent = this.channel.takeInFlight().filter(({ call }) => call !== this.ownCall);
+    this.unanswered.push(...sent.filter(({ call }) => !call.isExpendable));
+    this.ownCall = undefined;
+    this.bytesInFlight = 0;
+    for (const { call } of sent) {
+      if (!call.isExpendable) continue;
+      this.pending--;
+      call.onFailure(error, true);
     }
+    if (this.failure || !this.keeper?.onLost(error)) this.end(error);
+    else this.withdraw((call) => call.isExpendable === true, error);
   }
 
   isWaiting(): boolean {
@@ -179,7 +276,13 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
 
   probe(): void {
     const { channel } = this;
-    if (this.ownCall || this.inChain || channel.window.outstanding >= channel.capacity()) return;
+    if (
+      this.loss ||
+      this.ownCall ||
+      this.inChain ||
+      channel.window.outstanding >= channel.capacity()
+    )
+      return;
     const call = new LayoutCall(this, step(NULL, {}));
     call.reply.catch(doNothing);
     this.ownCall = call;
@@ -195,13 +298,62 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
     return this.wish > RESTING_CREDITS;
   }
 
+  onSilence(silentMs: number): void {
+    this.keeper?.onSilence(silentMs);
+    this.probe();
+  }
+
   giveUp(error: DafsError): void {
-    this.connection.close(error);
+    if (this.keeper) this.keeper.onTimeout(error);
+    else this.end(error);
+  }
+
+  private takeTerms(terms: SessionTerms): void {
+    this.terms = terms;
+    this.channel.checksums = terms.checksums;
+    this.maxRequestBytes = terms.maxRequestBytes & ~7; // messages are padded to a multiple of 8
+    this.maxResponseBytes = terms.maxResponseBytes;
+    this.inlineWriteHeaderBytes = terms.inlineWriteHeaderBytes;
+  }
+
+  private failAll(error: DafsError, isFinal: boolean): void {
+    outages.add(error);
+    this.failure = error;
+    this.pending = 0;
+    this.inChain = this.expectsNotices = false;
+    this.stayAlive(false);
+    try {
+      this.keeper?.onFailing(error, isFinal);
+    } finally {
+      for (const { call } of this.unanswered.splice(0)) call.onFailure(error, true);
+      for (const call of this.queue.extract(() => true))
+        call.onFailure(error, this.repeated.has(call));
+    }
+  }
+
+  /** Without a connection, nothing else would keep the process alive for the calls that wait. */
+  private stayAlive(stays: boolean): void {
+    if (stays) this.letGo ??= this.clock?.keepAlive();
+    else if (this.letGo) {
+      this.letGo();
+      this.letGo = undefined;
+    }
+  }
+
+  private send<Steps extends readonly Step[]>(
+    steps: Steps,
+    isChange: boolean,
+  ): Promise<Replies<Steps>> {
+    const calls = LayoutCall.chain(this, steps, isChange);
+    for (const call of calls) this.enqueue(call);
+    this.sendQueued();
+    return Promise.all(calls.map(({ reply }) => reply)) as Promise<Replies<Steps>>;
   }
 
   private enqueue(call: Call): void {
-    if (this.failure) {
-      call.onFailure(this.failure, false);
+    const refusal = this.failure ?? (this.loss && call.isExpendable ? this.loss : undefined);
+    if (refusal) {
+      call.onFailure(refusal, false);
       return;
     }
     this.queue.push(call);
@@ -214,6 +366,8 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
 
   private sendQueued(): void {
     if (this.receiving || this.failure) return;
+    this.stayAlive(this.loss !== undefined && this.isWaiting());
+    if (this.loss) return;
     const { queue, channel } = this;
     const { window } = channel;
     if (queue.length > 0) {
@@ -255,6 +409,10 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
   }
 }
 
+function maxEagerBytesOf({ transport }: Connection): number {
+  return transport === 'tcp' ? MAX_EAGER_TCP_BYTES : MAX_EAGER_BYTES;
+}
+
 /** Leaves room to grow, so that a rising load is not held back while the server answers. */
 function wishFor(pendingCalls: number): number {
   return Math.min(Math.max(2 * pendingCalls, RESTING_CREDITS), MAX_CREDITS);
@@ -265,8 +423,10 @@ export function resultOf<Result>(reply: Reply<Result>): Result {
   return reply.result;
 }
 
-/** The error for a change whose reply never came. */
-export function inDoubt(cause: DafsError): DafsError {
-  const reason = `the change may or may not have been made, because ${cause.reason}`;
-  return new DafsError('EINDOUBT', reason, { cause });
+/** For what a reply has caused to be thrown. A fault of our own is thrown again. */
+export function asSessionError(error: unknown): DafsError {
+  if (error instanceof MalformedMessage)
+    return new DafsError('EPROTO', `bad reply from the server: ${error.message}`);
+  if (error instanceof DafsError) return error;
+  throw error;
 }

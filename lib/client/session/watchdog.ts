@@ -4,14 +4,18 @@ import { DafsError } from '../../base/errors.js';
 export interface Watched {
   /** Whether anything is waiting for the server. */
   isWaiting(): boolean;
-  /** Sends something that a live server answers at once. */
-  probe(): void;
+  /** It should send something that a live server answers at once. */
+  onSilence(silentMs: number): void;
   /** Called on every tick. Returns true if it wants more of them although nothing waits. */
   tidy(): boolean;
   giveUp(error: DafsError): void;
 }
 
 const MAX_TICK_MS = 1000;
+
+export function silenceOf(silentMs: number): DafsError {
+  return new DafsError('ETIMEDOUT', `the server has not answered for ${Math.round(silentMs)} ms`);
+}
 
 /**
  * Tells a silent server from a slow request. It counts ticks and not time, so that a process that
@@ -49,11 +53,11 @@ export class Watchdog {
     this.silentTicks = this.heard || !waiting ? 0 : this.silentTicks + 1;
     this.heard = false;
     if (this.silentTicks >= this.maxSilentTicks) {
-      const reason = `the server has not answered for ${this.timeoutMs} ms`;
-      this.watched.giveUp(new DafsError('ETIMEDOUT', reason));
+      this.silentTicks = 0;
+      this.watched.giveUp(silenceOf(this.timeoutMs));
       return;
     }
-    if (this.silentTicks > 0) this.watched.probe();
+    if (this.silentTicks > 0) this.watched.onSilence(this.silentTicks * this.tickMs);
     if (this.watched.tidy() || waiting) this.start();
   };
 }

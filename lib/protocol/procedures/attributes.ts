@@ -54,3 +54,6 @@ export const GET_FSATTR = procedure(
   struct({ file: fileHandle, wanted: u64 }),
   struct({ attributes: ref(fileSystemAttributes) }),
 );
+
+/** What a fenced client may ask, as it needs these to find a file and change its fence list. */
+export const FOR_FINDING = fileAttributes.bitmapOf(['type', 'handle']);

@@ -89,6 +89,13 @@ export const OPEN = procedure(
   struct({ file: fileHandle, stateId, changeInfo, namesFound: u32, flags: u32, delegation }),
 );
 
+export const OPEN_DOWNGRADE = procedure(
+  135,
+  'locking',
+  struct({ file: fileHandle, stateId, access: u32, deny: u32, shareKeyType: u32, shareKey: u64 }),
+  nothing,
+);
+
 export const CLOSE = procedure(115, 'modifying', struct({ file: fileHandle, stateId }), nothing);
 
 export const DELEGPURGE = procedure(118, 'modifying', nothing, nothing);

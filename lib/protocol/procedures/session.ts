@@ -44,6 +44,9 @@ const terms = {
 };
 export type Terms = { [Name in keyof typeof terms]: ValueOf<(typeof terms)[Name]> };
 
+/** Of a client's name, its fence id and an open's owner. */
+export const MAX_ID_BYTES = 1024;
+
 const connectArguments = {
   ...terms,
   fenceId: ref(byteString),

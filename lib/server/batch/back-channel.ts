@@ -52,7 +52,7 @@ export class BackChannel implements ConnectionHandler {
 
   onClose(error: DafsError): void {
     this.failure = error;
-    for (const call of this.channel.takeInFlight()) call.onFailure(error, true);
+    for (const { call } of this.channel.takeInFlight()) call.onFailure(error, true);
     this.noteClosed();
   }
 

@@ -12,7 +12,7 @@ import { type FileHandle } from '../../protocol/types.js';
 import { type Answer } from '../../storage/store.js';
 import { engine } from '../../transport/engine.js';
 import { Operation } from '../../transport/records.js';
-import { withFile } from '../file-use.js';
+import { withFile } from '../files/file-use.js';
 import { statusOfFailure } from '../request.js';
 import { type Session } from '../session.js';
 import { Gatherer } from './gatherer.js';
@@ -106,6 +106,10 @@ export class Batches {
     await this.notifier.drain();
   }
 
+  idle(): Promise<void> {
+    return this.running.idle();
+  }
+
   /** The client has gone, and its memory with it. */
   close(): void {
     for (const id of [...this.jobs.keys()]) this.cancel(id);
@@ -121,9 +125,9 @@ export class Batches {
     });
     this.jobs.set(request.id, job);
     this.running.enter();
-    withFile(session, request, job.isWrite ? 'write' : 'read', (file, use) => {
+    withFile(session, request, job.isWrite ? 'write' : 'read', (use) => {
       job.check();
-      job.hold(file, use);
+      job.hold(use);
       if (job.isWrite) this.gatherer.add(job);
       else job.start();
     }).catch((error: unknown) => {

@@ -1,9 +1,10 @@
+import { bytesIn } from '../../base/spans.js';
 import { Status } from '../../protocol/status.js';
 import { type FileHandle, MAX_TRANSFER_BYTES } from '../../protocol/types.js';
 import { type FileRange } from '../../storage/store.js';
 import { RemoteBuffers } from '../../transport/remote-buffers.js';
 import { type Session } from '../session.js';
-import { bytesIn, type Job } from './job.js';
+import { type Job } from './job.js';
 
 /** Of one file's held writes. A transfer takes at most 1024 buffers. */
 const MAX_BUFFERS = 256;

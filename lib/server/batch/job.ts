@@ -1,3 +1,4 @@
+import { bytesIn } from '../../base/spans.js';
 import { isUnwanted } from '../../protocol/hints.js';
 import {
   type BatchCompletion,
@@ -10,12 +11,9 @@ import { type DirectBuffer, MAX_TRANSFER_BYTES } from '../../protocol/types.js';
 import { type StoreFile } from '../../storage/store.js';
 import { type DoneListener, type Outcome } from '../../transport/engine.js';
 import { RemoteBuffers } from '../../transport/remote-buffers.js';
-import { type FileUse } from '../opens.js';
+import { type FileUse } from '../files/opens.js';
+import { type WritableFile } from '../files/writer.js';
 import { type Session } from '../session.js';
-
-export function bytesIn(parts: readonly { length: number }[]): number {
-  return parts.reduce((sum, { length }) => sum + length, 0);
-}
 
 /** The parts that are not empty, as far as one transfer reaches. */
 function within<Part extends { length: number }>(parts: readonly Part[]): Part[] {
@@ -37,7 +35,7 @@ export class Job implements DoneListener {
   readonly length: number;
   /** Whether its completion is to be reported without waiting for others. */
   isUrgent = false;
-  private held: { file: StoreFile; use: FileUse } | undefined;
+  private held: { file: StoreFile | WritableFile; use: FileUse } | undefined;
   private verifier = '';
 
   constructor(
@@ -66,13 +64,13 @@ export class Job implements DoneListener {
   }
 
   /** Keeps the file open until the job has finished. */
-  hold(file: StoreFile, use: FileUse): void {
+  hold(use: FileUse): void {
     use.transfers.enter();
-    this.held = { file, use };
+    this.held = { file: (this.isWrite ? use.writer : use.reader) as WritableFile, use };
   }
 
-  get file(): StoreFile {
-    return this.held?.file as StoreFile;
+  get file(): WritableFile {
+    return this.held?.file as WritableFile;
   }
 
   /** Call before the write, so that a loss while it runs shows as a change afterwards. */
@@ -92,7 +90,7 @@ export class Job implements DoneListener {
     if (this.isWrite) this.noteVerifier();
     if (!first) this.finish(Status.OK);
     else if (this.isWrite) file.writeDirect(first.position, target, this.request.checksum, this);
-    else file.readDirect(first.position, target, this);
+    else (file as StoreFile).readDirect(first.position, target, this);
   }
 
   onDone({ error, value, checksum }: Outcome): void {

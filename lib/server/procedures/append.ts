@@ -1,35 +1,27 @@
 import { isUnwanted } from '../../protocol/hints.js';
 import { type ValueOf } from '../../protocol/layout.js';
 import { APPEND_DIRECT, APPEND_INLINE } from '../../protocol/procedures/data.js';
-import { refuseUnless, Status, statusOfErrno } from '../../protocol/status.js';
+import { refuseUnless, Status } from '../../protocol/status.js';
 import { MAX_TRANSFER_BYTES, Stability } from '../../protocol/types.js';
-import { getUint64 } from '../../protocol/wire.js';
-import { AT_END, type StoreFile } from '../../storage/store.js';
-import { completed, type DoneListener } from '../../transport/engine.js';
-import { RemoteBuffers } from '../../transport/remote-buffers.js';
-import { type FileName, withFile } from '../file-use.js';
-import { type Handler } from '../request.js';
-import { type Session } from '../session.js';
+import { type Answer } from '../../storage/store.js';
+import { type FileName, withWriter } from '../files/file-use.js';
+import { append } from '../once/appends.js';
+import { type Handler, type Request } from '../request.js';
+import { fetchBytes } from './direct.js';
 import { handle } from './handle.js';
 
-function append(
-  session: Session,
+function appendFrom(
+  request: Request,
   input: FileName & { stability: number; length: number; hint: number },
-  write: (file: StoreFile, listener: DoneListener) => void,
+  source: () => Answer<Uint8Array>,
 ): Promise<ValueOf<typeof APPEND_INLINE.result>> {
-  const { stability, length } = input;
+  const { session } = request;
+  const { stability, length, file, hint } = input;
   refuseUnless(stability === Stability.DATA_SYNC || stability === Stability.FILE_SYNC);
-  return withFile(session, input, 'write', async (file) => {
-    const { verifier, handle } = file;
-    const { error, position } = await completed(write.bind(undefined, file), (outcome) => ({
-      error: outcome.error,
-      position: outcome.error === 0 ? getUint64(outcome.memory.view, outcome.payloadAt, true) : 0,
-    }));
-    refuseUnless(error === 0, statusOfErrno(error));
-    session.server.counters.bytesWritten += length;
-    refuseUnless((await session.server.store.commit(handle)) === verifier, Status.IO);
-    if (isUnwanted(input.hint)) session.evictor.drop(handle, { position, length });
-    return { position, verifier: verifier.toString('latin1'), stability: Stability.FILE_SYNC };
+  return withWriter(session, input, async (writer) => {
+    const result = await append(request, writer, await source());
+    if (isUnwanted(hint)) session.evictor.drop(file, { position: result.position, length });
+    return result;
   });
 }
 
@@ -39,18 +31,16 @@ export const appendHandlers: Handler[] = [
     const data = input.padded
       ? Buffer.from(request.inlineData(size, true, input.length))
       : input.data;
-    return append(request.session, input, (file, listener) => {
-      file.writeInline(AT_END, data, listener);
-    });
+    return appendFrom(request, input, () => data);
   }),
 
-  handle(APPEND_DIRECT, (input, { session }) => {
+  // The data is fetched first, so that a frozen client cannot hold up the appends of others.
+  handle(APPEND_DIRECT, (input, request) => {
     const { buffer, length, checksum } = input;
     refuseUnless(length <= MAX_TRANSFER_BYTES, Status.WRITE_TOOBIG);
     refuseUnless(length <= buffer.length);
-    const source = { ...session.target, buffers: RemoteBuffers.of({ ...buffer, length }) };
-    return append(session, input, (file, listener) => {
-      file.writeDirect(AT_END, source, checksum, listener);
-    });
+    return appendFrom(request, input, () =>
+      length === 0 ? Buffer.alloc(0) : fetchBytes(request.session, { ...buffer, length }, checksum),
+    );
   }),
 ];

@@ -10,6 +10,7 @@ import {
 } from '../../protocol/attributes.js';
 import {
   ACCESS,
+  FOR_FINDING,
   GET_FSATTR,
   GETATTR_DIRECT,
   GETATTR_INLINE,
@@ -27,13 +28,13 @@ import {
   ObjectType,
 } from '../../protocol/types.js';
 import { type Answer } from '../../storage/store.js';
-import { type FileName, withFile } from '../file-use.js';
+import { type FileName, withWriter } from '../files/file-use.js';
+import { resize } from '../once/resize.js';
 import { answerOf, READABLE } from '../readable.js';
 import { type Handler, type Request } from '../request.js';
-import { type Session } from '../session.js';
 import { changesAnything, changesOf, SETTABLE } from '../settable.js';
 import { deliver, fetch } from './direct.js';
-import { handle, type HandlerOptions } from './handle.js';
+import { handle, type HandlerOptions, PAST_FENCES } from './handle.js';
 
 /** FH_NOEXPIRE_WITH_OPEN and FH_VOLATILE_ANY. */
 const HANDLE_EXPIRY = 1 | 2;
@@ -45,7 +46,6 @@ const EVERYWHERE: FileSystemAttributes = {
   chownRestricted: true,
   refusesLongNames: true,
   uniqueHandles: true,
-  leaseSeconds: 2 ** 32 - 1, // state lasts as long as its session
   readError: Status.OK,
   aclSupport: 0,
   supportedFileAttributes: fileAttributes.bitmapOf([...READABLE, ...SETTABLE]),
@@ -70,19 +70,26 @@ const SIZE = fileAttributes.bitmapOf(['size']);
 
 /** A Refusal carries the bitmap of what was set before it, if anything was. */
 async function set(
-  session: Session,
+  request: Request,
   name: FileName,
   block: AttributeBlock<FileAttributes>,
 ): Promise<{ changed: bigint }> {
+  const { session } = request;
+  const { store, fences } = session.server;
   const { size, ...changes } = changesOf(block);
-  if (size !== undefined) await withFile(session, name, 'write', (file) => file.truncate(size));
+  const result = { changed: fileAttributes.blockOf(block.values).included };
+  const whole = changesAnything(changes) ? undefined : { procedure: SETATTR_INLINE, result };
+  if (size !== undefined)
+    await withWriter(session, name, (writer) => resize(request, writer, size, whole));
   try {
-    if (size === undefined || changesAnything(changes))
-      await session.server.store.setAttributes(name.file, changes);
+    if (size === undefined || !whole)
+      await fences.guard(session.client, [name.file], async () =>
+        store.setAttributes(name.file, changes),
+      );
   } catch (error) {
     throw size !== undefined && error instanceof Refusal ? new Refusal(error.status, SIZE) : error;
   }
-  return { changed: fileAttributes.blockOf(block.values).included };
+  return result;
 }
 
 const SAYING_WHAT_CHANGED: HandlerOptions<{ changed: bigint }> = {
@@ -124,12 +131,19 @@ function accessOf(
 }
 
 export const attributeHandlers: Handler[] = [
-  handle(GETATTR_INLINE, ({ file, wanted: included }, request) => {
-    const found = attributesOf(request, file);
-    if (found instanceof Promise)
-      return found.then((values) => ({ attributes: answerOf(included, values) }));
-    return { attributes: answerOf(included, found) };
-  }),
+  handle(
+    GETATTR_INLINE,
+    ({ file, wanted: included }, request) => {
+      const { server, client } = request.session;
+      if (!server.fences.isEmpty && (included & ~FOR_FINDING) !== 0n)
+        server.fences.check(client, file);
+      const found = attributesOf(request, file);
+      if (found instanceof Promise)
+        return found.then((values) => ({ attributes: answerOf(included, values) }));
+      return { attributes: answerOf(included, found) };
+    },
+    PAST_FENCES,
+  ),
 
   handle(GETATTR_DIRECT, async ({ file, wanted, buffer }, request) => {
     const block = answerOf(wanted, await attributesOf(request, file));
@@ -138,26 +152,38 @@ export const attributeHandlers: Handler[] = [
 
   handle(
     SETATTR_INLINE,
-    (input, { session }) => set(session, input, input.attributes),
+    (input, request) => set(request, input, input.attributes),
     SAYING_WHAT_CHANGED,
   ),
 
   handle(
     SETATTR_DIRECT,
-    async (input, { session }) =>
-      set(session, input, await fetch(session, fileAttributes, input.buffer, input.checksum)),
+    async (input, request) =>
+      set(
+        request,
+        input,
+        await fetch(request.session, fileAttributes, input.buffer, input.checksum),
+      ),
     SAYING_WHAT_CHANGED,
   ),
 
-  handle(VERIFY, async ({ file, attributes }, request) => {
-    refuseUnless(await areSame(request, file, attributes), Status.NOT_SAME);
-    return {};
-  }),
+  handle(
+    VERIFY,
+    async ({ file, attributes }, request) => {
+      refuseUnless(await areSame(request, file, attributes), Status.NOT_SAME);
+      return {};
+    },
+    PAST_FENCES,
+  ),
 
-  handle(NVERIFY, async ({ file, attributes }, request) => {
-    refuseUnless(!(await areSame(request, file, attributes)), Status.SAME);
-    return {};
-  }),
+  handle(
+    NVERIFY,
+    async ({ file, attributes }, request) => {
+      refuseUnless(!(await areSame(request, file, attributes)), Status.SAME);
+      return {};
+    },
+    PAST_FENCES,
+  ),
 
   handle(ACCESS, async ({ file, access: asked }, request) => {
     const { type } = await attributesOf(request, file);
@@ -169,7 +195,13 @@ export const attributeHandlers: Handler[] = [
   handle(GET_FSATTR, async ({ file, wanted }, request) => {
     await attributesOf(request, file); // a store may describe itself without looking at the file
     const own = await request.session.server.store.describeFileSystem(file);
-    const values = { ...EVERYWHERE, ...own, handle: file.slice(0, FILE_SYSTEM_HANDLE_BYTES) };
+    const leaseSeconds = Math.max(Math.floor(request.session.server.leaseMs / 1000), 1);
+    const values = {
+      ...EVERYWHERE,
+      ...own,
+      leaseSeconds,
+      handle: file.slice(0, FILE_SYSTEM_HANDLE_BYTES),
+    };
     values.supportedFileSystemAttributes = fileSystemAttributes.blockOf(values).included;
     return { attributes: { included: wanted, values } };
   }),

@@ -2,7 +2,7 @@
 import { type Advice, asksForPrefetch, isUnwanted, PATTERNS } from '../../protocol/hints.js';
 import { CACHE_HINT, COMMIT, FIND_DATA } from '../../protocol/procedures/data.js';
 import { refuseUnless } from '../../protocol/status.js';
-import { withFile } from '../file-use.js';
+import { withReader } from '../files/file-use.js';
 import { type Handler } from '../request.js';
 import { handle } from './handle.js';
 
@@ -27,6 +27,6 @@ export const dataHandlers: Handler[] = [
   }),
 
   handle(FIND_DATA, (input, { session }) =>
-    withFile(session, input, 'read', (file) => file.findData(input.position)),
+    withReader(session, input, (file) => file.findData(input.position)),
   ),
 ];

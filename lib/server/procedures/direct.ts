@@ -5,6 +5,7 @@ import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
 import { type DirectBuffer } from '../../protocol/types.js';
 import { MalformedMessage, Reader, wireMemory, Writer } from '../../protocol/wire.js';
 import { MAX_MESSAGE_BYTES } from '../../transport/limits.js';
+import { checksumOf } from '../../transport/memory.js';
 import { RemoteBuffers } from '../../transport/remote-buffers.js';
 import { type Session } from '../session.js';
 
@@ -33,6 +34,17 @@ export async function deliver<T>(
   return checksum;
 }
 
+/** Throws a Refusal. */
+export async function fetchBytes(
+  { connection, terms }: Session,
+  buffer: DirectBuffer,
+  checksum: number,
+): Promise<Buffer> {
+  const data = await connection.readRemote(RemoteBuffers.of(buffer)).catch(connectionBroke);
+  refuseUnless(!terms.checksums || checksumOf(data) >>> 0 === checksum >>> 0, Status.CHKSUM);
+  return data;
+}
+
 /** The value must lie within the size of a message. Throws a Refusal. */
 export async function fetch<T>(
   session: Session,
@@ -40,19 +52,12 @@ export async function fetch<T>(
   buffer: DirectBuffer,
   checksum: number,
 ): Promise<T> {
-  const { connection, littleEndian, terms } = session;
   refuseUnless(buffer.length > 0 && buffer.length <= MAX_DIRECT_BYTES);
-  const memory = wireMemory(
-    await connection.readRemote(RemoteBuffers.of(buffer)).catch(connectionBroke),
-  );
-  refuseUnless(
-    !terms.checksums || fletcher32(memory.view, 0, buffer.length) === checksum,
-    Status.CHKSUM,
-  );
+  const memory = wireMemory(await fetchBytes(session, buffer, checksum));
   // References may share their target, so what a value decodes to grows with the square of its size.
   const end = Math.min(buffer.length, MAX_MESSAGE_BYTES);
   try {
-    return layout.read(new Reader(memory, end, littleEndian), 0);
+    return layout.read(new Reader(memory, end, session.littleEndian), 0);
   } catch (error) {
     throw error instanceof MalformedMessage ? new Refusal(Status.INVAL) : error;
   }

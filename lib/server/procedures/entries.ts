@@ -2,14 +2,20 @@ import { type ByteString } from '../../base/byte-string.js';
 import { type ValueOf } from '../../protocol/layout.js';
 import { CREATE, LINK, REMOVE, RENAME } from '../../protocol/procedures/directories.js';
 import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
-import { type FileHandle, ObjectType, RemoveMode } from '../../protocol/types.js';
-import { type NewObject, type Removal, type Store } from '../../storage/store.js';
+import { type FileHandle, ObjectType, RemoveMode, UNKNOWN_CHANGE } from '../../protocol/types.js';
+import { entryAt, type Found, type NewObject, type Removal } from '../../storage/store.js';
+import { Claim } from '../clients/claims.js';
 import { type ServerContext } from '../context.js';
-import { type Handler } from '../request.js';
+import { discardIfUnreachable } from '../files/shares.js';
+import { makeStable, once, spotOf } from '../once/intents.js';
+import { type Handler, type Request } from '../request.js';
+import { type Session } from '../session.js';
 import { changesAnything, changesOf } from '../settable.js';
+import { type Intent } from '../state/records.js';
 import { handle } from './handle.js';
 
 type Creation = ValueOf<typeof CREATE.arguments>;
+type Renaming = ValueOf<typeof RENAME.arguments>;
 
 const DEFAULT_DIRECTORY_MODE = 0o755;
 const DEFAULT_MODE = 0o644;
@@ -46,62 +52,200 @@ function objectOf(object: Creation['object'], mode: number | undefined): NewObje
 }
 
 /** Undefined if the name leads nowhere. The change itself will say why, if that matters to it. */
-async function fileNamed(
-  store: Store,
+async function entryOf(
+  { store }: ServerContext,
   directory: FileHandle,
   name: ByteString,
-): Promise<FileHandle | undefined> {
-  try {
-    return (await store.lookUp(directory, [name])).file;
-  } catch (error) {
-    if (error instanceof Refusal) return undefined;
-    throw error;
+): Promise<Found | undefined> {
+  return store.isAttribute(directory) ? undefined : entryAt(store, directory, name);
+}
+
+function handlesOf(...entries: (Found | undefined)[]): FileHandle[] {
+  return entries.flatMap((entry) => entry?.file ?? []);
+}
+
+/** Throws a Refusal if the file's openers, or `unlessOpen`, forbid taking its name away. */
+async function checkRemovable(
+  session: Session,
+  { file }: Found,
+  unlessOpen: boolean,
+): Promise<void> {
+  const { grace, files, clients } = session.server;
+  if (!grace.isOver)
+    await (unlessOpen ? grace.over(session) : grace.clearOf(session, Claim.DENY_DELETE, file));
+  for (const { share, client } of [...(files.find(file)?.opens ?? [])]) {
+    if (!unlessOpen && !share.deniesDelete) continue;
+    refuseUnless(client.hasLapsed, Status.DENYDISP_CONFLICT);
+    await session.unlessClosed(clients.forget(client));
   }
 }
 
-/** The file with this name, if its openers, or `unlessOpen`, forbid taking the name away. */
-async function keptFile(
-  { store, openFiles }: ServerContext,
-  directory: FileHandle,
-  name: ByteString,
-  unlessOpen = false,
-): Promise<FileHandle | undefined> {
-  if (!unlessOpen && !openFiles.anyDeniesDelete) return undefined;
-  const file = await fileNamed(store, directory, name);
-  if (file === undefined) return undefined;
-  return (unlessOpen ? openFiles.isOpen(file) : openFiles.deniesDelete(file)) ? file : undefined;
+async function noteRemoved(server: ServerContext, entry: Found | undefined): Promise<void> {
+  if (!entry || (entry.attributes.type !== ObjectType.DIRECTORY && entry.attributes.links !== 1))
+    return;
+  await server.files.using(entry.file, (state) => {
+    state.isNameless = true;
+    return discardIfUnreachable(server, state).catch(server.onFault);
+  });
+}
+
+/** Or a power cut could leave the new name on an empty file. */
+async function syncData({ store }: ServerContext, { file, attributes }: Found): Promise<void> {
+  if (attributes.type !== ObjectType.REGULAR || store.isReadOnly(file)) return;
+  await makeStable(store, file).catch(() => {
+    throw new Refusal(Status.IO);
+  });
+}
+
+async function create(
+  request: Request,
+  { file, name, object, attributes }: Creation,
+): Promise<ValueOf<typeof CREATE.result>> {
+  const { server, client } = request.session;
+  const { store, fences } = server;
+  refuseUnless(object.type === 'directory' || Object.keys(attributes.values).length === 0);
+  const { size, mode, ...others } = changesOf(attributes);
+  refuseUnless(size === undefined);
+  const wanted = objectOf(object, mode);
+  const existing = await entryOf(server, file, name);
+  const intent = (): Intent | undefined =>
+    existing
+      ? undefined
+      : { kind: 'made', directory: spotOf(store, file), name, type: wanted.type };
+  const plan = {
+    procedure: CREATE,
+    file,
+    intent,
+    expected: { file: '', changeInfo: UNKNOWN_CHANGE },
+  };
+  return fences.guard(client, [file], () =>
+    once(request, plan, async () => {
+      const made = await store.create(file, name, wanted);
+      if (changesAnything(others)) await store.setAttributes(made.file, others);
+      await makeStable(store, file);
+      return made;
+    }),
+  );
+}
+
+async function remove(
+  request: Request,
+  { file, name, mode }: ValueOf<typeof REMOVE.arguments>,
+): Promise<ValueOf<typeof REMOVE.result>> {
+  const { session } = request;
+  const { server } = session;
+  const { store, fences } = server;
+  const removal = REMOVALS.get(mode);
+  refuseUnless(removal !== undefined);
+  const entry = await entryOf(server, file, name);
+  if (entry) await checkRemovable(session, entry, mode === RemoveMode.UNLESS_OPEN);
+  const intent = (): Intent | undefined =>
+    entry && {
+      kind: 'removed',
+      directory: spotOf(store, file),
+      name,
+      fileId: String(entry.attributes.fileId),
+    };
+  const plan = { procedure: REMOVE, file, intent, expected: { changeInfo: UNKNOWN_CHANGE } };
+  const result = await fences.guard(session.client, [file, ...handlesOf(entry)], () =>
+    once(request, plan, async () => {
+      const changeInfo = await store.remove(file, name, removal);
+      await makeStable(store, file);
+      return { changeInfo };
+    }),
+  );
+  await noteRemoved(server, entry);
+  return result;
+}
+
+async function rename(
+  request: Request,
+  { source, oldName, file, name }: Renaming,
+): Promise<ValueOf<typeof RENAME.result>> {
+  const { session } = request;
+  const { server } = session;
+  const { store, fences } = server;
+  const [found, there] = await Promise.all([
+    entryOf(server, source, oldName),
+    entryOf(server, file, name),
+  ]);
+  // A rename between two names of one file changes nothing.
+  const [moved, replaced] = found?.file === there?.file ? [] : [found, there];
+  if (replaced) await checkRemovable(session, replaced, false);
+  if (moved && replaced) await syncData(server, moved);
+  const intent = (): Intent | undefined =>
+    moved && {
+      kind: 'named',
+      directory: spotOf(store, file),
+      name,
+      fileId: String(moved.attributes.fileId),
+      from: spotOf(store, source),
+    };
+  const plan = {
+    procedure: RENAME,
+    file,
+    intent,
+    expected: { source: UNKNOWN_CHANGE, target: UNKNOWN_CHANGE },
+  };
+  const result = await fences.guard(
+    session.client,
+    [source, file, ...handlesOf(found, there)],
+    () =>
+      once(request, plan, async () => {
+        const changes = await store.rename(source, oldName, file, name);
+        await makeStable(store, file, source);
+        return changes;
+      }),
+  );
+  await noteRemoved(server, replaced);
+  return result;
+}
+
+async function link(
+  request: Request,
+  { source, file, name }: ValueOf<typeof LINK.arguments>,
+): Promise<ValueOf<typeof LINK.result>> {
+  const { server, client } = request.session;
+  const { store, fences } = server;
+  const linked = await store.lookUp(source, []);
+  const existing = await entryOf(server, file, name);
+  if (!existing) await syncData(server, linked);
+  const intent = (): Intent | undefined =>
+    existing
+      ? undefined
+      : {
+          kind: 'named',
+          directory: spotOf(store, file),
+          name,
+          fileId: String(linked.attributes.fileId),
+        };
+  const plan = { procedure: LINK, file, intent, expected: { changeInfo: UNKNOWN_CHANGE } };
+  return fences.guard(client, [source, file], () =>
+    once(request, plan, async () => {
+      const changeInfo = await store.link(source, file, name);
+      await makeStable(store, file);
+      return { changeInfo };
+    }),
+  );
+}
+
+/** Runs `change` while no other request can alter the names that it concerns. */
+function withNames<Input extends { file: FileHandle; name: ByteString }, Result>(
+  change: (request: Request, input: Input) => Promise<Result>,
+  otherNames: (input: Input) => ByteString[] = () => [],
+): (input: Input, request: Request) => Promise<Result> {
+  return (input, request) =>
+    request.session.server.names.alone([input.file + input.name, ...otherNames(input)], () =>
+      change(request, input),
+    );
 }
 
 export const entryHandlers: Handler[] = [
-  handle(CREATE, async ({ file, name, object, attributes }, { session }) => {
-    const { store } = session.server;
-    refuseUnless(object.type === 'directory' || Object.keys(attributes.values).length === 0);
-    const { size, mode, ...others } = changesOf(attributes);
-    refuseUnless(size === undefined);
-    const made = await store.create(file, name, objectOf(object, mode));
-    if (changesAnything(others)) await store.setAttributes(made.file, others);
-    return made;
-  }),
-
-  handle(REMOVE, async ({ file, name, mode }, { session: { server } }) => {
-    const removal = REMOVALS.get(mode);
-    refuseUnless(removal !== undefined);
-    const kept = await keptFile(server, file, name, mode === RemoveMode.UNLESS_OPEN);
-    refuseUnless(kept === undefined, Status.DENYDISP_CONFLICT);
-    return { changeInfo: await server.store.remove(file, name, removal) };
-  }),
-
-  handle(RENAME, async ({ source, oldName, file, name }, { session: { server } }) => {
-    const kept = await keptFile(server, file, name);
-    // A rename between two names of one file changes nothing.
-    refuseUnless(
-      kept === undefined || kept === (await fileNamed(server.store, source, oldName)),
-      Status.DENYDISP_CONFLICT,
-    );
-    return server.store.rename(source, oldName, file, name);
-  }),
-
-  handle(LINK, async ({ source, file, name }, { session }) => ({
-    changeInfo: await session.server.store.link(source, file, name),
-  })),
+  handle(CREATE, withNames(create)),
+  handle(REMOVE, withNames(remove)),
+  handle(
+    RENAME,
+    withNames(rename, ({ source, oldName }) => [source + oldName]),
+  ),
+  handle(LINK, withNames(link)),
 ];

@@ -1,4 +1,4 @@
-import { STAT } from '../../protocol/procedures/stat.js';
+import { STAT, type Summary, summaryOf } from '../../protocol/procedures/stat.js';
 import { byteString } from '../../protocol/layout.js';
 import {
   GET_ROOT_HANDLE,
@@ -9,12 +9,24 @@ import {
   READLINK_INLINE,
 } from '../../protocol/procedures/files.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
-import { ObjectType } from '../../protocol/types.js';
-import { type PartlyFound } from '../../storage/store.js';
-import { type Handler } from '../request.js';
+import { type FileHandle, ObjectType } from '../../protocol/types.js';
+import { type PartlyFound, type Place } from '../../storage/store.js';
+import { type Handler, type Request } from '../request.js';
+import { type Session } from '../session.js';
 import { deliver } from './direct.js';
-import { type Request } from '../request.js';
-import { handle } from './handle.js';
+import { handle, PAST_FENCES } from './handle.js';
+
+/** A number is the status of a failure. */
+function summarize(
+  { server: { store, fences }, client }: Session,
+  directory: FileHandle,
+  path: Place,
+): Promise<Summary | number> {
+  if (fences.isEmpty) return store.summarize(directory, path);
+  return Promise.resolve(store.lookUp(directory, path)).then(({ file, attributes }) =>
+    fences.admits(client, file) ? summaryOf(attributes) : Status.FENCED,
+  );
+}
 
 export const fileHandlers: Handler[] = [
   handle(GET_ROOT_HANDLE, (_, { session }) => ({ file: session.server.store.root })),
@@ -27,15 +39,19 @@ export const fileHandlers: Handler[] = [
       chain?.noteFound(found);
       return { file: found.file, namesFound: path.length };
     },
-    { refuse: ({ status, result }) => ({ status, result: result as PartlyFound | undefined }) },
+    {
+      ...PAST_FENCES,
+      refuse: ({ status, result }) => ({ status, result: result as PartlyFound | undefined }),
+    },
   ),
 
   {
     procedure: STAT,
     needsSession: true,
+    ...PAST_FENCES,
     run(request: Request): void {
       const { file, path } = request.readArguments(STAT);
-      request.session.server.store.summarize(file, path).then(
+      summarize(request.session, file, path).then(
         (found) => {
           if (typeof found === 'number') request.replyStatus(found);
           else request.reply(STAT, found);
@@ -47,28 +63,40 @@ export const fileHandlers: Handler[] = [
     },
   },
 
-  handle(LOOKUPP, async ({ file }, { session }) => {
-    const { store } = session.server;
-    const { type } = (await store.lookUp(file, [])).attributes;
-    refuseUnless(
-      type === ObjectType.DIRECTORY || type === ObjectType.ATTRIBUTE_DIRECTORY,
-      Status.NOTDIR,
-    );
-    const parent = await store.parentOf(file);
-    refuseUnless(parent !== undefined, Status.NOENT);
-    return { file: parent };
-  }),
+  handle(
+    LOOKUPP,
+    async ({ file }, { session }) => {
+      const { store } = session.server;
+      const { type } = (await store.lookUp(file, [])).attributes;
+      refuseUnless(
+        type === ObjectType.DIRECTORY || type === ObjectType.ATTRIBUTE_DIRECTORY,
+        Status.NOTDIR,
+      );
+      const parent = await store.parentOf(file);
+      refuseUnless(parent !== undefined, Status.NOENT);
+      return { file: parent };
+    },
+    PAST_FENCES,
+  ),
 
   handle(OPENATTR, async ({ file }, { session }) => ({
     file: await session.server.store.attributeDirectoryOf(file),
   })),
 
-  handle(READLINK_INLINE, async ({ file }, { session }) => ({
-    target: await session.server.store.readLink(file),
-  })),
+  handle(
+    READLINK_INLINE,
+    async ({ file }, { session }) => ({
+      target: await session.server.store.readLink(file),
+    }),
+    PAST_FENCES,
+  ),
 
-  handle(READLINK_DIRECT, async ({ file, buffer }, { session }) => {
-    const target = await session.server.store.readLink(file);
-    return { checksum: await deliver(session, byteString, target, [buffer]) };
-  }),
+  handle(
+    READLINK_DIRECT,
+    async ({ file, buffer }, { session }) => {
+      const target = await session.server.store.readLink(file);
+      return { checksum: await deliver(session, byteString, target, [buffer]) };
+    },
+    PAST_FENCES,
+  ),
 ];

@@ -4,9 +4,12 @@ import { attributeHandlers } from './attributes.js';
 import { batchHandlers } from './batch.js';
 import { dataHandlers } from './data.js';
 import { entryHandlers } from './entries.js';
+import { fencingHandlers } from './fencing.js';
 import { fileHandlers } from './files.js';
 import { listingHandlers } from './listing.js';
+import { lockHandlers } from './locks.js';
 import { openHandlers } from './open.js';
+import { recoveryHandlers } from './recovery.js';
 import { sessionHandlers } from './session.js';
 import { transferHandlers } from './transfers.js';
 
@@ -22,6 +25,9 @@ const HANDLERS = new Map(
     ...appendHandlers,
     ...dataHandlers,
     ...batchHandlers,
+    ...lockHandlers,
+    ...fencingHandlers,
+    ...recoveryHandlers,
   ].map((handler) => [handler.procedure.number, handler]),
 );
 

@@ -1,164 +1,269 @@
-import { createHash } from 'node:crypto';
-import { isDeepStrictEqual } from 'node:util';
-
 import { doNothing } from '../../base/abort.js';
 import { type ByteString } from '../../base/byte-string.js';
 import { type ValueOf } from '../../protocol/layout.js';
-import { CLOSE, DELEGPURGE, DELEGRETURN, OPEN } from '../../protocol/procedures/files.js';
-import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
-import { type FileHandle, ShareAccess, type Time } from '../../protocol/types.js';
 import {
+  CLOSE,
+  DELEGPURGE,
+  DELEGRETURN,
+  OPEN,
+  OPEN_DOWNGRADE,
+} from '../../protocol/procedures/files.js';
+import { MAX_ID_BYTES } from '../../protocol/procedures/session.js';
+import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
+import {
+  type FileHandle,
+  NO_STATE_ID,
+  ObjectType,
+  ShareAccess,
+  ShareKeyType,
+  UNKNOWN_CHANGE,
+} from '../../protocol/types.js';
+import {
+  deeperBy,
+  entryAt,
   type Opened,
   type OpenRequest,
   type PartlyFound,
-  type Store,
+  type Place,
 } from '../../storage/store.js';
-import { type Handler } from '../request.js';
-import { changesAnything, changesOf } from '../settable.js';
-import { handle } from './handle.js';
+import { type CreateHow, finishing, openOrCreate } from '../files/creation.js';
+import { withWriter } from '../files/file-use.js';
+import { type Open, type Share, stateIdOf } from '../files/opens.js';
+import { admitOpen, claimsOf, closeOpen, downgradeOpen } from '../files/shares.js';
+import { makeStable, once, spotOf } from '../once/intents.js';
+import { resize } from '../once/resize.js';
+import { type Handler, type Request } from '../request.js';
+import { changesOf } from '../settable.js';
+import { type Intent } from '../state/records.js';
+import { handle, PAST_FENCES } from './handle.js';
+import { recall } from './recovery.js';
 
 type OpenArguments = ValueOf<typeof OPEN.arguments>;
 type OpenResult = ValueOf<typeof OPEN.result>;
 
-const DEFAULT_MODE = 0o644;
-const NO_ATTRIBUTES = { included: 0n, values: {} };
+const PLAIN: CreateHow = { type: 'unchecked', attributes: { included: 0n, values: {} } };
 
 const BLANK_RESULT: OpenResult = {
   file: '',
   stateId: '',
-  changeInfo: { before: 0n, after: 0n, atomic: false },
+  changeInfo: UNKNOWN_CHANGE,
   namesFound: 0,
   flags: 0,
   delegation: { type: 'none' },
 };
 
-/** Runs `work` on a file that has just been opened, and closes it if that fails. */
-async function finishing(found: Opened, work: () => Promise<void>): Promise<Opened> {
+function shareOf({
+  access,
+  deny,
+  shareKeyType,
+  shareKey,
+}: Omit<ValueOf<typeof OPEN_DOWNGRADE.arguments>, 'file' | 'stateId'>): Omit<
+  Share,
+  'deniesDelete'
+> {
+  refuseUnless(
+    access >= ShareAccess.READ && access <= ShareAccess.BOTH && deny <= ShareAccess.BOTH,
+  );
+  refuseUnless(shareKeyType === ShareKeyType.NONE || shareKeyType === ShareKeyType.BOTH);
+  return { access, deny, key: shareKeyType === ShareKeyType.NONE ? undefined : shareKey };
+}
+
+/** One OPEN, from its claim to its result. */
+class Opening {
+  private readonly share: Share;
+  private readonly access: OpenRequest;
+  private readonly how: CreateHow | undefined;
+  private readonly empties: boolean;
+
+  constructor(
+    private readonly request: Request,
+    private readonly input: OpenArguments,
+  ) {
+    const { access, creation, owner, denyDelete } = input;
+    refuseUnless(owner.length <= MAX_ID_BYTES);
+    this.share = { ...shareOf(input), deniesDelete: denyDelete };
+    this.access = {
+      read: (access & ShareAccess.READ) !== 0,
+      write: (access & ShareAccess.WRITE) !== 0,
+    };
+    const how = (this.how = creation.type === 'create' ? creation.how : undefined);
+    this.empties =
+      how !== undefined && how.type !== 'exclusive' && changesOf(how.attributes).size === 0;
+  }
+
+  async run(): Promise<OpenResult> {
+    const { session } = this.request;
+    const { server, client } = session;
+    const { claim, owner } = this.input;
+    const isReclaim = claim.type === 'previous';
+    if (!isReclaim && client.isAwaited) await session.unlessClosed(server.grace.finish(client));
+    const found = await this.find();
+    const result = this.resultOf(found);
+    const wasOpen = client.opens.has(result.stateId);
+    const open = await admitOpen(
+      session,
+      found.opened,
+      owner,
+      this.share,
+      isReclaim ? 'reclaimed' : found.created ? 'made' : 'found',
+    );
+    // Only now, so that an open which is refused has changed nothing.
+    if (this.empties && !found.created && !server.store.isAttribute(result.file)) {
+      await this.empty(open, result).catch(async (error: unknown) => {
+        if (!wasOpen) await closeOpen(server, open, true).catch(doNothing);
+        throw error;
+      });
+    }
+    return result;
+  }
+
+  private resultOf({ opened: { handle: file }, changeInfo }: Opened): OpenResult {
+    const { claim, owner } = this.input;
+    const stateId = stateIdOf(this.request.session.client.key, file, owner);
+    return {
+      ...BLANK_RESULT,
+      file,
+      stateId,
+      changeInfo,
+      namesFound: claim.type === 'path' ? claim.path.length : 0,
+    };
+  }
+
+  private async find(): Promise<Opened> {
+    const { how, access } = this;
+    const { claim } = this.input;
+    const { session } = this.request;
+    const { store, fences } = session.server;
+    if (claim.type === 'previous') {
+      refuseUnless(how === undefined);
+      await session.unlessClosed(recall(session, claim.file, []));
+      return store.open(claim.file, [], access);
+    }
+    if (claim.type === 'unlinked') {
+      refuseUnless(how?.type !== 'exclusive');
+      fences.check(session.client, claim.file);
+      return openOrCreate(store, claim.file, [], { ...access, unlinked: true }, how ?? PLAIN);
+    }
+    refuseUnless(claim.type === 'path', Status.NOTSUPP);
+    refuseUnless(claim.path.length > 0);
+    if (!how) return store.open(claim.file, claim.path, access);
+    // An attribute that is open is a copy, so nothing changes before it is closed.
+    if (store.isAttribute(claim.file))
+      return openOrCreate(
+        store,
+        claim.file,
+        claim.path,
+        { ...access, truncate: this.empties },
+        how,
+      );
+    return this.createAt(claim.file, claim.path, how);
+  }
+
+  private async createAt(start: FileHandle, path: Place, how: CreateHow): Promise<Opened> {
+    const { store, names } = this.request.session.server;
+    const name = path.at(-1) as ByteString;
+    const directory = path.length > 1 ? (await store.lookUp(start, path.slice(0, -1))).file : start;
+    return deeperBy(path.length - 1, () =>
+      names.alone([directory + name], async () =>
+        (await entryAt(store, directory, name))
+          ? openOrCreate(store, directory, [name], this.access, how)
+          : this.createNew(directory, name, how, path.length),
+      ),
+    );
+  }
+
+  private async createNew(
+    directory: FileHandle,
+    name: ByteString,
+    how: CreateHow,
+    namesFound: number,
+  ): Promise<Opened> {
+    const { server, client } = this.request.session;
+    const { store } = server;
+    const opener = { owner: this.input.owner, claims: claimsOf(this.share) };
+    const intent = (): Intent => ({
+      kind: 'made',
+      directory: spotOf(store, directory),
+      name,
+      type: ObjectType.REGULAR,
+      opener,
+    });
+    const plan = {
+      procedure: OPEN,
+      file: directory,
+      intent,
+      expected: { ...BLANK_RESULT, namesFound },
+    };
+    let made!: Opened;
+    await server.fences.guard(client, [directory], () =>
+      once(this.request, plan, async () => {
+        made = await openOrCreate(store, directory, [name], this.access, how);
+        await finishing(made, async () => {
+          await makeStable(store, directory);
+          if (opener.claims !== 0)
+            await server.claims.record(client, made.opened.handle, opener.claims);
+        });
+        return this.resultOf(made);
+      }),
+    );
+    return made;
+  }
+
+  private empty({ writer, stateId }: Open, result: OpenResult): Promise<void> {
+    const name = { file: result.file, stateId: writer ? stateId : NO_STATE_ID };
+    return withWriter(this.request.session, name, (each) =>
+      resize(this.request, each, 0, { procedure: OPEN, result }),
+    );
+  }
+}
+
+/** Whatever fails, the file is closed: the client will not ask again. */
+async function close(request: Request, open: Open): Promise<void> {
+  const { server, client } = request.session;
+  const { locks, fences, store } = server;
+  const { file } = open.state;
   try {
-    await work();
-    return found;
+    if (locks.active.has(open.state)) await open.transfers.idle();
+    await locks.unlockAll(request, open);
+    if (open.writer && store.isAttribute(file))
+      await fences.guard(client, [file], () => closeOpen(server, open, false));
+    else await closeOpen(server, open, false);
   } catch (error) {
-    await found.opened.close(true).catch(doNothing);
+    if (!open.isClosed) await locks.forfeit(open).finally(() => closeOpen(server, open, true));
     throw error;
   }
 }
 
-/** As in NFS, the verifier is kept in the times, which the client sets afterwards. */
-function timesOf(verifier: ByteString): { accessTime: Time; modifyTime: Time } {
-  // Every file system can keep 31 bits of seconds. The hash makes each of the 64 bits count.
-  const digest = createHash('sha256').update(verifier, 'latin1').digest();
-  const timeAt = (at: number): Time => ({
-    seconds: BigInt(digest.readUint32LE(at) >>> 1),
-    nanoseconds: 0,
-  });
-  return { accessTime: timeAt(0), modifyTime: timeAt(4) };
-}
-
-/** A repeat of the request that made the file opens it. */
-async function createExclusively(
-  store: Store,
-  directory: FileHandle,
-  names: readonly ByteString[],
-  request: OpenRequest,
-  verifier: ByteString,
-): Promise<Opened> {
-  const times = timesOf(verifier);
-  let made: Opened;
-  try {
-    made = await store.open(directory, names, {
-      ...request,
-      create: true,
-      exclusive: true,
-      mode: DEFAULT_MODE,
-    });
-  } catch (error) {
-    if (!(error instanceof Refusal) || error.status !== Status.EXIST) throw error;
-    const { file, attributes } = await store.lookUp(directory, names);
-    const { accessTime, modifyTime } = attributes;
-    if (!isDeepStrictEqual({ accessTime, modifyTime }, times)) throw error;
-    return store.open(file, [], request);
-  }
-  return finishing(made, async () => {
-    await store.setAttributes(made.opened.handle, times);
-    await store.commit(made.opened.handle);
-  });
-}
-
-/** For a new file that its creator has not opened for writing. */
-async function resize(store: Store, file: FileHandle, size: number): Promise<void> {
-  const { opened } = await store.open(file, [], { write: true });
-  try {
-    await opened.truncate(size);
-  } finally {
-    await opened.close();
-  }
-}
-
-async function open(store: Store, { claim, access, creation }: OpenArguments): Promise<Opened> {
-  refuseUnless(claim.type === 'path' || claim.type === 'unlinked', Status.NOTSUPP);
-  const unlinked = claim.type === 'unlinked';
-  const names = unlinked ? [] : claim.path;
-  const how = creation.type === 'create' ? creation.how : undefined;
-  refuseUnless(unlinked ? how?.type !== 'exclusive' : names.length > 0);
-  const request = {
-    read: (access & ShareAccess.READ) !== 0,
-    write: (access & ShareAccess.WRITE) !== 0,
-  };
-  if (how?.type === 'exclusive')
-    return createExclusively(store, claim.file, names, request, how.verifier);
-
-  const { mode = DEFAULT_MODE, size, ...others } = changesOf(how?.attributes ?? NO_ATTRIBUTES);
-  const found = await store.open(claim.file, names, {
-    ...request,
-    unlinked,
-    create: unlinked || how !== undefined,
-    exclusive: how?.type === 'guarded',
-    truncate: size === 0,
-    mode,
-  });
-  if (!found.created) return found;
-  return finishing(found, async () => {
-    if (size)
-      await (request.write
-        ? found.opened.truncate(size)
-        : resize(store, found.opened.handle, size));
-    if (changesAnything(others)) await store.setAttributes(found.opened.handle, others);
-  });
-}
-
 export const openHandlers: Handler[] = [
+  handle(OPEN, async (input, request) => new Opening(request, input).run(), {
+    ...PAST_FENCES,
+    refuse({ status, result }) {
+      const partly = result as PartlyFound | undefined;
+      return { status, result: partly && { ...BLANK_RESULT, ...partly } };
+    },
+  }),
+
   handle(
-    OPEN,
-    async (input, { session }) => {
-      const { claim, owner, access } = input;
-      refuseUnless(access >= ShareAccess.READ && access <= ShareAccess.BOTH);
-      refuseUnless(input.deny === 0 && input.shareKeyType === 0, Status.NOTSUPP);
-      const { opened, changeInfo } = await open(session.server.store, input);
-      const held = session.opens.add(owner, opened, access);
-      if (input.denyDelete) session.server.openFiles.denyDelete(held);
-      const namesFound = claim.type === 'path' ? claim.path.length : 0;
-      return {
-        ...BLANK_RESULT,
-        file: opened.handle,
-        stateId: held.stateId,
-        changeInfo,
-        namesFound,
-      };
+    OPEN_DOWNGRADE,
+    async (input, { session: { opens, batches } }) => {
+      const open = opens.get(input.file, input.stateId);
+      batches.flush(input.file);
+      await downgradeOpen(open, shareOf(input));
+      return {};
     },
-    {
-      refuse({ status, result }) {
-        const partly = result as PartlyFound | undefined;
-        return { status, result: partly && { ...BLANK_RESULT, ...partly } };
-      },
-    },
+    PAST_FENCES,
   ),
 
-  handle(CLOSE, async ({ file, stateId }, { session: { opens, batches } }) => {
-    const held = opens.get(file, stateId);
-    batches.flush(file);
-    await opens.close(held);
-    return {};
-  }),
+  handle(
+    CLOSE,
+    async ({ file, stateId }, request) => {
+      const open = request.session.opens.get(file, stateId);
+      request.session.batches.flush(file);
+      await close(request, open);
+      return {};
+    },
+    PAST_FENCES,
+  ),
 
   // No delegation is ever granted, so there is none to purge or to take back.
   handle(DELEGPURGE, () => ({})),

@@ -1,4 +1,4 @@
-import { randomBytes } from 'node:crypto';
+import { randomBytes, randomUUID } from 'node:crypto';
 
 import { type ByteString, toByteString } from '../../base/byte-string.js';
 import {
@@ -11,10 +11,12 @@ import {
   CONNECT_BIND,
   DISCONNECT,
   GET_TRANSPORTS,
+  MAX_ID_BYTES,
   NULL,
   type Terms,
 } from '../../protocol/procedures/session.js';
 import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
+import { type Introduction, newClientId } from '../clients/clients.js';
 import { type Handler, type Request } from '../request.js';
 import { type Session, type SessionState } from '../session.js';
 import { DEFAULT_CREDITS, negotiate, settleMessageBytes } from '../terms.js';
@@ -28,20 +30,41 @@ function expectState(session: Session, state: SessionState): void {
 
 function connect(
   session: Session,
-  asked: Terms & { clientName: ByteString; clientVerifier: ByteString },
+  asked: Terms & { clientName: ByteString; clientVerifier: ByteString; fenceId: ByteString },
 ): Terms & { sessionId: ByteString; clientId: ByteString } {
+  refuseUnless(Math.max(asked.clientName.length, asked.fenceId.length) <= MAX_ID_BYTES);
   const credits = session.openCredits(asked.credits === 0 ? DEFAULT_CREDITS : asked.credits);
   if (credits === 0) throw new Refusal(Status.RESOURCE);
+  const name = asked.clientName || randomUUID();
+  const key = asked.clientVerifier + name;
+  const newId = newClientId();
+  const known = session.server.clients.byKey.get(key);
+  session.introduction = {
+    key,
+    fenceId: asked.fenceId || name,
+    newId,
+    toldId: known && !known.departure ? known.id : newId,
+  };
   session.terms = { ...negotiate(asked), credits };
   session.target = { ...session.target, checksummed: asked.checksums };
   session.state = 'connected';
   session.id = randomBytes(8).toString('latin1');
   session.server.sessions.set(session.id, session);
-  return {
-    ...session.terms,
-    sessionId: session.id,
-    clientId: session.server.admission.clientIdOf(asked.clientName, asked.clientVerifier),
-  };
+  return { ...session.terms, sessionId: session.id, clientId: session.introduction.toldId };
+}
+
+/** Gives the client's id, which is the same for as long as the server knows what the client has. */
+async function join(session: Session): Promise<ByteString> {
+  session.state = 'joining';
+  try {
+    const { id } = await session.server.clients.join(session, session.introduction as Introduction);
+    expectState(session, 'joining');
+    session.state = 'authenticated';
+    return id;
+  } catch (error) {
+    session.state = 'ended';
+    throw error;
+  }
 }
 
 function admit(
@@ -82,22 +105,23 @@ export const sessionHandlers: Handler[] = [
 
   handle(
     CLIENT_AUTH,
-    ({ auth }, { session }) => {
+    async ({ auth }, { session }) => {
       expectState(session, 'connected');
       const outcome = admit(session, auth);
-      session.state = 'authenticated';
-      return outcome;
+      if ((await join(session)) === session.introduction?.toldId) return outcome;
+      // The id that it was told would let it think that it has what it had.
+      session.state = 'ended';
+      throw new Refusal(Status.STALE_CLIENTID);
     },
     BEFORE_AUTHENTICATION,
   ),
 
   handle(
     CLIENT_CONNECT_AUTH,
-    (asked, { session }) => {
+    async (asked, { session }) => {
       expectState(session, 'new');
       const result = { ...admit(session, asked.auth), ...connect(session, asked) };
-      session.state = 'authenticated';
-      return result;
+      return { ...result, clientId: await join(session) };
     },
     BEFORE_AUTHENTICATION,
   ),
@@ -105,9 +129,7 @@ export const sessionHandlers: Handler[] = [
   handle(
     DISCONNECT,
     async (_, { session }) => {
-      session.state = 'ended';
-      session.batches.flush();
-      await session.opens.abandonAll();
+      await session.disconnect();
       return {};
     },
     BEFORE_AUTHENTICATION,

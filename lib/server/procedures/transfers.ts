@@ -14,8 +14,9 @@ import { getUint64 } from '../../protocol/wire.js';
 import { type DirectTarget, type StoreFile } from '../../storage/store.js';
 import { type Outcome } from '../../transport/engine.js';
 import { END_OF_FILE } from '../../transport/records.js';
-import { type Direction, withFile } from '../file-use.js';
-import { type FileUse } from '../opens.js';
+import { type Direction, withFile } from '../files/file-use.js';
+import { type FileUse } from '../files/opens.js';
+import { type Writer } from '../files/writer.js';
 import { type Handler, type Request } from '../request.js';
 
 const RANGE = READ_INLINE.arguments.offsets; // the start of all four
@@ -58,7 +59,7 @@ function targetOf(request: Request, referenceAt: number): DirectTarget {
 }
 
 /** Returns the position. Nothing may fail between this and the store's call. */
-function begin(request: Request, use: FileUse, file: StoreFile, hintAt: number): number {
+function begin(request: Request, use: FileUse, file: StoreFile | Writer, hintAt: number): number {
   const position = safeUint64(request, RANGE.position);
   const hint = uint32(request, hintAt);
   use.transfers.enter();
@@ -103,7 +104,7 @@ function finishDirectRead(request: Request, outcome: Outcome): void {
   request.sendReply(Status.OK, at, READ_DIRECT.result.size);
 }
 
-function prepareWrite(request: Request, file: StoreFile): void {
+function prepareWrite(request: Request, file: Writer): void {
   const stability = uint32(request, INLINE_WRITE.stability);
   refuseUnless(stability <= Stability.FILE_SYNC);
   request.onTransferred =
@@ -141,7 +142,8 @@ function finishStableWrite(request: Request, { error, value }: Outcome): void {
   });
 }
 
-type Start = (request: Request, use: FileUse, file: StoreFile) => void;
+/** `use` has a reader or a writer, as the direction needs. */
+type Start = (request: Request, use: FileUse) => void;
 
 /** For a request whose state id is no open's: it may be the one that needs no open. */
 function startUnopened(request: Request, direction: Direction, start: Start): void {
@@ -152,8 +154,8 @@ function startUnopened(request: Request, direction: Direction, start: Start): vo
     file: text(RANGE.file, RANGE.stateId),
     stateId: text(RANGE.stateId, RANGE.position),
   };
-  withFile(request.session, name, direction, (file, use) => {
-    start(request, use, file);
+  withFile(request.session, name, direction, (use) => {
+    start(request, use);
   }).catch((error: unknown) => {
     request.fail(error);
   });
@@ -169,27 +171,30 @@ function byHand(
     refuseUnless(request.at + fixedBytes <= request.end);
     const open = request.session.opens.find(request.input.view, request.at);
     const file = direction === 'read' ? open?.reader : open?.writer;
-    if (open && file) start(request, open, file);
+    if (open && file) start(request, open);
     else startUnopened(request, direction, start);
   };
   return { procedure, needsSession: true, run };
 }
 
 export const transferHandlers: Handler[] = [
-  byHand(READ_INLINE, READ_INLINE.arguments.size, 'read', (request, use, file) => {
+  byHand(READ_INLINE, READ_INLINE.arguments.size, 'read', (request, use) => {
+    const file = use.reader as StoreFile;
     const room = request.session.terms.maxResponseBytes - HEADER_BYTES - READ_INLINE.result.size;
     const length = Math.min(uint32(request, RANGE.length), room);
     request.onTransferred = finishInlineRead;
     file.readInline(begin(request, use, file, RANGE.hint), length, request);
   }),
 
-  byHand(READ_DIRECT, DIRECT_READ.buffers + 4, 'read', (request, use, file) => {
+  byHand(READ_DIRECT, DIRECT_READ.buffers + 4, 'read', (request, use) => {
+    const file = use.reader as StoreFile;
     const target = targetOf(request, DIRECT_READ.buffers);
     request.onTransferred = finishDirectRead;
     file.readDirect(begin(request, use, file, RANGE.hint), target, request);
   }),
 
-  byHand(WRITE_INLINE, WRITE_INLINE.arguments.size, 'write', (request, use, file) => {
+  byHand(WRITE_INLINE, WRITE_INLINE.arguments.size, 'write', (request, use) => {
+    const file = use.writer as Writer;
     const isPadded = uint32(request, INLINE_WRITE.padded) !== 0;
     const data = request.inlineData(
       WRITE_INLINE.arguments.size,
@@ -200,7 +205,8 @@ export const transferHandlers: Handler[] = [
     file.writeInline(begin(request, use, file, INLINE_WRITE.hint), data, request);
   }),
 
-  byHand(WRITE_DIRECT, DIRECT_WRITE.buffers + 4, 'write', (request, use, file) => {
+  byHand(WRITE_DIRECT, DIRECT_WRITE.buffers + 4, 'write', (request, use) => {
+    const file = use.writer as Writer;
     const source = targetOf(request, DIRECT_WRITE.buffers);
     // A checksum covers the whole request, so a part of one cannot be checked.
     const isWhole = source.buffers.totalBytes === uint32(request, RANGE.length);

@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { readFile } from 'node:fs/promises';
 
 import { type Summary } from '../../protocol/procedures/stat.js';
 import { doNothing } from '../../base/abort.js';
@@ -23,6 +24,7 @@ import {
   type Opened,
   type OpenRequest,
   type Page,
+  type Place,
   type Removal,
   type Store,
 } from '../store.js';
@@ -36,26 +38,55 @@ import {
   REMOVALS,
 } from './calls.js';
 import { DiskFile } from './disk-file.js';
+import { DEVICE_BYTES } from './file-status.js';
 import { Listings } from './listings.js';
-import { type Node } from './node-table.js';
+import { type Node, NodeTable } from './node-table.js';
+import { Search } from './search.js';
 import { Tree } from './tree.js';
+
+/** What carries a store over from one run of the server to the next. */
+export interface Continuity {
+  /** Signs the handles. */
+  readonly key: Buffer;
+  /**
+   * The write verifier: that of the last run, if no write can have been lost since. `mount` stays the
+   * same for as long as the kernel's cache of the files does, and is undefined where we cannot tell.
+   */
+  verifierFor(mount: string | undefined): Promise<Buffer>;
+  /** A sync has failed, so no later run may use this one's verifier. */
+  noteLoss(): Promise<void>;
+}
+
+async function mountOf(uniqueId: bigint): Promise<string | undefined> {
+  const boot = await readFile('/proc/sys/kernel/random/boot_id', 'latin1').catch(() => '');
+  return uniqueId === 0n || boot === '' ? undefined : `${boot.trim()}/${uniqueId}`;
+}
 
 /** An ordinary directory. Nothing of ours is stored in it, and others may change it meanwhile. */
 export class DirectoryStore implements Store {
   readonly root: FileHandle;
   private readonly listings: Listings;
+  private readonly search: Search;
 
-  private constructor(private readonly tree: Tree) {
+  private constructor(
+    private readonly tree: Tree,
+    private readonly continuity: Continuity,
+  ) {
     this.root = tree.root.handle;
     this.listings = new Listings(tree);
+    this.search = new Search(tree, this.listings);
   }
 
-  static async open(path: string): Promise<DirectoryStore> {
-    const { error, status, file } = await callOnPath(FileCall.OPEN_ROOT, [toByteString(path)]);
+  static async open(path: string, continuity: Continuity): Promise<DirectoryStore> {
+    const { error, status, file, data } = await callOnPath(FileCall.OPEN_ROOT, [
+      toByteString(path),
+    ]);
     if (error !== 0 || !status) {
       throw new DafsError(codeOfErrno(error), undefined, { syscall: 'export', path });
     }
-    return new DirectoryStore(new Tree(file, status));
+    const verifier = await continuity.verifierFor(await mountOf(data.readBigUint64LE()));
+    const nodes = new NodeTable(continuity.key, status.identity.slice(0, DEVICE_BYTES), verifier);
+    return new DirectoryStore(new Tree(nodes, file, status), continuity);
   }
 
   async lookUp(directory: FileHandle, names: readonly ByteString[]): Promise<Found> {
@@ -209,6 +240,27 @@ export class DirectoryStore implements Store {
     return node.verifier;
   }
 
+  verifierOf(file: FileHandle): Buffer {
+    return this.tree.nodes.get(file).verifier;
+  }
+
+  placeOf(file: FileHandle): Place {
+    return this.tree.nodes.get(file).names;
+  }
+
+  async recall(
+    file: FileHandle,
+    place: Place,
+    mostEntries: number,
+  ): Promise<FileHandle | undefined> {
+    const identity = this.tree.nodes.identityOf(file);
+    try {
+      return (await this.lookUp(file, [])).file;
+    } catch {
+      return this.search.find(identity, place, mostEntries);
+    }
+  }
+
   async close(): Promise<void> {
     await this.listings.closeAll();
     await callOrRefuse(FileCall.CLOSE, this.tree.rootDescriptor);
@@ -221,6 +273,7 @@ export class DirectoryStore implements Store {
         await callOrRefuse(FileCall.SYNC, oldest);
       } catch (error) {
         node.verifier = randomBytes(node.verifier.length);
+        await this.continuity.noteLoss();
         throw error;
       }
     });

@@ -7,6 +7,7 @@ import { type WireMemory } from '../../protocol/wire.js';
 
 /** Device, inode and generation, 8 bytes each. */
 export const IDENTITY_BYTES = 24;
+export const DEVICE_BYTES = 8;
 export const FILE_STATUS_BYTES = 280;
 
 const Statx = {

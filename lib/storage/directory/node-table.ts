@@ -1,14 +1,14 @@
 // File handles. A handle names a file, by device, inode and generation, and is signed. Opening by
 // inode takes privileges, so the table remembers where each file was last seen; what is found there
-// is used only if it is still that file.
+// is used only if it is still that file. A handle is the same in every run of the server.
 import { createHmac, randomBytes } from 'node:crypto';
 
 import { type ByteString } from '../../base/byte-string.js';
 import { RecentMap } from '../../base/recent-map.js';
-import { Refusal, Status } from '../../protocol/status.js';
+import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
 import { type FileHandle } from '../../protocol/types.js';
 import { STORE_ID_BYTES } from '../store.js';
-import { IDENTITY_BYTES } from './file-status.js';
+import { DEVICE_BYTES, IDENTITY_BYTES } from './file-status.js';
 
 type Names = readonly ByteString[];
 
@@ -29,30 +29,54 @@ export interface Node {
 
 // The store's id and the device make up the 16 bytes that name a file system.
 const SIGNED_BYTES = STORE_ID_BYTES + IDENTITY_BYTES;
+const HOME = '\0'.repeat(DEVICE_BYTES);
 const NODES_KEPT = 32768;
 const MOVES_KEPT = 4096;
 
 export class NodeTable {
-  private readonly storeId = randomBytes(STORE_ID_BYTES).toString('latin1');
-  private readonly key = randomBytes(32);
-  private readonly verifier = randomBytes(8);
+  private readonly storeId: ByteString;
+  /** For file systems that are mounted inside the export: we do not know what they have lost. */
+  private readonly verifierOfRun = randomBytes(8);
   private readonly recent = new RecentMap<ByteString, Node>(NODES_KEPT);
   private readonly open = new Map<ByteString, Node>();
   /** The latest moves, in a ring. A node catches up with them when it is next used. */
   private readonly moved: { from: Names; to: Names }[] = [];
   private moves = 0;
 
+  constructor(
+    private readonly key: Buffer,
+    private readonly rootDevice: ByteString,
+    private readonly verifier: Buffer,
+  ) {
+    this.storeId = createHmac('sha256', key)
+      .update('id')
+      .digest()
+      .toString('latin1', 0, STORE_ID_BYTES);
+  }
+
+  /** How a handle starts. The root's device number may differ after a reboot, and so is left out. */
+  unsignedHandleOf(identity: ByteString): ByteString {
+    const isAtHome = identity.startsWith(this.rootDevice);
+    return this.storeId + (isAtHome ? HOME + identity.slice(DEVICE_BYTES) : identity);
+  }
+
+  /** Throws a Refusal for a forged handle. */
+  identityOf(handle: FileHandle): ByteString {
+    refuseUnless(this.sign(handle.slice(0, SIGNED_BYTES)) === handle, Status.BADHANDLE);
+    return this.claimedIdentityOf(handle);
+  }
+
   /** Records that a file has been seen under these names. */
   note(identity: ByteString, names: Names): Node {
     let node = this.find(identity);
     if (!node) {
       node = {
-        handle: this.sign(this.storeId + identity),
+        handle: this.sign(this.unsignedHandleOf(identity)),
         identity,
         names,
         moves: 0,
         descriptors: [],
-        verifier: this.verifier,
+        verifier: identity.startsWith(this.rootDevice) ? this.verifier : this.verifierOfRun,
         runningSync: undefined,
         nextSync: undefined,
       };
@@ -69,10 +93,10 @@ export class NodeTable {
   }
 
   get(handle: FileHandle): Node {
-    const node = this.find(handle.slice(STORE_ID_BYTES, SIGNED_BYTES));
+    const node = this.find(this.claimedIdentityOf(handle));
     if (node?.handle !== handle) {
-      const isOurs = this.sign(handle.slice(0, SIGNED_BYTES)) === handle;
-      throw new Refusal(isOurs ? Status.FHEXPIRED : Status.BADHANDLE);
+      this.identityOf(handle);
+      throw new Refusal(Status.FHEXPIRED);
     }
     for (node.moves = Math.max(node.moves, this.moves - MOVES_KEPT); node.moves < this.moves;) {
       const { from, to } = this.moved[node.moves++ % MOVES_KEPT] as { from: Names; to: Names };
@@ -94,6 +118,11 @@ export class NodeTable {
     if (node.descriptors.length > 0) return;
     this.open.delete(node.identity);
     this.recent.set(node.identity, node);
+  }
+
+  private claimedIdentityOf(handle: FileHandle): ByteString {
+    if (!handle.startsWith(HOME, STORE_ID_BYTES)) return handle.slice(STORE_ID_BYTES, SIGNED_BYTES);
+    return this.rootDevice + handle.slice(STORE_ID_BYTES + DEVICE_BYTES, SIGNED_BYTES);
   }
 
   private find(identity: ByteString): Node | undefined {

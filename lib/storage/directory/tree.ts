@@ -4,10 +4,10 @@ import { type ByteString } from '../../base/byte-string.js';
 import { Refusal, Status, statusOfErrno } from '../../protocol/status.js';
 import { type FileHandle, ObjectType } from '../../protocol/types.js';
 import { type Argument, callAddon, FileCall, type Location } from '../native/file-call.js';
-import { checkNames, type PartlyFound, STORE_ID_BYTES } from '../store.js';
+import { checkNames, type PartlyFound } from '../store.js';
 import { callOnPath, type PathResult } from './calls.js';
 import { type FileStatus, IDENTITY_BYTES, readSummary } from './file-status.js';
-import { type Node, NodeTable } from './node-table.js';
+import { type Node, type NodeTable } from './node-table.js';
 
 const MAX_PATH_BYTES = 4095;
 
@@ -19,12 +19,12 @@ export interface Reached extends PathResult {
 
 /** Turns handles into places under an exported directory, and what is found there into handles. */
 export class Tree {
-  readonly nodes = new NodeTable();
   readonly root: Node;
   /** Of the device that was last seen. */
   private fileSystem = { device: NaN, number: 0 };
 
   constructor(
+    readonly nodes: NodeTable,
     readonly rootDescriptor: number,
     { identity }: FileStatus,
   ) {
@@ -57,7 +57,7 @@ export class Tree {
       const identity = memory.bytes.toString('latin1', payloadAt, payloadAt + IDENTITY_BYTES);
       this.fileSystem = {
         device,
-        number: fileSystemNumberOf(this.root.handle.slice(0, STORE_ID_BYTES) + identity),
+        number: fileSystemNumberOf(this.nodes.unsignedHandleOf(identity)),
       };
     }
     return readSummary(memory.view, payloadAt, this.fileSystem.number);

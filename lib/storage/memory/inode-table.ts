@@ -82,7 +82,7 @@ export class InodeTable {
   /** Takes the place of what had that name. */
   attach(directory: Inode, name: ByteString, inode: Inode): void {
     this.charge(ENTRY_BYTES + name.length);
-    inode.wasNamed = true;
+    inode.lastNamed = { directory, name };
     const replaced = directory.entries?.get(name);
     directory.entries?.set(name, inode);
     // A directory also counts its own '.', and the '..' of each directory in it.

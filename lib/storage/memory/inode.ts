@@ -23,7 +23,7 @@ export class Inode {
   links = 0;
   opens = 0;
   /** A file that has lost its last name cannot be given another. */
-  wasNamed = false;
+  lastNamed: { directory: Inode; name: ByteString } | undefined;
   change = nextChange();
   readonly createTime = timeOf(this.change);
   accessTime = this.createTime;

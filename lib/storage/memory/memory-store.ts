@@ -14,6 +14,7 @@ import {
   type Opened,
   type OpenRequest,
   type Page,
+  type Place,
   type Removal,
   type Store,
 } from '../store.js';
@@ -183,7 +184,7 @@ export class MemoryStore implements Store {
     const inode = this.inodes.get(file);
     const directory = this.roomFor(target, name);
     if (inode.entries) throw refusal('EPERM');
-    if (inode.links === 0 && inode.wasNamed) throw refusal('ENOENT');
+    if (inode.links === 0 && inode.lastNamed) throw refusal('ENOENT');
     return this.name(directory, name, inode);
   }
 
@@ -243,6 +244,17 @@ export class MemoryStore implements Store {
   commit(file: FileHandle): Buffer {
     this.inodes.get(file); // it is as stable as it will ever be
     return this.verifier;
+  }
+
+  verifierOf(file: FileHandle): Buffer {
+    return this.commit(file);
+  }
+
+  placeOf(file: FileHandle): Place {
+    const names: ByteString[] = [];
+    for (let seen = this.inodes.get(file).lastNamed; seen; seen = seen.directory.lastNamed)
+      names.unshift(seen.name);
+    return names;
   }
 
   close(): Promise<void> {

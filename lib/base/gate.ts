@@ -1,0 +1,74 @@
+import { Fifo } from './fifo.js';
+
+/** Lets in many who share, or one alone, in their order of arrival. */
+export class Gate {
+  private sharers = 0;
+  private isTaken = false;
+  private readonly waiting = new Fifo<{ isAlone: boolean; enter: () => void }>();
+
+  get isIdle(): boolean {
+    return this.sharers === 0 && !this.isTaken;
+  }
+
+  /** Enters, unless that would mean waiting. Follow with `leave`. */
+  tryShare(): boolean {
+    if (this.isTaken || this.waiting.length > 0) return false;
+    this.sharers++;
+    return true;
+  }
+
+  /** Calls `enter` the moment that its turn comes, so that nobody overtakes it. Follow with `leave`. */
+  share(enter: () => void): void {
+    if (this.tryShare()) enter();
+    else this.waiting.push({ isAlone: false, enter });
+  }
+
+  leave(): void {
+    if (--this.sharers === 0) this.admit();
+  }
+
+  async alone<T>(work: () => T | Promise<T>): Promise<T> {
+    if (this.isIdle && this.waiting.length === 0) this.isTaken = true;
+    else
+      await new Promise<void>((enter) => {
+        this.waiting.push({ isAlone: true, enter });
+      });
+    try {
+      return await work();
+    } finally {
+      this.isTaken = false;
+      this.admit();
+    }
+  }
+
+  private admit(): void {
+    this.sharers++; // one who leaves at once must not start this loop again
+    while (this.waiting.peek()?.isAlone === false) {
+      this.sharers++;
+      this.waiting.shift()?.enter();
+    }
+    if (--this.sharers > 0 || this.waiting.length === 0) return;
+    this.isTaken = true;
+    this.waiting.shift()?.enter();
+  }
+}
+
+/** A gate for each key that is in use. */
+export class Gates {
+  private readonly byKey = new Map<string, Gate>();
+
+  /** All callers take their keys in one order, so none can wait for another in a circle. */
+  alone<T>(keys: readonly string[], work: () => Promise<T>): Promise<T> {
+    const enter = async ([key, ...rest]: string[]): Promise<T> => {
+      if (key === undefined) return work();
+      const gate = this.byKey.get(key) ?? new Gate();
+      this.byKey.set(key, gate);
+      try {
+        return await gate.alone(() => enter(rest));
+      } finally {
+        if (gate.isIdle && this.byKey.get(key) === gate) this.byKey.delete(key);
+      }
+    };
+    return enter([...new Set(keys)].sort());
+  }
+}

@@ -1,0 +1,74 @@
+import { DafsError } from '../../base/errors.js';
+import { overlap, type Span, without } from '../../base/spans.js';
+
+export interface LockKind {
+  readonly isWrite: boolean;
+  readonly isPersistent: boolean;
+  readonly autorecovers: boolean;
+}
+
+/** One that `lock()` has given. */
+export interface Grant {
+  onLost(error: DafsError): void;
+}
+
+/** Bytes belong to the latest grant that has covered them. */
+export interface Piece extends Span, LockKind {
+  readonly grant: Grant;
+}
+
+export function isDurable({ isPersistent, autorecovers }: LockKind): boolean {
+  return isPersistent || autorecovers;
+}
+
+/** The locks of one open file, as far as the client is sure of them. */
+export class HeldLocks {
+  pieces: readonly Piece[] = [];
+  /** Those that have been lost and not yet released. While there are any, writes fail. */
+  readonly lost = new Set<Grant>();
+  /** Whether the server is to refuse the file's writes too. It does until it hears otherwise. */
+  isBarred = false;
+  private loss: DafsError | undefined;
+
+  /** Why no write or lock can be had, if none can. */
+  get refusal(): DafsError | undefined {
+    return this.lost.size > 0 ? this.loss : undefined;
+  }
+
+  add(piece: Piece): void {
+    this.remove(piece);
+    this.pieces = [...this.pieces, piece];
+    if (this.isBarred) this.lose("another of the file's locks was lost");
+  }
+
+  remove(span: Span, matches: (piece: Piece) => boolean = () => true): void {
+    this.pieces = this.pieces.flatMap((piece) => (matches(piece) ? without(piece, span) : piece));
+  }
+
+  /** From the moment that the server is asked for a downgrade, others may have got read locks. */
+  weaken(span: Span): void {
+    this.pieces = this.pieces.flatMap((piece) => {
+      if (!piece.isWrite || isDurable(piece) || !overlap(piece, span)) return piece;
+      const within = {
+        start: Math.max(piece.start, span.start),
+        end: Math.min(piece.end, span.end),
+      };
+      return [...without(piece, span), { ...piece, ...within, isWrite: false }];
+    });
+  }
+
+  /** All go together. False if there were none. */
+  lose(reason: string): boolean {
+    const grants = new Set(this.pieces.map(({ grant }) => grant));
+    if (grants.size === 0) return false;
+    this.pieces = [];
+    this.isBarred = true;
+    this.loss = new DafsError(
+      'ELOCKLOST',
+      `a lock of this file was lost: ${reason}. Release it to go on`,
+    );
+    for (const grant of grants) this.lost.add(grant);
+    for (const grant of grants) grant.onLost(this.loss);
+    return true;
+  }
+}

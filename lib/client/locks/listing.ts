@@ -1,0 +1,38 @@
+import { toText } from '../../base/byte-string.js';
+import { type LockHolder } from '../../base/errors.js';
+import { LIST_LOCKS, LockOption, LockState } from '../../protocol/procedures/locks.js';
+import { type Path } from '../arguments.js';
+import { type Link } from '../link.js';
+import { systemCall } from '../paths/system-call.js';
+import { holderOf } from './lock-options.js';
+
+export interface LockInfo extends LockHolder {
+  /** From the client's root: where the server last saw the file. */
+  path: string;
+  state: 'held' | 'waiting' | 'broken';
+  persistent: boolean;
+  autorecover: boolean;
+}
+
+export function listLocks({ resolver }: Link, path: Path): Promise<LockInfo[]> {
+  return systemCall('listLocks', path, async () => {
+    const all: LockInfo[] = [];
+    for (let isEnded = false; !isEnded;) {
+      const { result } = await resolver.visit(path.bytes, 'follow', LIST_LOCKS, {
+        skip: all.length,
+      });
+      isEnded = result.ended || result.locks.length === 0;
+      for (const { state, options, ...lock } of result.locks) {
+        all.push({
+          path: toText(resolver.pathOf(lock.path.split('/'))),
+          ...holderOf(lock),
+          state:
+            state === LockState.HELD ? 'held' : state === LockState.WAITING ? 'waiting' : 'broken',
+          persistent: (options & LockOption.PERSIST) !== 0,
+          autorecover: (options & LockOption.AUTORECOVER) !== 0,
+        });
+      }
+    }
+    return all;
+  });
+}

@@ -1,0 +1,246 @@
+import { checkSignal, doNothing, onAbort, unlessAborted } from '../../base/abort.js';
+import { DafsError, printable } from '../../base/errors.js';
+import { Gate } from '../../base/gate.js';
+import { EVERYTHING, overlap } from '../../base/spans.js';
+import { type Conflict, LockOption, LOCKT, LockType } from '../../protocol/procedures/locks.js';
+import { errorOfStatus, Status } from '../../protocol/status.js';
+import { inDoubt, type Reply, step } from '../../transport/call.js';
+import { type OpenFile } from '../open-file.js';
+import { isOutage } from '../session/session.js';
+import { type HeldLocks, isDurable, type Piece } from './held-locks.js';
+import { holderOf, type LockConflict, type Wish } from './lock-options.js';
+import { type DafsLock, type Ending, GrantedLock } from './lock.js';
+import { forfeitStep, lockStep, optionsOf, typeOf, unlockStep } from './steps.js';
+import { Waiter } from './turns.js';
+
+/** These say that the server does not take the open for the holder of any lock. */
+const NOT_HELD: readonly number[] = [Status.EXPIRED, Status.BAD_STATEID, Status.BADHANDLE];
+
+function errorOf({ status, result }: Reply<Conflict | undefined>): DafsError {
+  const error = errorOfStatus(status);
+  if (!result) return error;
+  const holder = holderOf(result);
+  const { clientId, type, position, length } = holder;
+  const bytes =
+    length === Infinity ? `from ${position} on` : `${position} to ${position + length - 1}`;
+  const reason = `${error.reason} (a ${type} lock of '${printable(clientId)}' on bytes ${bytes})`;
+  return new DafsError(error.code, reason, { status: error.status, holder });
+}
+
+/** Takes and releases the locks of one open file. */
+export class Locker {
+  private readonly held: HeldLocks;
+  /** One request at a time, so that client and server see them in the same order. */
+  private readonly gate = new Gate();
+
+  constructor(private readonly file: OpenFile) {
+    this.held = file.holding.locks;
+  }
+
+  /** `end` is what the lock calls to be released. It leads to `this.end`. */
+  async lock(
+    wish: Wish,
+    end: (lock: GrantedLock, how: Ending) => Promise<void>,
+  ): Promise<DafsLock> {
+    this.checkLockable(wish.isWrite);
+    const lock = new GrantedLock(wish, end);
+    const taking = wish.waits ? this.takeInTurn(wish, lock) : this.take(wish, lock);
+    // Releasing a lock that came too late would not bring back what it had taken the place of.
+    const isUndoable =
+      wish.signal && !wish.repairs && !this.held.pieces.some((piece) => overlap(piece, wish));
+    if (!isUndoable) return taking;
+    return unlessAborted(taking, wish.signal).catch((error: unknown) => {
+      taking.then((late) => late.release()).catch(doNothing);
+      throw error;
+    });
+  }
+
+  async test(wish: Wish): Promise<LockConflict | null> {
+    this.checkLockable(false);
+    const { link, handle: file, holding } = this.file;
+    const input = {
+      file,
+      type: typeOf(wish),
+      owner: holding.terms?.owner ?? '',
+      position: wish.start,
+      length: wish.end - wish.start,
+    };
+    const { ok, status, result } = await link.session.ask(step(LOCKT, input));
+    if (ok) return null;
+    if (!result) throw errorOfStatus(status);
+    return { ...holderOf(result), broken: status === Status.LOCK_BROKEN };
+  }
+
+  /** Whatever fails, the lock is no longer held afterwards. */
+  async end(lock: GrantedLock, how: Ending): Promise<void> {
+    const { file, held } = this;
+    const isOurs = ({ grant }: Piece): boolean => grant === lock;
+    file.link.batcher.hurry(file);
+    await file.writes.ended();
+    await this.gate.alone(async () => {
+      try {
+        if (
+          how === 'release' &&
+          held.pieces.some((piece) => isOurs(piece) && piece.isWrite && isDurable(piece))
+        )
+          await this.syncOrForfeit();
+        for (const piece of held.pieces.filter(isOurs)) await this.unlock(piece, how);
+        // Its holder must not take for done what has been undone.
+        if (lock.autorecovers && how === 'release' && held.lost.has(lock))
+          throw this.lossOfWrites();
+      } finally {
+        if (held.lost.delete(lock) && held.lost.size === 0) this.acknowledge();
+      }
+    });
+  }
+
+  /** For a file that is being closed, which releases its locks. Rejects if writes under them are not safe. */
+  async prepareToClose(): Promise<void> {
+    const { held } = this;
+    if (held.pieces.some((piece) => piece.isWrite && isDurable(piece))) await this.syncOrForfeit();
+    held.remove(EVERYTHING, (piece) => !isDurable(piece));
+  }
+
+  /** Call when the file has been closed. */
+  reportLoss(): void {
+    const wasUndone = [...this.held.lost].some((grant) => (grant as GrantedLock).autorecovers);
+    this.held.lost.clear();
+    if (wasUndone) throw this.lossOfWrites();
+  }
+
+  private lossOfWrites(): DafsError {
+    return new DafsError(
+      'ELOCKLOST',
+      'an autorecovery lock was lost, and what was written under it is rolled back',
+    );
+  }
+
+  private checkLockable(needsWriting: boolean): void {
+    const { mode } = this.file;
+    if (mode.directory) throw new DafsError('EISDIR', 'only a regular file can be locked');
+    if (needsWriting && !mode.write)
+      throw new DafsError(
+        'EBADF',
+        "a write lock needs the file open for writing; use the flag 'r+', or type: 'read'",
+      );
+  }
+
+  private async take(wish: Wish, lock: GrantedLock): Promise<DafsLock> {
+    const reply = await this.ask(wish, lock);
+    if (!reply.ok) throw errorOf(reply);
+    return lock;
+  }
+
+  private async takeInTurn(wish: Wish, lock: GrantedLock): Promise<DafsLock> {
+    const { file } = this;
+    const { link, holding } = file;
+    const waiter = new Waiter(file.stateId);
+    const stopListening = onAbort(wish.signal, () => {
+      waiter.wake();
+    });
+    link.turns.waiters.add(waiter);
+    let isQueued = false;
+    try {
+      for (;;) {
+        checkSignal(wish.signal);
+        if (file.isClosing || link.closing) throw new DafsError('EBADF', 'file closed');
+        waiter.isCalled = false;
+        const reply = await this.ask(wish, lock);
+        isQueued = reply.status === Status.DENIED;
+        if (reply.ok) return lock;
+        if (!isQueued) throw errorOf(reply);
+        await link.turns.wait(waiter);
+      }
+    } finally {
+      stopListening();
+      link.turns.waiters.delete(waiter);
+      if (isQueued && !link.reconnector.hasGivenUp) {
+        link.session.ask(unlockStep(holding, wish, LockType.WITHDRAW)).catch(doNothing);
+        link.turns.wakeAll(file.stateId); // another may have shared its place
+      }
+    }
+  }
+
+  private ask(wish: Wish, grant: GrantedLock): Promise<Reply<Conflict | undefined>> {
+    const { held, file } = this;
+    const { start, end, isWrite, isPersistent, autorecovers } = wish;
+    const request = lockStep(
+      file.holding,
+      wish,
+      typeOf(wish, wish.waits),
+      optionsOf(wish) | (wish.repairs ? LockOption.REPAIR : 0),
+    );
+    request.observe = ({ ok }) => {
+      if (ok) held.add({ start, end, isWrite, isPersistent, autorecovers, grant });
+    };
+    return this.gate.alone(async () => {
+      const replaced = held.pieces.filter((piece) => piece.isWrite && overlap(piece, wish));
+      // What was written before belongs to the lock that it was written under, or to none.
+      if (replaced.length > 0 || autorecovers) {
+        file.link.batcher.hurry(file);
+        await file.writes.ended();
+      }
+      if (replaced.some(isDurable)) await this.syncOrForfeit();
+      if (held.refusal) throw held.refusal;
+      if (!isWrite) held.weaken(wish);
+      return file.link.session.ask(request);
+    });
+  }
+
+  private async unlock(piece: Piece, how: Ending): Promise<void> {
+    const { held, file } = this;
+    const request = unlockStep(
+      file.holding,
+      piece,
+      how === 'rollback' ? LockType.ABORT : typeOf(piece),
+    );
+    // A plain lock may be another's from the moment that we ask, and so is never reclaimed.
+    if (!isDurable(piece)) held.remove(piece);
+    request.observe = ({ ok }) => {
+      if (ok) held.remove(piece);
+    };
+    const reply = await file.link.session.ask(request).catch((error: unknown) => {
+      if (!isOutage(error)) throw error;
+      if (isDurable(piece) && how === 'release') throw inDoubt(error);
+    });
+    if (!reply || reply.ok) return;
+    const error = errorOfStatus(reply.status);
+    await this.forfeit(error);
+    if (!NOT_HELD.includes(reply.status)) throw error;
+  }
+
+  /** A durable lock must not be released as if all had gone well, when writes under it are lost. */
+  private async syncOrForfeit(): Promise<void> {
+    const { writes } = this.file;
+    try {
+      if (writes.isDirty) await this.file.sync();
+      else writes.report();
+    } catch (error) {
+      await this.forfeit(error as Error);
+      throw error;
+    }
+  }
+
+  private async forfeit({ message }: Error): Promise<void> {
+    const { link, holding } = this.file;
+    // Without a connection, the next one sees to it.
+    if (this.held.lose(message))
+      await link.session.ask({ ...forfeitStep(holding), isExpendable: true }).catch(doNothing);
+  }
+
+  /** Nobody waits for it but the file's next lock. Writes follow it in the queue. */
+  private acknowledge(): void {
+    const { held, file } = this;
+    const request = unlockStep(file.holding, EVERYTHING, LockType.ACKNOWLEDGE);
+    const unbar = (): void => {
+      held.isBarred = false;
+    };
+    // A server that we have given up on forgets all that we had.
+    if (file.link.reconnector.hasGivenUp) {
+      unbar();
+      return;
+    }
+    const answered = file.link.session.ask({ ...request, observe: unbar }).catch(unbar);
+    void this.gate.alone(() => answered);
+  }
+}

@@ -1,0 +1,26 @@
+import { type ByteString } from '../../base/byte-string.js';
+import { type ValueOf } from '../../protocol/layout.js';
+import { type OPEN } from '../../protocol/procedures/files.js';
+import { type FileHandle, NO_STATE_ID, type StateId } from '../../protocol/types.js';
+import { WriteTracker } from '../io/write-tracker.js';
+import { HeldLocks } from '../locks/held-locks.js';
+
+export type OpenTerms = Omit<ValueOf<typeof OPEN.arguments>, 'claim' | 'creation'>;
+
+/** What the client has of one file, and must ask for again if the server forgets it. */
+export class Holding {
+  /** These two are set when the OPEN is answered. */
+  file: FileHandle = '';
+  stateId: StateId = NO_STATE_ID;
+  readonly writes = new WriteTracker();
+  readonly locks = new HeldLocks();
+  /** It has been closed, but the server has not been told. */
+  isAbandoned = false;
+
+  constructor(
+    /** Undefined for a directory, of which the client has only the handle. */
+    readonly terms: OpenTerms | undefined,
+    /** Where it was last seen, from the server's root. Undefined for what goes with the server. */
+    public names: readonly ByteString[] | undefined,
+  ) {}
+}

@@ -1,0 +1,65 @@
+// Brings the server's idea of what the client has back in line with the client's own.
+import { concurrently } from '../../base/concurrently.js';
+import { DafsError } from '../../base/errors.js';
+import { OPEN } from '../../protocol/procedures/files.js';
+import { RECALL_HANDLE } from '../../protocol/procedures/recovery.js';
+import { errorOfStatus, Status } from '../../protocol/status.js';
+import { step } from '../../transport/call.js';
+import { forfeitStep, reclaimStep } from '../locks/steps.js';
+import { type Session } from '../session/session.js';
+import { type Holding } from './holding.js';
+
+const AT_ONCE = 32;
+
+/** Gives the reason, if the file cannot be had again. */
+async function reopen(
+  session: Session,
+  { file, terms, names, writes }: Holding,
+): Promise<DafsError | undefined> {
+  if (!names) return errorOfStatus(Status.STALE);
+  const recalled = await session.ask(step(RECALL_HANDLE, { file, path: names }));
+  if (recalled.ok) writes.noteRecalled(recalled.result.verifier);
+  else if (recalled.status !== Status.NOTSUPP) return errorOfStatus(recalled.status);
+  if (!terms) return undefined;
+  const claim = { type: 'previous', file, delegation: 0 } as const;
+  const opened = await session.ask(step(OPEN, { ...terms, claim, creation: { type: 'none' } }));
+  return opened.ok ? undefined : errorOfStatus(opened.status);
+}
+
+async function relock(session: Session, holding: Holding): Promise<void> {
+  const { locks } = holding;
+  const replies = await Promise.all(
+    locks.pieces.map((piece) => session.ask(reclaimStep(holding, piece))),
+  );
+  if (replies.some(({ ok }) => !ok))
+    locks.lose('the server has taken it away, as this client was not heard from in time');
+}
+
+/** Gives false if the holding is no more. */
+async function restore(session: Session, holding: Holding, isForgotten: boolean): Promise<boolean> {
+  const { locks, writes, isAbandoned } = holding;
+  if (isAbandoned) return true;
+  if (isForgotten) {
+    const problem = await reopen(session, holding);
+    if (problem) {
+      writes.noteGone();
+      locks.lose(`its file could not be opened again (${problem.reason})`);
+      return false;
+    }
+    await relock(session, holding);
+  }
+  // Before any write that was waiting is sent.
+  if (locks.isBarred) await session.ask(forfeitStep(holding));
+  return true;
+}
+
+/** `isForgotten` says that the server has restarted, or has let the client's lease run out. */
+export function reclaim(
+  session: Session,
+  holdings: Set<Holding>,
+  isForgotten: boolean,
+): Promise<void> {
+  return concurrently([...holdings], AT_ONCE, async (holding) => {
+    if (!(await restore(session, holding, isForgotten))) holdings.delete(holding);
+  });
+}

@@ -1,0 +1,233 @@
+import { doNothing } from '../../base/abort.js';
+import { type ByteString } from '../../base/byte-string.js';
+import { type DafsError, hasCode } from '../../base/errors.js';
+import { type DafsUrl } from '../../base/url.js';
+import { GET_ROOT_HANDLE } from '../../protocol/procedures/files.js';
+import { LEASE_TICKS } from '../../protocol/procedures/locks.js';
+import { DISCARD_RESPONSES, EARLIER_SESSIONS } from '../../protocol/procedures/recovery.js';
+import { DISCONNECT } from '../../protocol/procedures/session.js';
+import { step } from '../../transport/call.js';
+import { type Link } from '../link.js';
+import { type ClientSettings } from '../options.js';
+import { Dialer, type Fallbacks } from '../session/dialer.js';
+import { completeReclaims, type Identity, shakeHands } from '../session/handshake.js';
+import { asSessionError, type Keeper, type Session } from '../session/session.js';
+import { silenceOf } from '../session/watchdog.js';
+import { type World } from '../world.js';
+import { noteParted, partAtExit } from './farewell.js';
+import { learnFates } from './fates.js';
+import { Lease, type Leaseholder } from './lease.js';
+import { reclaim } from './reclaim.js';
+
+/** How to reach the server, and as whom. */
+export interface Origin {
+  readonly url: DafsUrl;
+  readonly settings: ClientSettings;
+  readonly world: World;
+  readonly identity: Identity;
+}
+
+/** What the first connection has found. */
+export interface Standing {
+  readonly clientId: ByteString;
+  readonly leaseMs: number;
+  readonly fallbacks: Fallbacks;
+}
+
+const FIRST_PAUSE_MS = 10;
+const MAX_PAUSE_MS = 1000;
+/** No connection is given up for silence sooner than this. */
+const MIN_PATIENCE_MS = 1000;
+
+/** Trying again would bring the same. */
+function isFinal(error: DafsError): boolean {
+  return (
+    error.status === 'CLID_INUSE' || hasCode(error, 'EAUTH', 'EPROTO', 'EPROTONOSUPPORT', 'EBADMSG')
+  );
+}
+
+/** Gives a session that has lost its connection another, and with that all that it had. */
+export class Reconnector implements Keeper, Leaseholder {
+  readonly lease: Lease;
+  readonly fallbacks: Fallbacks;
+  /**
+   * Calls have failed because the server stayed away. It may have granted what we know nothing of,
+   * so it has to forget us before we go on.
+   */
+  hasGivenUp = false;
+  onDisconnect: (error: DafsError) => void = doNothing;
+  onReconnect: () => void = doNothing;
+  private clientId: ByteString | undefined;
+  private dialer: Dialer | undefined;
+  private cancelPause = doNothing;
+  /** Since a request last succeeded: a connection that is made and fails at once is no success. */
+  private tries = 0;
+  private slowTries = 0;
+  private repliesHeard = -1;
+
+  constructor(
+    private readonly link: Link,
+    private readonly origin: Origin,
+    { clientId, leaseMs, fallbacks }: Standing,
+  ) {
+    this.clientId = clientId;
+    this.fallbacks = fallbacks;
+    this.lease = new Lease(
+      origin.world.clock,
+      link.session,
+      origin.settings.timeoutMs,
+      this,
+      leaseMs,
+    );
+    link.session.keeper = this;
+    partAtExit(link.session);
+  }
+
+  /** For how long a connection may be silent before a new one is the better hope. */
+  private get patienceMs(): number {
+    return Math.max(
+      Math.min(this.origin.settings.timeoutMs, this.lease.lengthMs) / 2,
+      MIN_PATIENCE_MS,
+    );
+  }
+
+  holdsAnything(): boolean {
+    return this.link.holdings.size > 0;
+  }
+
+  onLost(error: DafsError): boolean {
+    const { session } = this.link;
+    if (!session.terms?.responseCache || isFinal(error)) return false;
+    if (session.repliesHeard !== this.repliesHeard) this.tries = this.slowTries = 0;
+    this.repliesHeard = session.repliesHeard;
+    this.link.onSuspended();
+    this.onDisconnect(error);
+    this.tryLater();
+    return true;
+  }
+
+  /** On shm, silence means that the server has stalled, and no other connection would do better. */
+  onSilence(silentMs: number): void {
+    const { connection, terms } = this.link.session;
+    if (connection.transport !== 'shm' && terms?.responseCache && silentMs >= this.patienceMs)
+      connection.close(silenceOf(silentMs));
+  }
+
+  onLapse(): void {
+    const reason = 'the server has not been heard from for as long as the lease lasts';
+    if (this.link.loseLocks(reason)) this.interrupt(silenceOf(this.lease.lengthMs));
+  }
+
+  onTimeout(error: DafsError): void {
+    const { session } = this.link;
+    this.hasGivenUp = true;
+    this.interrupt(error);
+    if (!session.failure) session.failWaiting(error);
+  }
+
+  onFailing(error: DafsError, isFinal: boolean): void {
+    this.link.onFailing(error, isFinal);
+    if (!isFinal) return;
+    this.cancelPause();
+    this.dialer?.cancel(error);
+    this.lease.stop();
+    noteParted(this.link.session);
+    this.onDisconnect(error);
+  }
+
+  /** What the client has is no longer what the connection, or the try at one, took it to be. */
+  private interrupt(error: DafsError): void {
+    this.link.session.connection.close(error);
+    this.dialer?.cancel(error);
+  }
+
+  private tryLater(): void {
+    const { world } = this.origin;
+    // Several tries must fit in the grace period of a server that has restarted.
+    const mostMs = Math.min(MAX_PAUSE_MS, this.lease.lengthMs / LEASE_TICKS);
+    const pauseMs = this.tries === 0 ? 0 : Math.min(FIRST_PAUSE_MS * 2 ** (this.tries - 1), mostMs);
+    this.tries++;
+    this.cancelPause = world.clock.after(pauseMs * (0.5 + world.random() / 2), () => {
+      void this.tryOnce();
+    });
+  }
+
+  private async tryOnce(): Promise<void> {
+    const { session } = this.link;
+    const { settings, world } = this.origin;
+    // Never a faster transport than before: calls that wait may name memory that it cannot reach.
+    const { transport } = session.connection;
+    const dialer = (this.dialer = new Dialer(
+      settings,
+      world,
+      transport === 'tcp' ? [] : [transport],
+    ));
+    try {
+      await this.recover(dialer);
+    } catch (thrown) {
+      const error = asSessionError(thrown);
+      dialer.cancel(error);
+      if (session.failure) return;
+      if (hasCode(error, 'ECONNREFUSED', 'ENOENT')) this.lease.noteServerDown();
+      if (hasCode(error, 'ETIMEDOUT')) this.slowTries++;
+      if (isFinal(error)) session.end(error);
+      else this.tryLater();
+    }
+  }
+
+  private connect(dialer: Dialer): Promise<{ fresh: Session; clientId: ByteString }> {
+    const { url, settings, world, identity } = this.origin;
+    const timeoutMs = Math.min(
+      (this.patienceMs / 2) * 2 ** this.slowTries,
+      settings.connectTimeoutMs,
+    );
+    return dialer.within(timeoutMs, async () => {
+      const fresh = await dialer.dial(url);
+      const clientId = await shakeHands(
+        fresh,
+        identity,
+        { ...settings, timeoutMs: this.patienceMs * 2 ** this.slowTries },
+        world.clock,
+      );
+      return { fresh, clientId };
+    });
+  }
+
+  private async startAfresh(dialer: Dialer): Promise<void> {
+    const { fresh } = await this.connect(dialer);
+    this.clientId = undefined;
+    await fresh.ask(step(DISCARD_RESPONSES, { sessionId: EARLIER_SESSIONS }));
+    await fresh.call(DISCONNECT, {});
+    fresh.connection.close();
+    this.hasGivenUp = dialer.isCancelled;
+  }
+
+  /** Any step may be the last, and the next try begins at the top. */
+  private async recover(dialer: Dialer): Promise<void> {
+    const { link } = this;
+    const { session } = link;
+    if (this.hasGivenUp) await this.startAfresh(dialer);
+    const { fresh, clientId } = await this.connect(dialer);
+    const checkAlive = (): void => {
+      if (fresh.failure) throw fresh.failure;
+    };
+    if (clientId === this.clientId) this.lease.noteRenewed();
+    await learnFates(fresh, session.terms?.sessionId ?? '', session.unanswered);
+    // It also ends them, so that nothing of theirs can still land, in a file or in our memory.
+    await fresh.ask(step(DISCARD_RESPONSES, { sessionId: EARLIER_SESSIONS }));
+    checkAlive();
+    session.settleUnanswered();
+    await reclaim(fresh, link.holdings, clientId !== this.clientId);
+    const [{ file: root }, leaseMs] = await Promise.all([
+      fresh.call(GET_ROOT_HANDLE, {}),
+      completeReclaims(fresh),
+    ]);
+    checkAlive();
+    link.resume(fresh, root);
+    this.clientId = clientId;
+    this.dialer = undefined;
+    Object.assign(this.fallbacks, dialer.fallbacks);
+    this.lease.noteRenewed(leaseMs);
+    this.onReconnect();
+  }
+}

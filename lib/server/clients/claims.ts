@@ -1,0 +1,114 @@
+import { type FileHandle, fileHandle } from '../../protocol/types.js';
+import { type ServerContext } from '../context.js';
+import { type KnownClient } from './known-client.js';
+
+/** The first two are the bits of a share reservation's deny mode. */
+export const Claim = {
+  DENY_READ: 1,
+  DENY_WRITE: 2,
+  DENY_DELETE: 4,
+  KEY: 8,
+  READ_LOCK: 16,
+  WRITE_LOCK: 32,
+} as const;
+
+/** For how many ticks of the lease a claim outlives its use. */
+const LINGER_TICKS = 2;
+
+interface Claimed {
+  kinds: number;
+  /** Those of `kinds` that are known to be on the disk. */
+  stableKinds: number;
+  idleTicks: number;
+}
+
+/**
+ * Which kinds of lock and reservation each client may have on each file. Only this is recorded, and
+ * it lingers, so that most locks cost no sync. After a restart it tells what may be reclaimed, and
+ * what need not wait for that.
+ */
+export class Claims {
+  private readonly byFile = new Map<FileHandle, Map<KnownClient, Claimed>>();
+
+  constructor(private readonly server: ServerContext) {}
+
+  load(): void {
+    for (const { claims } of this.server.state.durable) {
+      for (const [key, kinds] of [...claims.rows]) {
+        const client = this.server.clients.byKey.get(key.slice(fileHandle.size));
+        if (client)
+          Object.assign(this.entryOf(client, key.slice(0, fileHandle.size)), {
+            kinds,
+            stableKinds: kinds,
+          });
+        else claims.delete(key);
+      }
+    }
+  }
+
+  has(client: KnownClient, file: FileHandle, kinds: number): boolean {
+    const claimed = this.byFile.get(file)?.get(client);
+    if (claimed) claimed.idleTicks = 0;
+    return (kinds & ~(claimed?.stableKinds ?? 0)) === 0;
+  }
+
+  async record(client: KnownClient, file: FileHandle, kinds: number): Promise<void> {
+    const state = this.server.state.of(file);
+    while (state.isDurable && !this.has(client, file, kinds)) {
+      const claimed = this.entryOf(client, file);
+      state.claims.set(file + client.key, (claimed.kinds |= kinds));
+      await state.flush();
+      claimed.stableKinds |= kinds;
+    }
+  }
+
+  /** Whether a client that is still awaited may reclaim one of these kinds: on `file`, or on any. */
+  isAwaited(kinds: number, file?: FileHandle): boolean {
+    if (file === undefined)
+      return [...this.byFile.keys()].some((each) => this.isAwaited(kinds, each));
+    for (const [client, claimed] of this.byFile.get(file) ?? [])
+      if (client.isAwaited && (claimed.kinds & kinds) !== 0) return true;
+    return false;
+  }
+
+  /** Erases those of the client that it does not use, or all. In memory they go with later ticks. */
+  erase(client: KnownClient, evenInUse: boolean): void {
+    for (const [file, clients] of this.byFile) {
+      const claimed = clients.get(client);
+      if (!claimed || (!evenInUse && this.isInUse(client, file))) continue;
+      this.server.state.of(file).claims.delete(file + client.key);
+      claimed.stableKinds = 0;
+    }
+  }
+
+  tick(): void {
+    for (const [file, clients] of this.byFile) {
+      for (const [client, claimed] of clients) {
+        claimed.idleTicks =
+          client.isAwaited || this.isInUse(client, file) ? 0 : claimed.idleTicks + 1;
+        if (claimed.idleTicks <= LINGER_TICKS) continue;
+        // A client that has come back after being forgotten has the same row.
+        if (!client.departure) this.server.state.of(file).claims.delete(file + client.key);
+        clients.delete(client);
+      }
+      if (clients.size === 0) this.byFile.delete(file);
+    }
+  }
+
+  private isInUse(client: KnownClient, file: FileHandle): boolean {
+    const state = this.server.files.find(file);
+    if (!state || client.departure) return false;
+    return (
+      !state.lockGate.isIdle ||
+      state.locks.some((lock) => lock.client === client.key && !lock.isBroken) ||
+      [...state.reservations].some((open) => open.client === client)
+    );
+  }
+
+  private entryOf(client: KnownClient, file: FileHandle): Claimed {
+    const clients = this.byFile.get(file) ?? new Map<KnownClient, Claimed>();
+    const claimed = clients.get(client) ?? { kinds: 0, stableKinds: 0, idleTicks: 0 };
+    this.byFile.set(file, clients.set(client, claimed));
+    return claimed;
+  }
+}

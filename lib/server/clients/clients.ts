@@ -1,0 +1,147 @@
+import { randomBytes } from 'node:crypto';
+
+import { doNothing } from '../../base/abort.js';
+import { type ByteString } from '../../base/byte-string.js';
+import { LEASE_TICKS } from '../../protocol/procedures/locks.js';
+import { refuseUnless, Status } from '../../protocol/status.js';
+import { type ServerContext } from '../context.js';
+import { closeOpen } from '../files/shares.js';
+import { type Session } from '../session.js';
+import { type ClientKey } from '../state/records.js';
+import { KnownClient, nameOf } from './known-client.js';
+
+/** What a client says of itself as it connects, and the id that it is told. */
+export interface Introduction {
+  readonly key: ClientKey;
+  readonly fenceId: ByteString;
+  /** For a client that turns out to be new. */
+  readonly newId: ByteString;
+  readonly toldId: ByteString;
+}
+
+export function newClientId(): ByteString {
+  return randomBytes(8).toString('latin1');
+}
+
+/** The clients that a server knows, and their leases (draft sections 3.1.1.3 and 4.4.1.5). */
+export class Clients {
+  readonly byKey = new Map<ClientKey, KnownClient>();
+  private readonly byName = new Map<ByteString, KnownClient>();
+  private cancelTimer: (() => void) | undefined;
+  private isStopping = false;
+
+  constructor(private readonly server: ServerContext) {}
+
+  load(): void {
+    for (const { clients } of this.server.state.durable)
+      for (const [key, { fenceId }] of clients.rows)
+        this.server.grace.expect(
+          this.byKey.get(key) ?? this.add({ key, fenceId, newId: newClientId() }),
+        );
+  }
+
+  /** Leases run from here on. */
+  start(): void {
+    this.cancelTimer = this.server.clock.after(this.server.leaseMs / LEASE_TICKS, () => {
+      this.start();
+      this.tick();
+    });
+  }
+
+  /** Gives an authenticated session its client. An earlier run of that client is forgotten first. */
+  async join(session: Session, introduction: Introduction): Promise<KnownClient> {
+    const { key, fenceId } = introduction;
+    const { responses, state } = this.server;
+    for (;;) {
+      refuseUnless(session.state !== 'ended' && !this.isStopping, Status.ILLEGAL_STATE);
+      refuseUnless(!responses.isSuperseded(key), Status.CLID_INUSE);
+      responses.supersedeOthers(key);
+      const earlier = this.byName.get(nameOf(key));
+      if (!earlier || (earlier.key === key && !earlier.departure)) break;
+      await session.unlessClosed(this.forget(earlier));
+    }
+    const client = this.byKey.get(key) ?? this.add(introduction);
+    client.fenceId = fenceId;
+    client.heard = true;
+    client.sessions.add(session);
+    session.attach(client, responses.open(session.id, key));
+    for (const { clients } of state.durable) clients.set(key, { fenceId });
+    await state.tryFlush();
+    return client;
+  }
+
+  /** Call when all of a session's work has ended. */
+  leave(session: Session, client: KnownClient): void {
+    if (!client.sessions.delete(session) || client.sessions.size > 0 || this.isStopping) return;
+    this.server.locks.stopWaiting(client);
+    if (client.opens.size === 0 && !client.isAwaited)
+      this.forget(client).catch(this.server.onFault);
+  }
+
+  /** For a session that says goodbye. With its last, the client goes. */
+  async disconnect(session: Session, client: KnownClient): Promise<void> {
+    if (client.sessions.delete(session) && client.sessions.size === 0) await this.forget(client);
+  }
+
+  /** Ends the client's sessions, and takes away its opens and locks as from one that has died. */
+  forget(client: KnownClient): Promise<void> {
+    return (client.departure ??= Promise.resolve().then(() => this.depart(client)));
+  }
+
+  /** From now on clients keep what they have, for the next run. */
+  stop(): void {
+    this.isStopping = true;
+    this.cancelTimer?.();
+    for (const { onTurn } of this.byKey.values()) onTurn?.();
+  }
+
+  async departures(): Promise<void> {
+    await Promise.all(
+      [...this.byKey.values()].flatMap(({ departure }) => departure?.catch(doNothing) ?? []),
+    );
+  }
+
+  private add({ key, fenceId, newId }: Omit<Introduction, 'toldId'>): KnownClient {
+    const client = new KnownClient(key, newId, fenceId);
+    this.byKey.set(key, client);
+    this.byName.set(nameOf(key), client);
+    return client;
+  }
+
+  private tick(): void {
+    const { claims, grace, locks, onFault } = this.server;
+    for (const client of this.byKey.values()) {
+      client.tick();
+      if (!client.hasLapsed || client.departure) continue;
+      // One that is still connected may only be slow, and keeps what nobody else is waiting for.
+      const isInTheWay =
+        locks.isInTheWay(client) || [...client.changes].some(({ source }) => source);
+      if (client.sessions.size === 0 || isInTheWay) this.forget(client).catch(onFault);
+    }
+    grace.tick();
+    claims.tick();
+    locks.tick();
+  }
+
+  private async depart(client: KnownClient): Promise<void> {
+    const { claims, clock, grace, locks, state } = this.server;
+    const sessions = [...client.sessions];
+    for (const { connection } of sessions) connection.close();
+    await Promise.all(sessions.map(({ finished }) => finished));
+    await client.drain(clock, () => true);
+
+    if (client.isAwaited) for (const each of state.durable) each.noteUnsynced();
+    for (const { writer } of client.opens.all()) if (writer) state.of(writer.handle).noteUnsynced();
+
+    // Before anybody else gets what it had, so that it cannot reclaim that after a restart.
+    for (const { clients } of state.durable) clients.delete(client.key);
+    claims.erase(client, true);
+    await (client.opens.size > 0 || client.isAwaited ? state.insist() : state.tryFlush());
+
+    await locks.revokeAll(client, () => true);
+    await Promise.allSettled(client.opens.all().map((open) => closeOpen(this.server, open, true)));
+    this.byKey.delete(client.key);
+    if (this.byName.get(nameOf(client.key)) === client) this.byName.delete(nameOf(client.key));
+    grace.dismiss(client);
+  }
+}

@@ -1,0 +1,88 @@
+import { type ByteString } from '../../base/byte-string.js';
+import { type Clock } from '../../base/clock.js';
+import { LEASE_TICKS } from '../../protocol/procedures/locks.js';
+import { type FileHandle, type StateId, verifier } from '../../protocol/types.js';
+import { type Connection } from '../../transport/connection.js';
+import { OpenTable } from '../files/opens.js';
+import { type Session } from '../session.js';
+import { type ClientKey } from '../state/records.js';
+
+/** How long a drain waits for a client to deliver the data of a write. */
+const PATIENCE_MS = 250;
+
+export function nameOf(key: ClientKey): ByteString {
+  return key.slice(verifier.size);
+}
+
+/** A change to files that has passed its checks, and so may land at any moment. */
+export class Change {
+  private listeners: (() => void)[] | undefined;
+
+  constructor(
+    private readonly client: KnownClient,
+    readonly files: readonly FileHandle[],
+    /** Where its data is to come from, if a frozen client could hold it up for ever. */
+    readonly source?: Connection,
+  ) {
+    client.changes.add(this);
+  }
+
+  end(): void {
+    this.client.changes.delete(this);
+    if (this.listeners) for (const listener of this.listeners) listener();
+  }
+
+  ended(): Promise<void> {
+    return new Promise((resolve) => (this.listeners ??= []).push(resolve));
+  }
+}
+
+/** One run of a client. Its opens and locks outlast its sessions, for as long as its lease. */
+export class KnownClient {
+  readonly sessions = new Set<Session>();
+  readonly opens = new OpenTable();
+  readonly changes = new Set<Change>();
+  /** Set this with each request. */
+  heard = false;
+  /** It was known before the server restarted, and may still reclaim. */
+  isAwaited = false;
+  /** It uses our extensions, and so will say when it has reclaimed all. */
+  announcesCompletion = false;
+  /** Set when the server begins to forget it. Settles when all that it held is free. */
+  departure: Promise<void> | undefined;
+
+  /** How many locks it waits for. */
+  waits = 0;
+  /** The opens that should ask again for those. */
+  readonly turns = new Set<StateId>();
+  /** Answers its AWAIT_TURN. */
+  onTurn: (() => void) | undefined;
+  private silentTicks = 0;
+
+  constructor(
+    readonly key: ClientKey,
+    readonly id: ByteString,
+    public fenceId: ByteString,
+  ) {}
+
+  /** Whether what it holds goes to whoever asks for it. */
+  get hasLapsed(): boolean {
+    return this.departure !== undefined || (!this.heard && this.silentTicks >= LEASE_TICKS);
+  }
+
+  tick(): void {
+    this.silentTicks = this.heard ? 0 : this.silentTicks + 1;
+    this.heard = false;
+  }
+
+  /** Settles when those of its changes that match have landed, or no longer can. */
+  async drain(clock: Clock, matches: (change: Change) => boolean): Promise<void> {
+    const running = [...this.changes].filter(matches);
+    if (running.length === 0) return;
+    const cancelTimer = clock.after(PATIENCE_MS, () => {
+      for (const change of running) if (this.changes.has(change)) change.source?.close();
+    });
+    await Promise.all(running.map((change) => change.ended()));
+    cancelTimer();
+  }
+}

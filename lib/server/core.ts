@@ -1,0 +1,154 @@
+import { type ByteString } from '../base/byte-string.js';
+import { type Clock } from '../base/clock.js';
+import { Gates } from '../base/gate.js';
+import { CreditBudget, type CreditPolicy } from '../protocol/credit-budget.js';
+import { type Namespace } from '../storage/namespace.js';
+import { type Connection } from '../transport/connection.js';
+import { type Admission } from './admission.js';
+import { Claims } from './clients/claims.js';
+import { Clients } from './clients/clients.js';
+import { Grace } from './clients/grace.js';
+import { type Counters, type ServerContext } from './context.js';
+import { Fences } from './fences.js';
+import { FileStates } from './files/file-states.js';
+import { closeOpen } from './files/shares.js';
+import { Locks } from './locks/locks.js';
+import { ResponseCache } from './once/responses.js';
+import { settleIntents } from './once/settle.js';
+import { Session } from './session.js';
+import { type ServerState } from './state/server-state.js';
+import { Upgrades } from './upgrades.js';
+
+/** How long `stop()` waits for requests in progress before it cuts their connections. */
+const DRAIN_MS = 2000;
+
+export type CoreParts = Pick<
+  ServerContext,
+  'store' | 'state' | 'clock' | 'leaseMs' | 'admission' | 'onFault'
+> & { credits: CreditPolicy };
+
+/** A server but for its listeners. It knows the disk, the network and time only through its parts. */
+export class Core implements ServerContext {
+  readonly store: Namespace;
+  readonly state: ServerState;
+  readonly clock: Clock;
+  readonly leaseMs: number;
+  readonly admission: Admission;
+  readonly onFault: (error: unknown) => void;
+  readonly budget: CreditBudget;
+  readonly upgrades = new Upgrades();
+  readonly sessions = new Map<ByteString, Session>();
+  readonly clients: Clients = new Clients(this);
+  readonly claims: Claims = new Claims(this);
+  readonly grace: Grace = new Grace(this);
+  readonly files = new FileStates();
+  readonly locks: Locks = new Locks(this);
+  readonly fences: Fences = new Fences(this);
+  readonly responses: ResponseCache = new ResponseCache(this);
+  readonly names = new Gates();
+  readonly counters: Counters = {
+    requests: 0,
+    bytesRead: 0,
+    bytesWritten: 0,
+    gatheredWrites: 0,
+    notices: 0,
+    appendSyncs: 0,
+  };
+  /** From being accepted until all their work has ended. */
+  private readonly accepted = new Set<Session>();
+
+  private constructor(parts: CoreParts) {
+    this.store = parts.store;
+    this.state = parts.state;
+    this.clock = parts.clock;
+    this.leaseMs = parts.leaseMs;
+    this.admission = parts.admission;
+    this.onFault = parts.onFault;
+    this.budget = new CreditBudget(parts.credits);
+  }
+
+  /** Takes up where the last run ended. If that fails, the store and the state are closed. */
+  static async start(parts: CoreParts): Promise<Core> {
+    const core = new Core(parts);
+    const letGo = core.clock.keepAlive();
+    try {
+      await core.load();
+    } catch (error) {
+      await core.closeParts();
+      throw error;
+    } finally {
+      letGo();
+    }
+    return core;
+  }
+
+  /** `user` is the peer's user id, if the kernel has told us. */
+  accept(connection: Connection, user: number | undefined): void {
+    const session = new Session(this, connection, user);
+    this.accepted.add(session);
+    void session.finished.then(() => this.accepted.delete(session));
+  }
+
+  /** Answers the requests in progress. Clients can reclaim what they have from the next run. */
+  async stop(): Promise<void> {
+    const letGo = this.clock.keepAlive();
+    try {
+      this.clients.stop();
+      for (const { journal } of this.state.durable) journal.stopInsisting();
+      await Promise.all([...this.accepted].map((session) => this.closeSession(session)));
+      await this.clients.departures();
+      await this.closeOpens();
+      await this.closeParts();
+    } finally {
+      letGo();
+    }
+  }
+
+  private async load(): Promise<void> {
+    for (const each of this.state.durable) await settleIntents(this.store, each);
+    // Before a rollback or a request alters what the intents looked at.
+    await this.state.tryFlush();
+    this.responses.load();
+    this.clients.load();
+    this.claims.load();
+    await this.fences.load();
+    await this.locks.load();
+    this.clients.start();
+  }
+
+  private async closeSession(session: Session): Promise<void> {
+    const cut = (): void => {
+      session.connection.close();
+    };
+    const cancelTimer = this.clock.after(DRAIN_MS, cut);
+    await session.drain();
+    cancelTimer();
+    cut();
+    await session.finished;
+  }
+
+  /** With what they have written synced, the clients lose nothing even if the host goes down next. */
+  private async closeOpens(): Promise<void> {
+    const opens = [...this.clients.byKey.values()].flatMap((client) => client.opens.all());
+    const written = opens.flatMap(({ writer }) =>
+      writer && this.state.of(writer.handle).isDurable ? writer.handle : [],
+    );
+    const syncs = await Promise.allSettled(
+      [...new Set(written)].map(async (file) => this.store.commit(file)),
+    );
+    if (
+      opens.length > 0 &&
+      this.grace.isOver &&
+      syncs.every(({ status }) => status === 'fulfilled')
+    )
+      await Promise.all(this.state.durable.map((each) => each.noteSynced()));
+    await Promise.allSettled(opens.map((open) => closeOpen(this, open, true)));
+  }
+
+  private async closeParts(): Promise<void> {
+    await this.locks.close();
+    this.responses.close();
+    await this.state.close();
+    await this.store.close();
+  }
+}

@@ -1,0 +1,58 @@
+import { Gate } from '../../base/gate.js';
+import { type FileHandle } from '../../protocol/types.js';
+import { type Lock, type Waiter } from '../locks/lock.js';
+import { type Append } from '../once/appends.js';
+import { type Open } from './opens.js';
+
+/** What all clients together have of one file. */
+export class FileState {
+  readonly opens = new Set<Open>();
+  /** Those of `opens` that deny something to others. */
+  readonly reservations = new Set<Open>();
+  locks: readonly Lock[] = [];
+  /** Whether any of `locks` is an autorecovery lock, so that a write must first save what it replaces. */
+  hasUndo = false;
+  /** Oldest first. */
+  waiters: Waiter[] = [];
+  readonly appends: Append[] = [];
+  /** Locks change one request at a time. Whoever needs both gates takes this one first. */
+  readonly lockGate = new Gate();
+  /** Writes share it. What depends on the file's size or contents has it alone. */
+  readonly writeGate = new Gate();
+  /** Its last name has been removed. */
+  isNameless = false;
+  users = 0;
+
+  constructor(readonly file: FileHandle) {}
+}
+
+/** The files that are in use. */
+export class FileStates {
+  openCount = 0;
+  private readonly byFile = new Map<FileHandle, FileState>();
+
+  find(file: FileHandle): FileState | undefined {
+    return this.byFile.get(file);
+  }
+
+  /** Follow with `release`. */
+  acquire(file: FileHandle): FileState {
+    let state = this.byFile.get(file);
+    if (!state) this.byFile.set(file, (state = new FileState(file)));
+    state.users++;
+    return state;
+  }
+
+  release(state: FileState): void {
+    if (--state.users === 0) this.byFile.delete(state.file);
+  }
+
+  async using<T>(file: FileHandle, work: (state: FileState) => Promise<T>): Promise<T> {
+    const state = this.acquire(file);
+    try {
+      return await work(state);
+    } finally {
+      this.release(state);
+    }
+  }
+}

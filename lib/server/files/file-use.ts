@@ -1,0 +1,94 @@
+import { doNothing } from '../../base/abort.js';
+import { Tally } from '../../base/tally.js';
+import { refuseUnless, Status } from '../../protocol/status.js';
+import { type FileHandle, NO_STATE_ID, ShareAccess, type StateId } from '../../protocol/types.js';
+import { type Answer, type StoreFile } from '../../storage/store.js';
+import { type Session } from '../session.js';
+import { type FileUse } from './opens.js';
+import { awaitReclaims, whenShared } from './shares.js';
+import { Writer } from './writer.js';
+
+export type Direction = 'read' | 'write';
+
+export interface FileName {
+  file: FileHandle;
+  stateId: StateId;
+}
+
+/** `use` has a reader or a writer, as was asked for. */
+type Work<T> = (use: FileUse) => Answer<T>;
+
+/** The file is open just for `work`, and for the transfers that it starts. */
+async function withUnopened<T>(
+  session: Session,
+  file: FileHandle,
+  direction: Direction,
+  work: Work<T>,
+): Promise<T> {
+  const { server, client } = session;
+  const write = direction === 'write';
+  const share = {
+    access: write ? ShareAccess.WRITE : ShareAccess.READ,
+    deny: 0,
+    deniesDelete: false,
+    key: undefined,
+  };
+  if (!server.grace.isOver) await awaitReclaims(session, file, share);
+  const { opened } = await server.store.open(file, [], { read: !write, write });
+  const state = server.files.acquire(file);
+  const use: FileUse = {
+    client,
+    state,
+    stateId: NO_STATE_ID,
+    hasLostLocks: false,
+    reader: opened,
+    writer: undefined,
+    transfers: new Tally(),
+  };
+  if (write) use.writer = new Writer(server, use, opened);
+  try {
+    const start = (): Answer<T> => work(use);
+    return await (state.reservations.size === 0
+      ? start()
+      : whenShared(session, state, share, NO_STATE_ID, start));
+  } finally {
+    use.transfers
+      .idle()
+      .then(() => {
+        server.files.release(state);
+        return opened.close();
+      })
+      .catch(doNothing);
+  }
+}
+
+/** Runs `work` on the file that a request names, with or without a state id. */
+export async function withFile<T>(
+  session: Session,
+  name: FileName,
+  direction: Direction,
+  work: Work<T>,
+): Promise<T> {
+  session.server.fences.check(session.client, name.file);
+  if (name.stateId === NO_STATE_ID) return withUnopened(session, name.file, direction, work);
+  const open = session.opens.get(name.file, name.stateId);
+  const file = direction === 'read' ? open.reader : open.writer;
+  refuseUnless(file !== undefined, Status.BAD_STATEID);
+  return open.transfers.track(async () => work(open));
+}
+
+export function withWriter<T>(
+  session: Session,
+  name: FileName,
+  work: (writer: Writer) => Answer<T>,
+): Promise<T> {
+  return withFile(session, name, 'write', ({ writer }) => work(writer as Writer));
+}
+
+export function withReader<T>(
+  session: Session,
+  name: FileName,
+  work: (reader: StoreFile) => Answer<T>,
+): Promise<T> {
+  return withFile(session, name, 'read', ({ reader }) => work(reader as StoreFile));
+}

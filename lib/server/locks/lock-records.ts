@@ -1,0 +1,72 @@
+// Persistent and autorecovery locks, to the journal and back.
+import { type ServerContext } from '../context.js';
+import { type FileState } from '../files/file-states.js';
+import { type ExportState } from '../state/export-state.js';
+import { type FileHandle } from '../../protocol/types.js';
+import { type Place } from '../../storage/store.js';
+import { isDurable, type Lock } from './lock.js';
+import { Undo, UNDO_PREFIX } from './undo.js';
+
+export function placeOfLocks({ state, store }: ServerContext, file: FileHandle): Place {
+  return store.lastPlaceOf(file) ?? state.of(file).locks.rows.get(file)?.place ?? [];
+}
+
+/** It is not yet flushed. */
+export function recordLocks(
+  server: ServerContext,
+  { file }: FileState,
+  all: readonly Lock[],
+): void {
+  const table = server.state.of(file).locks;
+  const locks = all
+    .filter(isDurable)
+    .map(
+      ({
+        client,
+        owner,
+        stateId,
+        start,
+        end,
+        isWrite,
+        isPersistent,
+        isBroken,
+        isRepair = false,
+        undo,
+      }) => ({
+        ...{ client, owner, stateId, start, isWrite, isPersistent, isBroken, isRepair },
+        end: end === Infinity ? null : end,
+        undo: undo?.name ?? null,
+      }),
+    );
+  if (locks.length === 0) table.delete(file);
+  else table.set(file, { place: placeOfLocks(server, file), locks });
+}
+
+/** Gives each file's locks to `adopt`. Rejects if an undo log is missing or damaged. */
+export async function loadLocks(
+  { store }: ServerContext,
+  { locks: table, journal }: ExportState,
+  adopt: (file: FileHandle, locks: Lock[]) => void,
+): Promise<void> {
+  const { shelf } = journal;
+  const logs = new Set<string>();
+  for (const [recorded, row] of [...table.rows]) {
+    const needsFile = row.locks.some(({ undo }) => undo !== null);
+    const found = await store.recall(recorded, row.place, needsFile ? Infinity : 0);
+    const file = found ?? recorded;
+    const locks: Lock[] = [];
+    for (const { end, undo: name, ...rest } of row.locks) {
+      // A file that cannot be found now may be on a disk that is not mounted yet, so all is kept.
+      const undo = name === null ? undefined : await Undo.load(shelf, store, file, name);
+      if (name !== null) logs.add(name);
+      locks.push({ ...rest, end: end ?? Infinity, undo });
+    }
+    if (file !== recorded) {
+      table.delete(recorded);
+      table.set(file, row);
+    }
+    adopt(file, locks);
+  }
+  for (const name of await shelf.names())
+    if (name.startsWith(UNDO_PREFIX) && !logs.has(name)) await shelf.remove(name);
+}

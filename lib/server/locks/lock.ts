@@ -1,0 +1,95 @@
+// Byte-range locks as values: which conflict, and how one owner's split and merge.
+import { type ByteString } from '../../base/byte-string.js';
+import { joined, overlap, type Span, without } from '../../base/spans.js';
+import { type StateId } from '../../protocol/types.js';
+import { type KnownClient } from '../clients/known-client.js';
+import { type ClientKey } from '../state/records.js';
+import { type Undo } from './undo.js';
+
+export interface Lock extends Span {
+  readonly client: ClientKey;
+  readonly owner: ByteString;
+  /** Of the open that owns it. */
+  readonly stateId: StateId;
+  readonly isWrite: boolean;
+  readonly isPersistent: boolean;
+  /** It has lost its holder. With an `undo`, the rollback is still to be done. */
+  readonly isBroken: boolean;
+  /** Of an autorecovery lock. */
+  readonly undo: Undo | undefined;
+  /** An autorecovery lock that has taken the place of a broken one. */
+  readonly isRepair?: boolean;
+}
+
+export interface Wish extends Lock {
+  readonly autorecovers: boolean;
+  readonly repairs: boolean;
+}
+
+export interface Waiter {
+  readonly wish: Wish;
+  readonly client: KnownClient;
+  /** For how many ticks of the lease it has been its turn. Undefined while it is not. */
+  turnTicks: number | undefined;
+}
+
+/** Whether it is recorded, and so outlasts the server. */
+export function isDurable(lock: Lock): boolean {
+  return lock.isPersistent || lock.undo !== undefined;
+}
+
+export function isHeldBy(stateId: StateId, lock: Lock): boolean {
+  return lock.stateId === stateId && !lock.isBroken;
+}
+
+export function conflicts(lock: Lock, wish: Wish): boolean {
+  if (!overlap(lock, wish)) return false;
+  if (lock.isBroken) return !wish.repairs || lock.undo !== undefined;
+  return lock.stateId !== wish.stateId && (lock.isWrite || wish.isWrite);
+}
+
+/**
+ * What keeps a wish from being granted: a broken lock, a held one, or an earlier wish that waits. An
+ * owner that has a lock on the file does not queue, as those before it may be waiting for that lock.
+ */
+export function obstacleOf(
+  locks: readonly Lock[],
+  waiters: readonly Waiter[],
+  wish: Wish,
+): Lock | undefined {
+  const inTheWay = locks.filter((lock) => conflicts(lock, wish));
+  if (inTheWay.length > 0) return inTheWay.find(({ isBroken }) => isBroken) ?? inTheWay[0];
+  if (waiters.length === 0 || locks.some((lock) => isHeldBy(wish.stateId, lock))) return undefined;
+  for (const waiter of waiters) {
+    if (isSameWish(waiter.wish, wish)) break;
+    if (conflicts(waiter.wish, wish)) return waiter.wish;
+  }
+  return undefined;
+}
+
+export function isSameWish(a: Lock, b: Lock): boolean {
+  return (
+    a.stateId === b.stateId && a.start === b.start && a.end === b.end && a.isWrite === b.isWrite
+  );
+}
+
+export function unlocked(locks: readonly Lock[], stateId: StateId, span: Span): Lock[] {
+  return locks.flatMap((lock) => (isHeldBy(stateId, lock) ? without(lock, span) : lock));
+}
+
+/** The new lock takes the place of its owner's others, and of broken ones. */
+export function locked(locks: readonly Lock[], lock: Lock): Lock[] {
+  const rest = locks.flatMap((other) =>
+    other.stateId === lock.stateId || other.isBroken ? without(other, lock) : other,
+  );
+  return joined(
+    rest,
+    lock,
+    (other) =>
+      isHeldBy(lock.stateId, other) &&
+      other.isWrite === lock.isWrite &&
+      other.isPersistent === lock.isPersistent &&
+      !other.undo &&
+      !lock.undo,
+  );
+}

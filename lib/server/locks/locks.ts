@@ -1,0 +1,410 @@
+import { toText } from '../../base/byte-string.js';
+import { asError, DafsError } from '../../base/errors.js';
+import { contains, EVERYTHING, overlap, type Span, uncovered } from '../../base/spans.js';
+import { type Conflict, LockType } from '../../protocol/procedures/locks.js';
+import { errorOfStatus, Refusal, refuseUnless, Status } from '../../protocol/status.js';
+import { type FileHandle, type StateId } from '../../protocol/types.js';
+import { Claim } from '../clients/claims.js';
+import { type KnownClient, nameOf } from '../clients/known-client.js';
+import { type ServerContext } from '../context.js';
+import { type FileState } from '../files/file-states.js';
+import { type Open } from '../files/opens.js';
+import { recordSuccess, retract } from '../once/intents.js';
+import { type Request } from '../request.js';
+import { type Session } from '../session.js';
+import { loadLocks, placeOfLocks, recordLocks } from './lock-records.js';
+import {
+  conflicts,
+  isDurable,
+  isHeldBy,
+  isSameWish,
+  type Lock,
+  locked,
+  obstacleOf,
+  unlocked,
+  type Waiter,
+  type Wish,
+} from './lock.js';
+import { ageTurns, callNext, dequeue, enqueue } from './queue.js';
+import { Undo } from './undo.js';
+
+function claimOf({ isWrite }: Lock): number {
+  return isWrite ? Claim.WRITE_LOCK : Claim.READ_LOCK;
+}
+
+function lockOf(
+  { client, owner, stateId, start, end, isWrite, isPersistent }: Wish,
+  undo?: Undo,
+): Lock {
+  return { client, owner, stateId, start, end, isWrite, isPersistent, isBroken: false, undo };
+}
+
+/** The open's locks within `span`. An autorecovery lock goes whole or not at all. */
+function heldWithin({ state, stateId }: Open, span: Span): Lock[] {
+  const held = state.locks.filter((lock) => isHeldBy(stateId, lock) && overlap(lock, span));
+  refuseUnless(
+    held.every((lock) => !lock.undo || contains(span, lock)),
+    Status.LOCK_RANGE,
+  );
+  return held;
+}
+
+function rollbackFailure(server: ServerContext, { file }: FileState, cause: unknown): DafsError {
+  const failure = cause instanceof Refusal ? errorOfStatus(cause.status) : asError(cause);
+  const reason = `an autorecovery lock stays broken until its rollback works (${failure.message})`;
+  const path = toText(server.store.pathOf(file, placeOfLocks(server, file)).join('/'));
+  return new DafsError('EIO', reason, { syscall: 'rollback', path, cause });
+}
+
+/** All of a server's byte-range locks (draft section 4.4.1). */
+export class Locks {
+  /** The files that have locks or waiters. */
+  readonly active = new Set<FileState>();
+
+  constructor(private readonly server: ServerContext) {}
+
+  /** Restores the durable locks, and finishes the rollbacks that the last run had begun or owed. */
+  async load(): Promise<void> {
+    const { clients, files, state: all } = this.server;
+    for (const each of all.durable) {
+      await loadLocks(this.server, each, (file, locks) => {
+        const state = files.acquire(file);
+        this.set(state, locks);
+        files.release(state);
+      });
+    }
+    for (const state of [...this.active]) {
+      await this.inTurn(state, () =>
+        this.revoke(state, ({ client }) => !clients.byKey.has(client)),
+      );
+    }
+  }
+
+  /** With `waits`, a wish that is refused for another's sake keeps a place in the queue. */
+  async lock(request: Request, open: Open, wish: Wish, waits: boolean): Promise<void> {
+    const { state, client } = open;
+    const { claims, fences } = this.server;
+    const isThis = (waiter: Waiter): boolean => isSameWish(waiter.wish, wish);
+    await this.clearWay(request.session, state, wish);
+    await this.inTurn(state, async () => {
+      if (state.hasUndo) await this.rollBackOwed(state);
+      const obstacle = obstacleOf(state.locks, state.waiters, wish);
+      const status = this.verdictOn(open, fences.admits(client, state.file));
+      if (waits && obstacle?.isBroken === false && status === Status.OK)
+        enqueue(state, client, wish);
+      else if (waits) dequeue(state, isThis);
+      refuseUnless(status === Status.OK, status);
+      if (obstacle) throw this.refusalFor(obstacle);
+
+      const replaced = heldWithin(open, wish);
+      refuseUnless(
+        replaced.every(({ undo }) => !undo),
+        Status.LOCK_RANGE,
+      );
+      if (!claims.has(client, state.file, claimOf(wish)))
+        await claims.record(client, state.file, claimOf(wish));
+      if (wish.autorecovers)
+        await state.writeGate.alone(() => this.grantWithUndo(request, state, wish));
+      else if (wish.isPersistent || replaced.some(isDurable))
+        await this.grantDurably(request, state, lockOf(wish), replaced);
+      else this.set(state, locked(state.locks, lockOf(wish)));
+    });
+  }
+
+  /** Throws the Refusal that `lock` would. */
+  test(session: Session, file: FileHandle, wish: Wish): Promise<void> {
+    return this.server.files.using(file, async (state) => {
+      await this.clearWay(session, state, wish);
+      const obstacle = await this.inTurn(state, () => obstacleOf(state.locks, state.waiters, wish));
+      if (obstacle) throw this.refusalFor(obstacle);
+    });
+  }
+
+  /** If one of an open's locks cannot be had back, it loses them all. */
+  async reclaim(open: Open, wish: Wish): Promise<void> {
+    const { state, client, stateId } = open;
+    const { claims, grace } = this.server;
+    const isHeld = await this.inTurn(state, () => {
+      if (this.verdictOn(open, true) !== Status.OK) return false;
+      const covering = state.locks.filter(
+        (lock) => isHeldBy(stateId, lock) && (lock.isWrite || !wish.isWrite),
+      );
+      if (uncovered(wish, covering).length === 0) return true;
+      const mayReclaim =
+        !wish.isPersistent &&
+        !wish.autorecovers &&
+        !grace.isClosedTo(client) &&
+        claims.has(client, state.file, claimOf(wish));
+      if (!mayReclaim || state.locks.some((lock) => conflicts(lock, wish))) return false;
+      const durable = state.locks.filter((lock) => isHeldBy(stateId, lock) && isDurable(lock));
+      for (const piece of uncovered(wish, durable))
+        this.set(state, locked(state.locks, { ...lockOf(wish), ...piece }));
+      return true;
+    });
+    if (isHeld) return;
+    await this.forfeit(open);
+    throw new Refusal(Status.EXPIRED);
+  }
+
+  /** What was written under a durable lock is stable before the lock goes. */
+  unlock(request: Request, open: Open, span: Span): Promise<void> {
+    const { state, stateId } = open;
+    return this.inTurn(state, async () => {
+      refuseUnless(!open.hasLostLocks, Status.EXPIRED);
+      const held = heldWithin(open, span);
+      if (!held.some(isDurable)) {
+        this.set(state, unlocked(state.locks, stateId, span));
+        return;
+      }
+      await state.writeGate.alone(async () => {
+        if (held.some(({ isWrite }) => isWrite)) await this.server.store.commit(state.file);
+        recordSuccess(request, state.file);
+        await this.setDurably(state, unlocked(state.locks, stateId, span));
+      });
+      for (const { undo } of held) await undo?.discard();
+    });
+  }
+
+  /** For an open that is being closed. */
+  async unlockAll(request: Request, open: Open): Promise<void> {
+    if (!this.active.has(open.state) && open.state.lockGate.isIdle) return;
+    this.withdraw(open, () => true);
+    if (!open.hasLostLocks) await this.unlock(request, open, EVERYTHING);
+  }
+
+  /** Rolls back the open's autorecovery locks within `span`, and releases them. */
+  abort(request: Request, open: Open, span: Span): Promise<void> {
+    const { state } = open;
+    return this.inTurn(state, async () => {
+      refuseUnless(!open.hasLostLocks, Status.EXPIRED);
+      const held = heldWithin(open, span).filter(({ undo }) => undo);
+      refuseUnless(held.length > 0);
+      // The bytes are again as they were when it was taken, and so a repair is still needed.
+      const after = state.locks.map((lock) =>
+        held.includes(lock)
+          ? { ...lock, isBroken: true, isPersistent: lock.isRepair === true }
+          : lock,
+      );
+      await state.writeGate.alone(() => {
+        recordSuccess(request, state.file);
+        return this.setDurably(state, after);
+      });
+      if (await this.rollBackOwed(state)) return;
+      retract(request);
+      throw new Refusal(Status.IO);
+    });
+  }
+
+  /** The open's locks end as if its client had died, and its writes are refused. */
+  async forfeit(open: Open): Promise<void> {
+    const { state, client, stateId } = open;
+    open.hasLostLocks = true;
+    this.withdraw(open, () => true);
+    await client.drain(this.server.clock, ({ files }) => files.includes(state.file));
+    await this.inTurn(state, () => this.revoke(state, (lock) => lock.stateId === stateId));
+  }
+
+  /** None of the client's changes may still be running. */
+  async revokeAll(client: KnownClient, isLost: (stateId: StateId) => boolean): Promise<void> {
+    const matches = (lock: Lock): boolean => lock.client === client.key && isLost(lock.stateId);
+    this.stopWaiting(client);
+    const concerned = [...this.active].filter(({ locks }) => locks.some(matches));
+    await Promise.all(
+      concerned.map((state) => this.inTurn(state, () => this.revoke(state, matches))),
+    );
+  }
+
+  withdraw({ state, stateId }: Open, matches: (wish: Wish) => boolean): void {
+    dequeue(state, ({ wish }) => wish.stateId === stateId && matches(wish));
+    this.tidy(state);
+  }
+
+  stopWaiting(client: KnownClient): void {
+    for (const state of client.waits > 0 ? [...this.active] : []) {
+      dequeue(state, (waiter) => waiter.client === client);
+      this.tidy(state);
+    }
+  }
+
+  /** Whether a client whose lease has run out must go now, and not only when somebody asks. */
+  isInTheWay(client: KnownClient): boolean {
+    if (client.opens.size === 0 || client.waits > 0) return client.waits > 0;
+    return client.opens
+      .all()
+      .some(({ state: { locks, waiters }, stateId }) =>
+        locks.some(
+          (lock) =>
+            isHeldBy(stateId, lock) &&
+            ((lock.undo && !lock.isPersistent) ||
+              waiters.some(({ wish }) => conflicts(lock, wish))),
+        ),
+      );
+  }
+
+  tick(): void {
+    for (const state of this.active) {
+      if (state.waiters.length === 0) continue;
+      ageTurns(state);
+      this.tidy(state);
+    }
+  }
+
+  /** For a file that nobody can reach any more. */
+  discard(state: FileState): Promise<void> {
+    return this.inTurn(state, async () => {
+      const { locks } = state;
+      await this.setDurably(state, []);
+      for (const { undo } of locks) await undo?.discard();
+    });
+  }
+
+  /** The records stay, for the next run. */
+  async close(): Promise<void> {
+    for (const state of [...this.active]) {
+      await state.lockGate.alone(async () => {
+        for (const { undo } of state.locks) await undo?.close();
+      });
+    }
+  }
+
+  private verdictOn({ isClosed, hasLostLocks, client }: Open, isAdmitted: boolean): number {
+    if (isClosed) return Status.BAD_STATEID;
+    if (!isAdmitted) return Status.FENCED;
+    return hasLostLocks || client.departure ? Status.EXPIRED : Status.OK;
+  }
+
+  /** Waits for reclaims that could conflict, and for the locks of lapsed clients to go. */
+  private async clearWay(session: Session, state: FileState, wish: Wish): Promise<void> {
+    const { clients, grace } = this.server;
+    if (!grace.isOver) {
+      await session.unlessClosed(grace.finish(session.client));
+      await grace.clearOf(
+        session,
+        Claim.WRITE_LOCK | (wish.isWrite ? Claim.READ_LOCK : 0),
+        state.file,
+      );
+    }
+    for (const lock of state.locks) {
+      const holder =
+        !lock.isBroken && conflicts(lock, wish) ? clients.byKey.get(lock.client) : undefined;
+      if (holder?.hasLapsed) await session.unlessClosed(clients.forget(holder));
+    }
+  }
+
+  private refusalFor(lock: Lock): Refusal {
+    const conflict: Conflict = {
+      clientId: this.server.clients.byKey.get(lock.client)?.id ?? '',
+      owner: lock.owner,
+      clientName: nameOf(lock.client),
+      position: lock.start,
+      length: lock.end - lock.start,
+      type: lock.isWrite ? LockType.WRITE : LockType.READ,
+    };
+    return new Refusal(lock.isBroken ? Status.LOCK_BROKEN : Status.DENIED, conflict);
+  }
+
+  private async inTurn<T>(state: FileState, work: () => T | Promise<T>): Promise<T> {
+    state.users++;
+    try {
+      return await state.lockGate.alone(work);
+    } finally {
+      this.tidy(state);
+      this.server.files.release(state);
+    }
+  }
+
+  private set(state: FileState, locks: readonly Lock[]): void {
+    state.locks = locks;
+    state.hasUndo = locks.some(({ undo }) => undo);
+    this.track(state);
+  }
+
+  private async setDurably(state: FileState, locks: readonly Lock[]): Promise<void> {
+    recordLocks(this.server, state, locks);
+    await this.server.state.of(state.file).journal.insist();
+    this.set(state, locks);
+  }
+
+  private tidy(state: FileState): void {
+    if (state.waiters.length > 0) callNext(state);
+    this.track(state);
+  }
+
+  private track(state: FileState): void {
+    if (state.locks.length === 0 && state.waiters.length === 0) {
+      if (this.active.delete(state)) this.server.files.release(state);
+    } else if (!this.active.has(state)) {
+      this.active.add(state);
+      state.users++;
+    }
+  }
+
+  private async grantWithUndo(request: Request, state: FileState, wish: Wish): Promise<void> {
+    const { store, state: all } = this.server;
+    const undo = await Undo.begin(all.of(state.file).journal.shelf, store, state.file);
+    const isRepair = state.locks.some((lock) => lock.isBroken && overlap(lock, wish));
+    await this.grantDurably(request, state, { ...lockOf(wish, undo), isRepair }, []).catch(
+      async (error: unknown) => {
+        await undo.close(); // the record may have reached the disk, so the next start decides
+        throw error;
+      },
+    );
+  }
+
+  private async grantDurably(
+    request: Request,
+    state: FileState,
+    lock: Lock,
+    replaced: readonly Lock[],
+  ): Promise<void> {
+    const endsProtection = !lock.isPersistent || !lock.isWrite;
+    if (endsProtection && replaced.some(({ isPersistent, isWrite }) => isPersistent && isWrite))
+      await this.server.store.commit(state.file);
+    const after = locked(state.locks, lock);
+    recordLocks(this.server, state, after);
+    recordSuccess(request, state.file);
+    try {
+      await this.server.state.of(state.file).flush();
+    } catch (error) {
+      recordLocks(this.server, state, state.locks);
+      retract(request);
+      throw error;
+    }
+    this.set(state, after);
+  }
+
+  private async revoke(state: FileState, matches: (lock: Lock) => boolean): Promise<void> {
+    const lost = state.locks.filter((lock) => !lock.isBroken && matches(lock));
+    const after = state.locks.flatMap((lock) => {
+      if (!lost.includes(lock)) return lock;
+      return isDurable(lock) ? { ...lock, isBroken: true } : [];
+    });
+    if (lost.some(isDurable)) await this.setDurably(state, after);
+    else this.set(state, after);
+    await this.rollBackOwed(state);
+  }
+
+  /** False if one has failed. Its lock then stays broken, and each later locker tries again. */
+  private async rollBackOwed(state: FileState): Promise<boolean> {
+    for (const lock of state.locks) {
+      const { undo } = lock;
+      if (!undo || !lock.isBroken) continue;
+      const isDone = await state.writeGate.alone(async () => {
+        try {
+          await undo.rollBack();
+        } catch (cause) {
+          this.server.onFault(rollbackFailure(this.server, state, cause));
+          return false;
+        }
+        const rest = state.locks.filter((other) => other !== lock);
+        await this.setDurably(
+          state,
+          lock.isPersistent ? [...rest, { ...lock, undo: undefined }] : rest,
+        );
+        return true;
+      });
+      if (isDone) await undo.discard();
+    }
+    return !state.locks.some(({ isBroken, undo }) => isBroken && undo);
+  }
+}

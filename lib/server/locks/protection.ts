@@ -1,0 +1,62 @@
+// What autorecovery locks ask of a change to their file. Call these with its write gate alone.
+import { overlap, type Span } from '../../base/spans.js';
+import { refuseUnless, Status } from '../../protocol/status.js';
+import { type FileUse } from '../files/opens.js';
+import { type Lock } from './lock.js';
+import { type Undo } from './undo.js';
+
+interface Concerned {
+  lock: Lock;
+  undo: Undo;
+  /** Whether the change goes with a rollback. */
+  isUndone: boolean;
+}
+
+/** Another client's change within a lock is refused, as a rollback would wipe it out unnoticed. */
+function concernedBy({ state, client, stateId }: FileUse, span: Span): Concerned[] {
+  return state.locks.flatMap((lock) => {
+    const { undo } = lock;
+    if (!undo) return [];
+    const isWithin = overlap(lock, span) || undo.hasSaved(span);
+    refuseUnless(!isWithin || (lock.client === client.key && !lock.isBroken), Status.LOCKED);
+    return { lock, undo, isUndone: isWithin || (lock.stateId === stateId && !lock.isBroken) };
+  });
+}
+
+export async function prepareWrite(use: FileUse, spans: readonly Span[]): Promise<void> {
+  const plans = spans
+    .filter(({ start, end }) => start < end)
+    .map((span) => ({ span, concerned: concernedBy(use, span) }));
+  for (const { span, concerned } of plans) {
+    for (const { lock, undo, isUndone } of concerned) {
+      await undo.save({
+        start: Math.max(span.start, lock.start),
+        end: Math.min(span.end, lock.end),
+      });
+      // A rollback must not cut off what others write, nor what is written under another lock.
+      const kept = isUndone
+        ? use.state.locks
+            .filter((other) => other !== lock && overlap(other, span))
+            .map(({ end }) => Math.min(end, span.end))
+        : [span.end];
+      await undo.setSize(Math.max(undo.size, ...kept));
+    }
+  }
+}
+
+/** Runs `truncate`, which takes the file from one size to another. */
+export async function protectResize(
+  use: FileUse,
+  from: number,
+  to: number,
+  truncate: () => Promise<void>,
+): Promise<void> {
+  const concerned = concernedBy(use, { start: Math.min(from, to), end: Math.max(from, to) });
+  for (const { undo, isUndone } of concerned) {
+    if (isUndone) await undo.save({ start: to, end: from });
+    else if (to > undo.size) await undo.setSize(to);
+  }
+  await truncate();
+  for (const { undo, isUndone } of concerned)
+    if (!isUndone && to < undo.size) await undo.setSize(to);
+}

@@ -1,0 +1,87 @@
+// Fence lists (draft section 6.4). No list keeps a client from these.
+import { type ByteString } from '../../base/byte-string.js';
+import {
+  CHANGE_FENCING_LIST,
+  FenceAccess,
+  FenceObject,
+  FenceUpdate,
+  fileSystemOf,
+  GET_FENCING_LIST,
+  SET_FENCING_LIST,
+} from '../../protocol/procedures/fencing.js';
+import { MAX_ID_BYTES } from '../../protocol/procedures/session.js';
+import { refuseUnless, Status } from '../../protocol/status.js';
+import { type FileHandle } from '../../protocol/types.js';
+import { type FenceList, type FenceTarget } from '../fences.js';
+import { type Handler, type Request } from '../request.js';
+import { type Session } from '../session.js';
+import { handle, PAST_FENCES } from './handle.js';
+
+async function targetOf(
+  { server: { store } }: Session,
+  file: FileHandle,
+  object: number,
+): Promise<FenceTarget> {
+  refuseUnless(object === FenceObject.FILE || object === FenceObject.FILE_SYSTEM);
+  refuseUnless(!store.isHall(file) && !store.isAttribute(file));
+  const isWholeExport = object === FenceObject.FILE_SYSTEM;
+  if (!isWholeExport || file !== fileSystemOf(file)) await store.lookUp(file, []);
+  return { file, isWholeExport };
+}
+
+function changed(
+  list: FenceList | undefined,
+  allow: readonly ByteString[],
+  deny: readonly ByteString[],
+): FenceList {
+  refuseUnless(allow.every(({ length }) => length > 0 && length <= MAX_ID_BYTES));
+  const denied = new Set(deny);
+  return new Set([...(list ?? []), ...allow].filter((id) => !denied.has(id)));
+}
+
+async function change(
+  request: Request,
+  { file, object }: { file: FileHandle; object: number },
+  update: (list: FenceList | undefined) => FenceList | undefined,
+): Promise<object> {
+  const { fences } = request.session.server;
+  const target = await targetOf(request.session, file, object);
+  await fences.change(request, target, update(fences.get(target)));
+  return {};
+}
+
+export const fencingHandlers: Handler[] = [
+  handle(
+    GET_FENCING_LIST,
+    async ({ file }, { session }) => {
+      const object = file === fileSystemOf(file) ? FenceObject.FILE_SYSTEM : FenceObject.FILE;
+      const list = session.server.fences.get(await targetOf(session, file, object));
+      refuseUnless(list !== undefined, Status.NOT_FOUND);
+      return { ids: [...list] };
+    },
+    PAST_FENCES,
+  ),
+
+  // Only this takes a list away, and only when asked for just that: denying the last id opens nothing.
+  handle(
+    SET_FENCING_LIST,
+    (input, request) => {
+      const { access, update, ids } = input;
+      refuseUnless(access === FenceAccess.ALLOW || access === FenceAccess.DENY);
+      refuseUnless(update >= FenceUpdate.OVERWRITE && update <= FenceUpdate.REMOVE);
+      return change(request, input, (list) => {
+        if (access === FenceAccess.DENY || update === FenceUpdate.REMOVE)
+          return changed(list, [], ids);
+        if (update === FenceUpdate.APPEND) return changed(list, ids, []);
+        return ids.length === 0 ? undefined : changed(undefined, ids, []);
+      });
+    },
+    PAST_FENCES,
+  ),
+
+  handle(
+    CHANGE_FENCING_LIST,
+    (input, request) => change(request, input, (list) => changed(list, input.allow, input.deny)),
+    PAST_FENCES,
+  ),
+];

@@ -1,0 +1,46 @@
+import { type ByteString } from '../../base/byte-string.js';
+import { type Clock } from '../../base/clock.js';
+import { type FileHandle } from '../../protocol/types.js';
+import { STORE_ID_BYTES } from '../../storage/store.js';
+import { ExportState } from './export-state.js';
+
+export function exportIdOf(file: FileHandle): ByteString {
+  return file.slice(0, STORE_ID_BYTES);
+}
+
+/**
+ * Each directory export has its own state, so that it keeps that whatever else a server exports.
+ * Clients and sessions are recorded in all of them.
+ */
+export class ServerState {
+  readonly durable: readonly ExportState[];
+  private readonly byId: Map<ByteString, ExportState>;
+  private readonly volatile: ExportState;
+
+  constructor(
+    /** By the handle of the export's root. */
+    readonly byRoot: ReadonlyMap<FileHandle, ExportState>,
+    clock: Clock,
+  ) {
+    this.durable = [...byRoot.values()];
+    this.byId = new Map([...byRoot].map(([root, state]) => [exportIdOf(root), state]));
+    this.volatile = ExportState.inMemory(clock);
+  }
+
+  of(file: FileHandle): ExportState {
+    return this.byId.get(exportIdOf(file)) ?? this.volatile;
+  }
+
+  /** Gives up on a journal that cannot be written, which then still has the changes to write. */
+  async tryFlush(): Promise<void> {
+    await Promise.allSettled(this.durable.map(({ journal }) => journal.flush()));
+  }
+
+  async insist(): Promise<void> {
+    await Promise.all(this.durable.map(({ journal }) => journal.insist()));
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([...this.durable, this.volatile].map(({ journal }) => journal.close()));
+  }
+}
