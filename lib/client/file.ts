@@ -2,10 +2,9 @@ import { type BigIntStats, type ReadStream, type Stats, type WriteStream } from 
 import { createInterface, type Interface } from 'node:readline';
 import { type ReadableStream } from 'node:stream/web';
 
-import { type Abortable, checkSignal, doNothing, unlessAborted } from '../base/abort.js';
+import { type Abortable, doNothing, unlessAborted } from '../base/abort.js';
 import { DafsError, invalidType } from '../base/errors.js';
 import { checkKeys } from '../base/options.js';
-import { bytesIn } from '../base/spans.js';
 import { type FileAttributes } from '../protocol/attributes.js';
 import { type Advice } from '../protocol/hints.js';
 import {
@@ -17,10 +16,11 @@ import {
   type PathLike,
   type Position,
 } from './arguments.js';
-import { checkAdvice, moveVector, parseBuffers, submitOne } from './batch/submit.js';
-import { append, appendAll } from './io/append.js';
-import { AwaitedTransfer, type ReadResult, type WriteResult } from './io/awaited-transfer.js';
-import { type IoArguments, parseRead, parseWrite, type RangeOptions } from './io/io-arguments.js';
+import { checkAdvice, parseBuffers, submitOne } from './batch/submit.js';
+import { append } from './io/append.js';
+import { type ReadResult, type WriteResult } from './io/awaited-transfer.js';
+import { FileCalls, type Transferred } from './io/file-calls.js';
+import { parseRead, parseWrite, type RangeOptions } from './io/io-arguments.js';
 import { type IoRequest, type SubmitOptions } from './io/io-request.js';
 import {
   readStreamOf,
@@ -32,7 +32,6 @@ import {
 import {
   checkFileData,
   chunkBytes,
-  type Cursor,
   type EncodingOptions,
   type FileData,
   forEachChunk,
@@ -47,7 +46,6 @@ import {
   type TestLockOptions,
 } from './locks/lock-options.js';
 import { type DafsLock, type Ending, type GrantedLock } from './locks/lock.js';
-import { checkUsable } from './memory/buffer-checks.js';
 import { type OpenFile } from './open-file.js';
 import {
   modeChange,
@@ -70,20 +68,17 @@ export interface StatOptions extends Abortable {
   bigint?: boolean | undefined;
 }
 
-type Transferred = ReadResult<unknown> | WriteResult<unknown>;
-
 /** An open file. Its methods work as those of `FileHandle` in `node:fs/promises` do. */
 export class DafsFile implements AsyncDisposable {
   readonly #open: OpenFile;
   readonly #onClose: () => void;
-  readonly #cursor: Cursor = { position: 0 };
-  /** Calls that use the file's own position run one after another. */
-  #lastAtCursor: Promise<unknown> = Promise.resolve();
+  readonly #calls: FileCalls;
   #closed: Promise<void> | undefined;
 
   /** @internal */
   constructor(open: OpenFile, onClose: () => void) {
     this.#open = open;
+    this.#calls = new FileCalls(open);
     this.#onClose = onClose;
   }
 
@@ -109,7 +104,7 @@ export class DafsFile implements AsyncDisposable {
     position?: unknown,
   ): Promise<Transferred> {
     try {
-      return this.#transfer(false, parseRead(buffer, offset, length, position));
+      return this.#calls.transfer(false, parseRead(buffer, offset, length, position));
     } catch (error) {
       return Promise.reject(error as Error);
     }
@@ -134,7 +129,7 @@ export class DafsFile implements AsyncDisposable {
     position?: unknown,
   ): Promise<Transferred> {
     try {
-      return this.#transfer(true, parseWrite(buffer, offset, length, position));
+      return this.#calls.transfer(true, parseWrite(buffer, offset, length, position));
     } catch (error) {
       return Promise.reject(error as Error);
     }
@@ -145,7 +140,7 @@ export class DafsFile implements AsyncDisposable {
     position?: Position | null,
   ): Promise<{ bytesRead: number; buffers: T }> {
     return {
-      bytesRead: await this.#vector(false, parseBuffers('buffers', buffers), position),
+      bytesRead: await this.#calls.vector(false, parseBuffers('buffers', buffers), position),
       buffers,
     };
   }
@@ -155,7 +150,7 @@ export class DafsFile implements AsyncDisposable {
     position?: Position | null,
   ): Promise<{ bytesWritten: number; buffers: T }> {
     return {
-      bytesWritten: await this.#vector(true, parseBuffers('buffers', buffers), position),
+      bytesWritten: await this.#calls.vector(true, parseBuffers('buffers', buffers), position),
       buffers,
     };
   }
@@ -168,7 +163,7 @@ export class DafsFile implements AsyncDisposable {
     if (!isChunk(data))
       throw invalidType('data', 'a string, a Buffer, a TypedArray or a DataView', data);
     const bytes = chunkBytes(data, 'utf8');
-    return this.#perform('append', async () => {
+    return this.#calls.perform('append', async () => {
       this.#open.checkAllowed(true);
       return { position: await append(this.#open, bytes) };
     });
@@ -205,7 +200,9 @@ export class DafsFile implements AsyncDisposable {
   readFile(options: (Abortable & { encoding: BufferEncoding }) | BufferEncoding): Promise<string>;
   async readFile(options?: EncodingOptions | BufferEncoding | null): Promise<Buffer | string> {
     const settings = parseFsOptions('readFile', options, ['encoding', 'signal']);
-    const read = this.#atCursor(false, () => readToEnd(this.#open, this.#cursor, settings));
+    const read = this.#calls.atCursor(false, () =>
+      readToEnd(this.#open, this.#calls.cursor, settings),
+    );
     return unlessAborted(read, settings.signal);
   }
 
@@ -217,16 +214,18 @@ export class DafsFile implements AsyncDisposable {
     checkFileData(data);
     const open = this.#open;
     const write = (bytes: Uint8Array): Promise<void> =>
-      writeAll(open, this.#cursor, bytes, settings);
+      writeAll(open, this.#calls.cursor, bytes, settings);
     if (isChunk(data)) {
       const bytes = chunkBytes(data, settings.encoding);
-      if (bytes.length > 0 || open.isClosing) await this.#atCursor(true, () => write(bytes));
+      if (bytes.length > 0 || open.isClosing) await this.#calls.atCursor(true, () => write(bytes));
       return;
     }
     // Each chunk takes its own turn, so that other calls need not wait for a slow source.
-    await this.#perform('write', () => {
+    await this.#calls.perform('write', () => {
       open.checkAllowed(true);
-      return forEachChunk(open.link, data, settings, (bytes) => this.#inTurn(() => write(bytes)));
+      return forEachChunk(open.link, data, settings, (bytes) =>
+        this.#calls.inTurn(() => write(bytes)),
+      );
     });
   }
 
@@ -257,7 +256,7 @@ export class DafsFile implements AsyncDisposable {
 
   async truncate(length?: number): Promise<void> {
     const change = sizeChange(length);
-    await this.#perform('ftruncate', () => {
+    await this.#calls.perform('ftruncate', () => {
       if (!this.#open.mode.write) throw new DafsError('EINVAL', 'the file is not open for writing');
       return this.#open.setAttributes(change);
     });
@@ -288,7 +287,7 @@ export class DafsFile implements AsyncDisposable {
       checkInteger('length', length, 0, Number.MAX_SAFE_INTEGER),
     );
     await unlessAborted(
-      this.#perform('fadvise', () => this.#open.advise(advice, start, length)),
+      this.#calls.perform('fadvise', () => this.#open.advise(advice, start, length)),
       signal,
     );
   }
@@ -296,14 +295,14 @@ export class DafsFile implements AsyncDisposable {
   /** Locks bytes against other open files. It takes the place of this file's own locks on them. */
   async lock(options?: LockOptions): Promise<DafsLock> {
     const wish = parseWish('lock', options);
-    return this.#perform('lock', () => this.#open.locker.lock(wish, this.#endLock));
+    return this.#calls.perform('lock', () => this.#open.locker.lock(wish, this.#endLock));
   }
 
   /** Gives the lock that `lock()` would be refused for, or null. */
   async testLock(options?: TestLockOptions): Promise<LockConflict | null> {
     const wish = parseWish('testLock', options);
     return unlessAborted(
-      this.#perform('testLock', () => this.#open.locker.test(wish)),
+      this.#calls.perform('testLock', () => this.#open.locker.test(wish)),
       wish.signal,
     );
   }
@@ -312,7 +311,7 @@ export class DafsFile implements AsyncDisposable {
   async link(path: PathLike): Promise<void> {
     const target = parsePath(path);
     const { link, handle, holding } = this.#open;
-    await this.#perform('link', () => {
+    await this.#calls.perform('link', () => {
       // Before it is sent: the server may restart between the change and its reply.
       holding.names ??= link.resolver.plainNames(target.bytes) ?? [];
       return systemCall('link', target, () => linkHandle(link.resolver, handle, target));
@@ -326,7 +325,7 @@ export class DafsFile implements AsyncDisposable {
     const { bigint, signal } = parseFsOptions('stat', options, ['bigint', 'signal']);
     return toStats(
       await unlessAborted(
-        this.#perform('fstat', () => this.#open.attributes()),
+        this.#calls.perform('fstat', () => this.#open.attributes()),
         signal,
       ),
       bigint,
@@ -336,9 +335,9 @@ export class DafsFile implements AsyncDisposable {
   /** Waits for the writes that have been started, and until they are on the server's disk. */
   async sync(options?: Abortable): Promise<void> {
     const { signal } = parseFsOptions('sync', options, ['signal']);
-    const earlier = this.#lastAtCursor;
+    const earlier = this.#calls.lastAtCursor;
     await unlessAborted(
-      this.#perform('fsync', () => earlier.then(() => this.#open.sync())),
+      this.#calls.perform('fsync', () => earlier.then(() => this.#open.sync())),
       signal,
     );
   }
@@ -375,7 +374,7 @@ export class DafsFile implements AsyncDisposable {
     const { link, path, operations, locker, isClosing } = this.#open;
     if (isClosing && how === 'release') return this.#closed;
     if (isClosing) throw new DafsError('EBADF', 'file closed', { syscall: how, path });
-    const earlier = this.#lastAtCursor;
+    const earlier = this.#calls.lastAtCursor;
     // Also for a client that has ended, whose locks are all lost.
     return link.perform(
       how,
@@ -386,117 +385,6 @@ export class DafsFile implements AsyncDisposable {
   };
 
   #change(syscall: string, changes: FileAttributes): Promise<void> {
-    return this.#perform(syscall, () => this.#open.setAttributes(changes));
-  }
-
-  #perform<T>(syscall: string, work: () => Promise<T>): Promise<T> {
-    const { link, path, operations } = this.#open;
-    return link.perform(syscall, path, () => {
-      if (this.#open.isClosing) throw new DafsError('EBADF', 'file closed');
-      return operations.track(work);
-    });
-  }
-
-  #atCursor<T>(isWrite: boolean, work: () => Promise<T>): Promise<T> {
-    const refusal = this.#open.refusal(isWrite);
-    return this.#perform(isWrite ? 'write' : 'read', () => {
-      if (refusal) throw refusal;
-      return this.#inTurn(work);
-    });
-  }
-
-  #inTurn<T>(work: () => Promise<T>): Promise<T> {
-    const result = this.#lastAtCursor.then(work);
-    this.#lastAtCursor = result.then(doNothing, doNothing);
-    return result;
-  }
-
-  #transfer(isWrite: boolean, io: IoArguments): Promise<Transferred> {
-    if (io.length === 0 && !this.#open.isClosing) return this.#emptyTransfer(isWrite, io);
-    if (isWrite && this.#open.mode.append) return this.#appendingWrite(io);
-    if (io.position === null) return this.#transferAtCursor(isWrite, io);
-    const transfer = new AwaitedTransfer(
-      this.#open,
-      isWrite,
-      io.data,
-      io.offset,
-      io.length,
-      io.position,
-    );
-    return transfer.run(io.buffer, io.signal, this.#open.refusal(isWrite));
-  }
-
-  #transferAtCursor(isWrite: boolean, io: IoArguments): Promise<Transferred> {
-    return this.#atCursor(isWrite, async () => {
-      const { data, offset, length, signal } = io;
-      checkSignal(signal);
-      const transfer = new AwaitedTransfer(
-        this.#open,
-        isWrite,
-        data,
-        offset,
-        length,
-        this.#cursor.position,
-      );
-      const result = await transfer.run<Transferred>(io.buffer, signal);
-      this.#cursor.position += 'bytesRead' in result ? result.bytesRead : result.bytesWritten;
-      return result;
-    });
-  }
-
-  /** As in node:fs, it succeeds whatever the file is open for. */
-  #emptyTransfer(isWrite: boolean, { buffer, data }: IoArguments): Promise<Transferred> {
-    checkUsable(data);
-    return Promise.resolve(isWrite ? { bytesWritten: 0, buffer } : { bytesRead: 0, buffer });
-  }
-
-  async #appendingWrite({
-    buffer,
-    data,
-    offset,
-    length,
-    position,
-    signal,
-  }: IoArguments): Promise<Transferred> {
-    await this.#appendInTurn(data.subarray(offset, offset + length), position === null, signal);
-    return { bytesWritten: length, buffer };
-  }
-
-  /** As on Linux, a position given to a file that appends only keeps the file's own from moving. */
-  #appendInTurn(data: Uint8Array, movesCursor: boolean, signal?: AbortSignal): Promise<void> {
-    const isEmpty = data.length === 0;
-    return this.#atCursor(true, async () => {
-      checkUsable(data);
-      const end = await appendAll(this.#open, data, signal);
-      if (movesCursor && !isEmpty) this.#cursor.position = end;
-    });
-  }
-
-  async #vector(
-    isWrite: boolean,
-    buffers: Uint8Array[],
-    position: Position | null | undefined,
-  ): Promise<number> {
-    const open = this.#open;
-    const length = bytesIn(buffers);
-    const start =
-      position === null || position === undefined || position === -1
-        ? null
-        : parsePosition(position, length);
-    if (isWrite && open.mode.append) {
-      await this.#appendInTurn(Buffer.concat(buffers), start === null);
-      return length;
-    }
-    if (start !== null) {
-      return this.#perform(isWrite ? 'write' : 'read', () => {
-        open.checkAllowed(isWrite);
-        return moveVector(open, isWrite, buffers, start);
-      });
-    }
-    return this.#atCursor(isWrite, async () => {
-      const count = await moveVector(open, isWrite, buffers, this.#cursor.position);
-      this.#cursor.position += count;
-      return count;
-    });
+    return this.#calls.perform(syscall, () => this.#open.setAttributes(changes));
   }
 }

@@ -49,8 +49,13 @@ export class Link {
     setMaxListeners(0, this.ended.signal);
     this.regions = new Regions(session.connection);
     this.staging = new Staging(this.regions, STAGING_ARENAS[session.connection.transport]);
-    this.batcher = new Batcher(session, this.staging, backChannelOpener(session, origin));
     this.clock = origin.world.clock;
+    this.batcher = new Batcher(
+      session,
+      this.staging,
+      backChannelOpener(session, origin),
+      this.clock,
+    );
     this.turns = new Turns(session);
     this.reconnector = new Reconnector(this, origin, standing);
   }

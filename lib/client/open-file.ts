@@ -128,11 +128,10 @@ export class OpenFile {
     turns.wakeAll(this.stateId);
     await this.operations.idle();
     try {
-      if (this.ownLocker) await this.ownLocker.prepareToClose();
+      if (this.ownLocker) await this.ownLocker.endAll();
     } finally {
       await this.tellServer();
     }
-    this.ownLocker?.reportLoss();
     this.writes.report();
   }
 
@@ -151,16 +150,14 @@ export class OpenFile {
   /** Waits for a server that is away only if that has something of ours to answer for. */
   private async tellServer(): Promise<void> {
     const { holding, link, mustBeClosed } = this;
-    const { locks, writes } = holding;
     const forget = (): void => {
       link.holdings.delete(holding);
-      locks.pieces = [];
     };
     if (!holding.terms || (!link.holdings.has(holding) && !mustBeClosed)) {
       forget();
       return;
     }
-    const matters = mustBeClosed || writes.isDirty || locks.pieces.length > 0;
+    const matters = mustBeClosed || holding.writes.isDirty;
     const request = {
       ...step(CLOSE, holding),
       observe: forget,

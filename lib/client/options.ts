@@ -18,6 +18,8 @@ export interface ConnectOptions {
   fenceId?: string | undefined;
   /** How long a request may go without a live server, reconnecting included. Default: 60000. */
   timeoutMs?: number | undefined;
+  /** After such a timeout the client ends, and every later call fails at once. Default: false. */
+  endOnTimeout?: boolean | undefined;
   /** Default: 10000. */
   connectTimeoutMs?: number | undefined;
   /** Reach the server through this Unix socket, instead of the URL's host and port. */
@@ -35,6 +37,7 @@ const schema = z.object({
   clientId: id.optional(),
   fenceId: id.optional(),
   timeoutMs: durationMs.default(60_000),
+  endOnTimeout: flag.default(false),
   connectTimeoutMs: durationMs.default(10_000),
   socketPath: text.optional(),
   signal: abortSignal.optional(),

@@ -229,6 +229,10 @@ export class Namespace implements Store {
     return this.named.size > 0 && handle.startsWith(this.root.slice(0, STORE_ID_BYTES));
   }
 
+  isExported(handle: FileHandle): boolean {
+    return this.byId.has(handle.slice(0, STORE_ID_BYTES));
+  }
+
   isReadOnly(handle: FileHandle): boolean {
     return this.exportOf(handle).readOnly;
   }

@@ -1,4 +1,5 @@
 import { doNothing } from '../../base/abort.js';
+import { type Clock } from '../../base/clock.js';
 import { asError, DafsError } from '../../base/errors.js';
 import { HEADER_BYTES } from '../../protocol/header.js';
 import { type Procedure } from '../../protocol/procedure.js';
@@ -21,6 +22,8 @@ import { type BackChannelOpener } from './back-channel.js';
 import { type ListRoute } from './list-route.js';
 import { type Attempt, type Part } from './part.js';
 
+/** For how long completions may be due, with none arriving, before the channel is made anew. */
+const CHANNEL_PATIENCE_MS = 10_000;
 const ARRAY_HEADER_BYTES = 8;
 /** What a BATCH_SUBMIT takes without its requests. */
 export const SUBMIT_BYTES = BATCH_SUBMIT.arguments.size + ARRAY_HEADER_BYTES;
@@ -67,11 +70,14 @@ export class Batcher {
   private connections = 0;
   private isScheduled = false;
   private isPolling = false;
+  private isWatching = false;
+  private notices = 0;
 
   constructor(
     private readonly session: Session,
     private readonly staging: Staging,
     private readonly openChannel: BackChannelOpener,
+    private readonly clock: Clock,
   ) {
     staging.onShortage = () => {
       this.schedule();
@@ -170,6 +176,7 @@ export class Batcher {
       if (this.staging.isShort || (this.isFull && this.unsent.size > 0)) this.hurry();
       const isWaiting = this.unsent.size + this.unsentAwaited.size > 0 || this.awaitsCompletion();
       this.session.expectNotices(isWaiting);
+      if (this.channel === 'open' && this.acknowledged.size > 0) this.watchChannel();
       if (isWaiting && !isSuspended && this.channel === 'unavailable' && this.acknowledged.size > 0)
         void this.poll();
     });
@@ -282,14 +289,31 @@ export class Batcher {
     return attempt;
   }
 
+  /** The channel can die in silence while the session lives. The server repeats on a new one what we missed. */
+  private watchChannel(): void {
+    if (this.isWatching) return;
+    this.isWatching = true;
+    const { notices } = this;
+    this.clock.after(CHANNEL_PATIENCE_MS, () => {
+      this.isWatching = false;
+      if (this.notices === notices && this.channel === 'open' && this.acknowledged.size > 0) {
+        this.closeChannel();
+        this.startChannel();
+      }
+      this.schedule();
+    });
+  }
+
   private startChannel(): void {
     this.channel = 'opening';
+    this.channelProblem = undefined;
     this.closeChannel = this.openChannel({
       onChecked: () => {
         this.channel = 'open';
         this.schedule();
       },
       onCompletions: (completions) => {
+        this.notices++;
         this.complete(completions);
       },
       onLost: ({ reason }) => {

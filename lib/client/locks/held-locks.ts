@@ -9,6 +9,7 @@ export interface LockKind {
 
 /** One that `lock()` has given. */
 export interface Grant {
+  readonly autorecovers: boolean;
   onLost(error: DafsError): void;
 }
 

@@ -4,17 +4,17 @@ import { Gate } from '../../base/gate.js';
 import { EVERYTHING, overlap } from '../../base/spans.js';
 import { type Conflict, LockOption, LOCKT, LockType } from '../../protocol/procedures/locks.js';
 import { errorOfStatus, Status } from '../../protocol/status.js';
-import { inDoubt, type Reply, step } from '../../transport/call.js';
+import { type Reply, step } from '../../transport/call.js';
 import { type OpenFile } from '../open-file.js';
-import { isOutage } from '../session/session.js';
-import { type HeldLocks, isDurable, type Piece } from './held-locks.js';
+import { isOutage, resultOf } from '../session/session.js';
+import { type Grant, type HeldLocks, isDurable, type Piece } from './held-locks.js';
 import { holderOf, type LockConflict, type Wish } from './lock-options.js';
 import { type DafsLock, type Ending, GrantedLock } from './lock.js';
 import { forfeitStep, lockStep, optionsOf, typeOf, unlockStep } from './steps.js';
 import { Waiter } from './turns.js';
 
 /** These say that the server does not take the open for the holder of any lock. */
-const NOT_HELD: readonly number[] = [Status.EXPIRED, Status.BAD_STATEID, Status.BADHANDLE];
+const NOT_HELD = ['EXPIRED', 'BAD_STATEID', 'BADHANDLE'];
 
 function errorOf({ status, result }: Reply<Conflict | undefined>): DafsError {
   const error = errorOfStatus(status);
@@ -72,7 +72,7 @@ export class Locker {
   }
 
   /** Whatever fails, the lock is no longer held afterwards. */
-  async end(lock: GrantedLock, how: Ending): Promise<void> {
+  async end(lock: Grant, how: Ending): Promise<void> {
     const { file, held } = this;
     const isOurs = ({ grant }: Piece): boolean => grant === lock;
     file.link.batcher.hurry(file);
@@ -84,35 +84,30 @@ export class Locker {
           held.pieces.some((piece) => isOurs(piece) && piece.isWrite && isDurable(piece))
         )
           await this.syncOrForfeit();
-        for (const piece of held.pieces.filter(isOurs)) await this.unlock(piece, how);
-        // Its holder must not take for done what has been undone.
-        if (lock.autorecovers && how === 'release' && held.lost.has(lock))
-          throw this.lossOfWrites();
+        // The server's answer counts, also where the client has given the lock up for lost meanwhile.
+        let wasHeld = !held.lost.has(lock);
+        for (const piece of held.pieces.filter(isOurs)) wasHeld &&= await this.unlock(piece, how);
+        if (lock.autorecovers && how === 'release' && !wasHeld)
+          throw new DafsError(
+            'ELOCKLOST',
+            'an autorecovery lock was lost, and what was written under it is rolled back',
+          );
       } finally {
         if (held.lost.delete(lock) && held.lost.size === 0) this.acknowledge();
       }
     });
   }
 
-  /** For a file that is being closed, which releases its locks. Rejects if writes under them are not safe. */
-  async prepareToClose(): Promise<void> {
+  /** For a file that is being closed. Plain locks go with the CLOSE; of the others it takes the server's word. */
+  async endAll(): Promise<void> {
     const { held } = this;
-    if (held.pieces.some((piece) => piece.isWrite && isDurable(piece))) await this.syncOrForfeit();
     held.remove(EVERYTHING, (piece) => !isDurable(piece));
-  }
-
-  /** Call when the file has been closed. */
-  reportLoss(): void {
-    const wasUndone = [...this.held.lost].some((grant) => (grant as GrantedLock).autorecovers);
-    this.held.lost.clear();
-    if (wasUndone) throw this.lossOfWrites();
-  }
-
-  private lossOfWrites(): DafsError {
-    return new DafsError(
-      'ELOCKLOST',
-      'an autorecovery lock was lost, and what was written under it is rolled back',
+    const undone = [...held.lost].filter(({ autorecovers }) => autorecovers);
+    const grants = new Set([...undone, ...held.pieces.map(({ grant }) => grant)]);
+    const outcomes = await Promise.allSettled(
+      [...grants].map((grant) => this.end(grant, 'release')),
     );
+    for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
   }
 
   private checkLockable(needsWriting: boolean): void {
@@ -187,8 +182,10 @@ export class Locker {
     });
   }
 
-  private async unlock(piece: Piece, how: Ending): Promise<void> {
+  /** False if the lock had been lost. */
+  private async unlock(piece: Piece, how: Ending): Promise<boolean> {
     const { held, file } = this;
+    const { session } = file.link;
     const request = unlockStep(
       file.holding,
       piece,
@@ -199,14 +196,15 @@ export class Locker {
     request.observe = ({ ok }) => {
       if (ok) held.remove(piece);
     };
-    const reply = await file.link.session.ask(request).catch((error: unknown) => {
-      if (!isOutage(error)) throw error;
-      if (isDurable(piece) && how === 'release') throw inDoubt(error);
-    });
-    if (!reply || reply.ok) return;
-    const error = errorOfStatus(reply.status);
-    await this.forfeit(error);
-    if (!NOT_HELD.includes(reply.status)) throw error;
+    const commits = isDurable(piece) && how === 'release';
+    try {
+      resultOf(commits ? (await session.change(request))[0] : await session.ask(request));
+      return true;
+    } catch (error) {
+      await this.forfeit(error as Error);
+      if (isOutage(error) || NOT_HELD.includes((error as DafsError).status ?? '')) return false;
+      throw error;
+    }
   }
 
   /** A durable lock must not be released as if all had gone well, when writes under it are lost. */
@@ -223,9 +221,7 @@ export class Locker {
 
   private async forfeit({ message }: Error): Promise<void> {
     const { link, holding } = this.file;
-    // Without a connection, the next one sees to it.
-    if (this.held.lose(message))
-      await link.session.ask({ ...forfeitStep(holding), isExpendable: true }).catch(doNothing);
+    if (this.held.lose(message)) await link.session.ask(forfeitStep(holding)).catch(doNothing);
   }
 
   /** Nobody waits for it but the file's next lock. Writes follow it in the queue. */
@@ -235,9 +231,9 @@ export class Locker {
     const unbar = (): void => {
       held.isBarred = false;
     };
-    // A server that we have given up on forgets all that we had.
-    if (file.link.reconnector.hasGivenUp) {
-      unbar();
+    // A server that we have given up on forgets all that we had, and a CLOSE does as well.
+    if (file.link.reconnector.hasGivenUp || file.isClosing) {
+      if (!file.isClosing) unbar();
       return;
     }
     const answered = file.link.session.ask({ ...request, observe: unbar }).catch(unbar);

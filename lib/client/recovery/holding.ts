@@ -16,6 +16,8 @@ export class Holding {
   readonly locks = new HeldLocks();
   /** It has been closed, but the server has not been told. */
   isAbandoned = false;
+  /** The server would not open it again. Its unstable writes are still watched over. */
+  isRefused = false;
 
   constructor(
     /** Undefined for a directory, of which the client has only the handle. */

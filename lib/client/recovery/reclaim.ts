@@ -1,6 +1,5 @@
 // Brings the server's idea of what the client has back in line with the client's own.
 import { concurrently } from '../../base/concurrently.js';
-import { DafsError } from '../../base/errors.js';
 import { OPEN } from '../../protocol/procedures/files.js';
 import { RECALL_HANDLE } from '../../protocol/procedures/recovery.js';
 import { errorOfStatus, Status } from '../../protocol/status.js';
@@ -11,19 +10,24 @@ import { type Holding } from './holding.js';
 
 const AT_ONCE = 32;
 
-/** Gives the reason, if the file cannot be had again. */
-async function reopen(
-  session: Session,
-  { file, terms, names, writes }: Holding,
-): Promise<DafsError | undefined> {
-  if (!names) return errorOfStatus(Status.STALE);
-  const recalled = await session.ask(step(RECALL_HANDLE, { file, path: names }));
-  if (recalled.ok) writes.noteRecalled(recalled.result.verifier);
-  else if (recalled.status !== Status.NOTSUPP) return errorOfStatus(recalled.status);
-  if (!terms) return undefined;
+/** False if the file cannot be reached any more. */
+async function recall(session: Session, { file, names, writes }: Holding): Promise<boolean> {
+  const reply = names && (await session.ask(step(RECALL_HANDLE, { file, path: names })));
+  if (reply?.ok) writes.noteRecalled(reply.result.verifier);
+  return reply?.ok === true || reply?.status === Status.NOTSUPP;
+}
+
+/** An open that has once been refused is not asked for again: others may have had the file since. */
+async function reopen(session: Session, holding: Holding): Promise<void> {
+  const { file, terms, locks } = holding;
+  if (!terms || holding.isRefused) return;
   const claim = { type: 'previous', file, delegation: 0 } as const;
-  const opened = await session.ask(step(OPEN, { ...terms, claim, creation: { type: 'none' } }));
-  return opened.ok ? undefined : errorOfStatus(opened.status);
+  const { ok, status } = await session.ask(
+    step(OPEN, { ...terms, claim, creation: { type: 'none' } }),
+  );
+  if (ok) return;
+  holding.isRefused = true;
+  locks.lose(`its file could not be opened again (${errorOfStatus(status).reason})`);
 }
 
 async function relock(session: Session, holding: Holding): Promise<void> {
@@ -40,12 +44,12 @@ async function restore(session: Session, holding: Holding, isForgotten: boolean)
   const { locks, writes, isAbandoned } = holding;
   if (isAbandoned) return true;
   if (isForgotten) {
-    const problem = await reopen(session, holding);
-    if (problem) {
+    if (!(await recall(session, holding))) {
       writes.noteGone();
-      locks.lose(`its file could not be opened again (${problem.reason})`);
+      locks.lose('its file is no longer there');
       return false;
     }
+    await reopen(session, holding);
     await relock(session, holding);
   }
   // Before any write that was waiting is sent.

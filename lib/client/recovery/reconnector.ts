@@ -121,7 +121,8 @@ export class Reconnector implements Keeper, Leaseholder {
   onTimeout(error: DafsError): void {
     const { session } = this.link;
     this.hasGivenUp = true;
-    this.interrupt(error);
+    if (this.origin.settings.endOnTimeout) session.end(error);
+    else this.interrupt(error);
     if (!session.failure) session.failWaiting(error);
   }
 

@@ -120,6 +120,7 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
   /** Goes on over the connection of `other`, which is of no more use. Each unanswered call has its fate. */
   resume(other: Session): void {
     other.watchdog?.stop();
+    this.watchdog?.noteNewConnection();
     this.connection = other.connection;
     this.channel = other.channel;
     this.ownCall = other.ownCall;

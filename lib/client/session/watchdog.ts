@@ -27,6 +27,8 @@ export class Watchdog {
   private readonly tickMs: number;
   private readonly maxSilentTicks: number;
   private silentTicks = 0;
+  /** How many of those passed before the present connection was made. */
+  private earlierTicks = 0;
   private cancel: (() => void) | undefined;
 
   constructor(
@@ -42,6 +44,11 @@ export class Watchdog {
     this.cancel ??= this.clock.after(this.tickMs, this.tick);
   }
 
+  /** It does not count as an answer, or a request that breaks each connection would never fail. */
+  noteNewConnection(): void {
+    this.earlierTicks = this.silentTicks;
+  }
+
   stop(): void {
     this.cancel?.();
     this.cancel = undefined;
@@ -51,13 +58,15 @@ export class Watchdog {
     this.cancel = undefined;
     const waiting = this.watched.isWaiting();
     this.silentTicks = this.heard || !waiting ? 0 : this.silentTicks + 1;
+    this.earlierTicks = Math.min(this.earlierTicks, this.silentTicks);
     this.heard = false;
     if (this.silentTicks >= this.maxSilentTicks) {
-      this.silentTicks = 0;
+      this.silentTicks = this.earlierTicks = 0;
       this.watched.giveUp(silenceOf(this.timeoutMs));
       return;
     }
-    if (this.silentTicks > 0) this.watched.onSilence(this.silentTicks * this.tickMs);
+    if (this.silentTicks > 0)
+      this.watched.onSilence((this.silentTicks - this.earlierTicks) * this.tickMs);
     if (this.watched.tidy() || waiting) this.start();
   };
 }

@@ -53,7 +53,8 @@ export class Clients {
     const { key, fenceId } = introduction;
     const { responses, state } = this.server;
     for (;;) {
-      refuseUnless(session.state !== 'ended' && !this.isStopping, Status.ILLEGAL_STATE);
+      if (this.isStopping) session.connection.close(); // a refusal would keep the client from trying again
+      refuseUnless(session.state !== 'ended', Status.ILLEGAL_STATE);
       refuseUnless(!responses.isSuperseded(key), Status.CLID_INUSE);
       responses.supersedeOthers(key);
       const earlier = this.byName.get(nameOf(key));

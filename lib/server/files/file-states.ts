@@ -44,7 +44,9 @@ export class FileStates {
   }
 
   release(state: FileState): void {
-    if (--state.users === 0) this.byFile.delete(state.file);
+    // A request that has outlasted its open may come back to a state that another has replaced.
+    if (--state.users === 0 && this.byFile.get(state.file) === state)
+      this.byFile.delete(state.file);
   }
 
   async using<T>(file: FileHandle, work: (state: FileState) => Promise<T>): Promise<T> {

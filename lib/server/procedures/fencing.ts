@@ -23,6 +23,7 @@ async function targetOf(
   object: number,
 ): Promise<FenceTarget> {
   refuseUnless(object === FenceObject.FILE || object === FenceObject.FILE_SYSTEM);
+  refuseUnless(store.isExported(file), Status.BADHANDLE);
   refuseUnless(!store.isHall(file) && !store.isAttribute(file));
   const isWholeExport = object === FenceObject.FILE_SYSTEM;
   if (!isWholeExport || file !== fileSystemOf(file)) await store.lookUp(file, []);
