@@ -40,6 +40,10 @@ target_link_options(dafs PRIVATE -Wl,-z,nodelete)
 target_link_libraries(dafs PRIVATE ${CMAKE_DL_LIBS})
 
 if(DAFS_SANITIZE)
+  # As one file, the standard library's templates are instrumented once. GCC then takes each source
+  # for a header, in which it would be wrong to use a type from an anonymous namespace.
+  set_target_properties(dafs PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+  target_compile_options(dafs PRIVATE $<$<CXX_COMPILER_ID:GNU>:-Wno-subobject-linkage>)
   target_compile_definitions(dafs PRIVATE _GLIBCXX_ASSERTIONS)
   target_compile_options(dafs PRIVATE -fsanitize=${DAFS_SANITIZE} -fno-sanitize-recover=all
                                       -fno-omit-frame-pointer -g1)

@@ -12,9 +12,9 @@ namespace dafs {
 namespace {
 
 // Takes a call's arguments off the front of its payload.
-class Arguments {
+class CallArguments {
  public:
-  Arguments(const FileTable& files, ConstBytes bytes) : files_(files), rest_(bytes) {}
+  CallArguments(const FileTable& files, ConstBytes bytes) : files_(files), rest_(bytes) {}
 
   template <typename Plain>
   Plain next() {
@@ -67,7 +67,7 @@ FileTable::Call onEntry(Action action) {
                                       PathResult& result) { action(walk, result); };
 }
 
-void startOnFile(FileTable& files, uint32_t tag, FileCall call, Arguments& in) {
+void startOnFile(FileTable& files, uint32_t tag, FileCall call, CallArguments& in) {
   const std::shared_ptr<DiskFile> file = in.file();
   switch (call) {
     case FileCall::kSync:
@@ -98,7 +98,7 @@ void startOnFile(FileTable& files, uint32_t tag, FileCall call, Arguments& in) {
   }
 }
 
-FileTable::Call changeFor(FileCall call, Arguments& in) {
+FileTable::Call changeFor(FileCall call, CallArguments& in) {
   switch (call) {
     case FileCall::kCreate: {
       const auto [mode, major, minor] = in.next<std::array<uint32_t, 3>>();
@@ -132,7 +132,7 @@ FileTable::Call changeFor(FileCall call, Arguments& in) {
   }
 }
 
-void startOnLocation(FileTable& files, uint32_t tag, FileCall call, Arguments& in) {
+void startOnLocation(FileTable& files, uint32_t tag, FileCall call, CallArguments& in) {
   Location at = in.location();
   switch (call) {
     case FileCall::kLookUp:
@@ -176,7 +176,7 @@ void startOnLocation(FileTable& files, uint32_t tag, FileCall call, Arguments& i
 }  // namespace
 
 void startFileCall(FileTable& files, uint32_t tag, FileCall call, ConstBytes arguments) {
-  Arguments in(files, arguments);
+  CallArguments in(files, arguments);
   switch (call) {
     case FileCall::kOpenRoot:
       return files.run(tag, [path = in.text()](PathResult& result) { result = openRoot(path); });
