@@ -19,22 +19,21 @@ import {
 } from '../support/fixtures.js';
 
 const GZIP = `${PROJECT}examples/gzip/gzip.js`;
-/** Arguments for env(1). tap adds a loader to each child, and that loader catches signals. */
-const COMMAND = ['-u', 'NODE_OPTIONS', process.execPath, GZIP];
 const BUFFER_BYTES = 256 * 1024;
 const TEXT = Buffer.from(Array.from({ length: 20_000 }, (_, index) => index ** 2).join(' '));
 /** Goes round all the buffers more than once, compressed or not. */
 const NOISE = seededBytes(10 * BUFFER_BYTES + 17);
 
-const gzip = (args, options) => run('env', [...COMMAND, ...args], options);
+const gzip = (args, options) => run(process.execPath, [GZIP, ...args], options);
 const outcomeOf = ({ status, stderr }) => ({ status, stderr });
 const QUIET = { status: 0, stderr: '' };
 
 /** Runs a shell command in which `"$@"` is the example with these arguments. */
-const shell = (command, ...args) => run('sh', ['-c', command, 'sh', 'env', ...COMMAND, ...args]);
+const shell = (command, ...args) =>
+  run('sh', ['-c', command, 'sh', process.execPath, GZIP, ...args]);
 
 function startGzip(t, args) {
-  const child = spawn('env', [...COMMAND, ...args], { env: plainEnvironment() });
+  const child = spawn(process.execPath, [GZIP, ...args], { env: plainEnvironment() });
   t.teardown(() => child.kill('SIGKILL'));
   return { child, ended: finished(child) };
 }
