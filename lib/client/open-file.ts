@@ -16,7 +16,8 @@ import { Locker } from './locks/locker.js';
 import { type OpenMode } from './paths/open-flags.js';
 import { STAT_ATTRIBUTES } from './paths/stats.js';
 import { type Holding } from './recovery/holding.js';
-import { isOutage, resultOf } from './session/session.js';
+import { isOutage } from './session/outage.js';
+import { resultOf } from './session/session.js';
 
 /** A hint's length has 32 bits. */
 const MAX_HINT_BYTES = 2 ** 31;

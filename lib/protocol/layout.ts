@@ -282,3 +282,6 @@ export const pathname: HeapValue<readonly ByteString[]> = {
     return at;
   },
 };
+
+/** The count of a counted array whose elements are aligned to 8, and the pad after it. */
+export const ARRAY_HEADER_BYTES = 8;

@@ -5,6 +5,7 @@ import { createHmac, randomBytes } from 'node:crypto';
 import { type ByteString, toBuffer } from '../base/byte-string.js';
 import { RecentMap } from '../base/recent-map.js';
 import { type FileAttributes } from '../protocol/attributes.js';
+import { MAX_NAME_BYTES, MAX_VALUE_BYTES } from '../protocol/limits.js';
 import { refusal, Refusal, refuseUnless, Status } from '../protocol/status.js';
 import {
   type ChangeInfo,
@@ -32,9 +33,6 @@ import {
   STORE_ID_BYTES,
 } from './store.js';
 
-/** As in Linux. */
-const MAX_NAME_BYTES = 255;
-const MAX_VALUE_BYTES = 65536;
 const MAX_OPEN_BYTES = 64 * 1024 * 1024;
 const HANDLES_KEPT = 4096;
 const FIRST_COOKIE = 3;

@@ -2,6 +2,7 @@ import { doNothing } from '../../base/abort.js';
 import { type Clock } from '../../base/clock.js';
 import { asError, DafsError } from '../../base/errors.js';
 import { HEADER_BYTES } from '../../protocol/header.js';
+import { ARRAY_HEADER_BYTES } from '../../protocol/layout.js';
 import { type Procedure } from '../../protocol/procedure.js';
 import {
   BATCH_SUBMIT,
@@ -24,7 +25,6 @@ import { type Attempt, type Part } from './part.js';
 
 /** For how long completions may be due, with none arriving, before the channel is made anew. */
 const CHANNEL_PATIENCE_MS = 10_000;
-const ARRAY_HEADER_BYTES = 8;
 /** What a BATCH_SUBMIT takes without its requests. */
 export const SUBMIT_BYTES = BATCH_SUBMIT.arguments.size + ARRAY_HEADER_BYTES;
 

@@ -16,7 +16,7 @@ import { checkUsable } from '../memory/buffer-checks.js';
 import { directBufferOf, Loan } from '../memory/loan.js';
 import { type Region } from '../memory/regions.js';
 import { type Arena, type Borrower } from '../memory/staging.js';
-import { isOutage } from '../session/session.js';
+import { isOutage } from '../session/outage.js';
 import { type ListRoute, type Slice } from './list-route.js';
 
 /** How often a read is sent before it fails. Each time it is waited for twice as long. */

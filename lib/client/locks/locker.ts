@@ -6,7 +6,8 @@ import { type Conflict, LockOption, LOCKT, LockType } from '../../protocol/proce
 import { errorOfStatus, Status } from '../../protocol/status.js';
 import { type Reply, step } from '../../transport/call.js';
 import { type OpenFile } from '../open-file.js';
-import { isOutage, resultOf } from '../session/session.js';
+import { isOutage } from '../session/outage.js';
+import { resultOf } from '../session/session.js';
 import { type Grant, type HeldLocks, isDurable, type Piece } from './held-locks.js';
 import { holderOf, type LockConflict, type Wish } from './lock-options.js';
 import { type DafsLock, type Ending, GrantedLock } from './lock.js';

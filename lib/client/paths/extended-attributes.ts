@@ -3,6 +3,7 @@ import { constants } from 'node:fs';
 
 import { type ByteString } from '../../base/byte-string.js';
 import { DafsError, hasCode } from '../../base/errors.js';
+import { MAX_NAME_BYTES, MAX_VALUE_BYTES } from '../../protocol/limits.js';
 import { READDIR_INLINE, REMOVE } from '../../protocol/procedures/directories.js';
 import { OPENATTR } from '../../protocol/procedures/files.js';
 import { errorOfStatus, Status } from '../../protocol/status.js';
@@ -17,10 +18,6 @@ import { FIRST_PAGE, pagesFrom } from './listing.js';
 import { parseOpenMode } from './open-flags.js';
 import { openStep } from './opening.js';
 import { systemCall } from './system-call.js';
-
-// As in Linux.
-const MAX_NAME_BYTES = 255;
-const MAX_VALUE_BYTES = 64 * 1024;
 
 function inDirectory<T>(
   link: Link,

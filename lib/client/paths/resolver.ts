@@ -4,6 +4,7 @@ import { type ByteString } from '../../base/byte-string.js';
 import { DafsError } from '../../base/errors.js';
 import { type FileAttributes, fileAttributes } from '../../protocol/attributes.js';
 import { ChainFlag } from '../../protocol/chaining.js';
+import { MAX_NAME_BYTES, MAX_PATH_BYTES } from '../../protocol/limits.js';
 import { type Procedure } from '../../protocol/procedure.js';
 import { FOR_FINDING, GETATTR_INLINE, NVERIFY } from '../../protocol/procedures/attributes.js';
 import { LOOKUP, READLINK_INLINE } from '../../protocol/procedures/files.js';
@@ -33,8 +34,6 @@ export type Attempt<T> = (names: Names) => Promise<T | LinkInPath>;
 
 // As in Linux.
 const MAX_LINKS = 40;
-const MAX_NAME_BYTES = 255;
-const MAX_PATH_BYTES = 4095;
 
 /** Stands for a trailing slash, which asks for a directory. */
 const SLASH = '';

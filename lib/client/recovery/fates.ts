@@ -6,7 +6,8 @@ import { CHECK_RESPONSE, FETCH_RESPONSE } from '../../protocol/procedures/recove
 import { Status } from '../../protocol/status.js';
 import { type WireMemory, wireMemory } from '../../protocol/wire.js';
 import { LayoutCall, step } from '../../transport/call.js';
-import { type Session, type Unanswered } from '../session/session.js';
+import { type Unanswered } from '../session/outage.js';
+import { type Session } from '../session/session.js';
 
 type Transaction = ValueOf<typeof CHECK_RESPONSE.arguments>;
 

@@ -20,7 +20,8 @@ import {
   step,
   type WireTerms,
 } from '../../transport/call.js';
-import { Channel, type SentCall } from '../../transport/channel.js';
+import { Channel } from '../../transport/channel.js';
+import { type Keeper, noteOutage, type Unanswered } from './outage.js';
 import { Watchdog, type Watched } from './watchdog.js';
 
 export const RESTING_CREDITS = 8;
@@ -32,30 +33,6 @@ const MAX_EAGER_TCP_BYTES = 1024 * 1024;
 type Replies<Steps> = { [I in keyof Steps]: Steps[I] extends Step<infer R> ? Reply<R> : never };
 
 export type SessionTerms = Terms & { sessionId: ByteString };
-
-/** A call whose connection was lost before its reply came. */
-export interface Unanswered extends SentCall {
-  /** The reply that the server has kept; or that it never ran; or why nobody knows. */
-  fate?: { status: number; body: WireMemory } | 'notRun' | DafsError;
-}
-
-/** Looks after a session that is to outlast its connections. */
-export interface Keeper {
-  /** The connection has closed. False ends the session. */
-  onLost(error: DafsError): boolean;
-  /** The server has said nothing for this long while calls were waiting. */
-  onSilence(silentMs: number): void;
-  onTimeout(error: DafsError): void;
-  /** Every call is about to fail: for now, or for good. */
-  onFailing(error: DafsError, isFinal: boolean): void;
-}
-
-const outages = new WeakSet<Error>();
-
-/** Whether a call has failed for want of a connection, and not because the server refused it. */
-export function isOutage(error: unknown): error is DafsError {
-  return error instanceof DafsError && outages.has(error);
-}
 
 /**
  * The client's end of a connection: queues calls until there are credits for them. With a keeper it
@@ -256,7 +233,7 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
   }
 
   onClose(error: DafsError): void {
-    outages.add(error);
+    noteOutage(error);
     this.loss = error;
     const sent = this.channel.takeInFlight().filter(({ call }) => call !== this.ownCall);
     this.unanswered.push(...sent.filter(({ call }) => !call.isExpendable));
@@ -318,7 +295,7 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
   }
 
   private failAll(error: DafsError, isFinal: boolean): void {
-    outages.add(error);
+    noteOutage(error);
     this.failure = error;
     this.pending = 0;
     this.inChain = this.expectsNotices = false;

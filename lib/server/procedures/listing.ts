@@ -1,7 +1,7 @@
 import { type ByteString } from '../../base/byte-string.js';
 import { fileAttributes } from '../../protocol/attributes.js';
 import { HEADER_BYTES } from '../../protocol/header.js';
-import { type ValueOf } from '../../protocol/layout.js';
+import { ARRAY_HEADER_BYTES, type ValueOf } from '../../protocol/layout.js';
 import {
   directoryEntries,
   type DirectoryEntry,
@@ -24,7 +24,6 @@ const OWNERS = fileAttributes.bitmapOf(['owner', 'group']);
 const OWNERS_BYTES = 32;
 /** The length of a name, and the padding after it. */
 const NAME_OVERHEAD_BYTES = 4 + 7;
-const ARRAY_HEADER_BYTES = 8;
 
 async function page(
   session: Session,

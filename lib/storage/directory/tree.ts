@@ -1,3 +1,4 @@
+import { MAX_PATH_BYTES } from '../../protocol/limits.js';
 import { fileSystemNumberOf, getInt64, type Summary } from '../../protocol/procedures/stat.js';
 import { type Outcome } from '../../transport/engine.js';
 import { type ByteString } from '../../base/byte-string.js';
@@ -8,8 +9,6 @@ import { checkNames, type PartlyFound } from '../store.js';
 import { callOnPath, type PathResult } from './calls.js';
 import { type FileStatus, IDENTITY_BYTES, readSummary } from './file-status.js';
 import { type Node, type NodeTable } from './node-table.js';
-
-const MAX_PATH_BYTES = 4095;
 
 export interface Reached extends PathResult {
   status: FileStatus;

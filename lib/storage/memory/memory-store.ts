@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 
 import { type ByteString } from '../../base/byte-string.js';
 import { type FileSystemAttributes } from '../../protocol/attributes.js';
+import { MAX_NAME_BYTES, MAX_PATH_BYTES } from '../../protocol/limits.js';
 import { refusal, Refusal, refuseUnless, Status } from '../../protocol/status.js';
 import { type ChangeInfo, type FileHandle, ObjectType } from '../../protocol/types.js';
 import {
@@ -24,8 +25,6 @@ import { extendedBytes, InodeTable } from './inode-table.js';
 import { MemoryFile } from './memory-file.js';
 import { R_OK, User, W_OK, X_OK } from './permissions.js';
 
-const MAX_NAME_BYTES = 255;
-const MAX_TARGET_BYTES = 4095;
 const MAX_EXTENDED_NAMES_BYTES = 65536;
 
 function changing(directory: Inode, change: () => void): ChangeInfo {
@@ -129,7 +128,7 @@ export class MemoryStore implements Store {
     object: NewObject,
   ): { file: FileHandle; changeInfo: ChangeInfo } {
     if (object.target === '') throw refusal('ENOENT');
-    if ((object.target?.length ?? 0) > MAX_TARGET_BYTES) throw refusal('ENAMETOOLONG');
+    if ((object.target?.length ?? 0) > MAX_PATH_BYTES) throw refusal('ENAMETOOLONG');
     refuseUnless(!object.target?.includes('\0'));
     const directory = this.roomFor(handle, name);
     if (object.device && this.user.id !== 0) throw refusal('EPERM');
