@@ -138,6 +138,8 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
     const how = { ...parseOpenMode(flags ?? 'r', mode ?? third), ...parseSharing(deny, shareKey) };
     // A change that landed after the caller had given up could destroy what it writes next.
     return this.#adopt(target, how.create || how.truncate ? undefined : signal, async () => {
+      const away = this.#link.connected(signal);
+      if (away) await away;
       const file = await openPath(this.#link, target, how);
       if (hint) await file.advise(hint).catch(doNothing); // the file works without it
       return file;

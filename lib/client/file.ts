@@ -159,13 +159,14 @@ export class DafsFile implements AsyncDisposable {
    * Adds up to 1 MiB at the end of the file, in one piece whoever else appends, and tells where.
    * It is on the server's disk when this returns.
    */
-  async append(data: string | ArrayBufferView): Promise<{ position: number }> {
+  async append(data: string | ArrayBufferView, options?: Abortable): Promise<{ position: number }> {
+    const { signal } = parseFsOptions('append', options, ['signal']);
     if (!isChunk(data))
       throw invalidType('data', 'a string, a Buffer, a TypedArray or a DataView', data);
     const bytes = chunkBytes(data, 'utf8');
     return this.#calls.perform('append', async () => {
       this.#open.checkAllowed(true);
-      return { position: await append(this.#open, bytes) };
+      return { position: await append(this.#open, bytes, signal) };
     });
   }
 

@@ -1,10 +1,11 @@
 import { setMaxListeners } from 'node:events';
 
-import { doNothing } from '../base/abort.js';
+import { doNothing, unlessAborted } from '../base/abort.js';
 import { type Clock } from '../base/clock.js';
 import { DafsError } from '../base/errors.js';
 import { Tally } from '../base/tally.js';
 import { CLOSE } from '../protocol/procedures/files.js';
+import { NULL } from '../protocol/procedures/session.js';
 import { type FileHandle } from '../protocol/types.js';
 import { step } from '../transport/call.js';
 import { backChannelOpener } from './batch/back-channel.js';
@@ -110,6 +111,15 @@ export class Link {
     if (!isFinal) this.staging.dropRevoked();
     this.batcher.onFailing(error);
     this.loseLocks(error.reason);
+  }
+
+  /**
+   * For a change that cannot be taken back once it is queued: while there is no connection, it
+   * waits here, where a signal can stop it.
+   */
+  connected(signal: AbortSignal | undefined): Promise<unknown> | undefined {
+    if (!signal || !this.session.loss) return undefined;
+    return unlessAborted(this.session.call(NULL, {}), signal);
   }
 
   /** Why no new call can start, if none can. */

@@ -11,6 +11,7 @@ import { checkOutside, chosenStateDirectory, defaultStateDirectory } from '../st
 import { DirectoryStore } from '../storage/directory/directory-store.js';
 import { MemoryStore } from '../storage/memory/memory-store.js';
 import { type Export, Namespace } from '../storage/namespace.js';
+import { checkUndoLogs } from './locks/lock-records.js';
 import { type ExportSettings, type ServerSettings } from './options.js';
 import { ExportState } from './state/export-state.js';
 import { ServerState } from './state/server-state.js';
@@ -75,6 +76,7 @@ export async function openExports(
     if (!('root' in settings)) return new MemoryStore(settings.maxBytes);
     const state = await loadState(directories.get(settings) as string, clock);
     loaded.push(state);
+    await checkUndoLogs(state);
     const store = await DirectoryStore.open(settings.root, state);
     states.set(store.root, state);
     return store;

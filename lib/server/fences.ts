@@ -120,6 +120,8 @@ export class Fences {
     const removed = [...clients.byKey.values()].filter(
       ({ fenceId }) => list?.has(fenceId) === false,
     );
+    // Held writes are refused now, or they would land if their client were let in again in time.
+    for (const { sessions } of removed) for (const { batches } of sessions) batches.flush();
     await Promise.all(
       removed.map((client) =>
         client.drain(clock, ({ files }) => files.some((file) => file.startsWith(key))),

@@ -14,6 +14,7 @@ import {
   verifyMessage,
 } from '../protocol/header.js';
 import { changesState } from '../protocol/procedure.js';
+import { APPEND_DIRECT, WRITE_DIRECT } from '../protocol/procedures/data.js';
 import { Refusal, Status } from '../protocol/status.js';
 import { type WireMemory } from '../protocol/wire.js';
 import { type DirectTarget } from '../storage/store.js';
@@ -218,10 +219,10 @@ export class Session implements ConnectionHandler {
   private keepsReply({ handler, chainFlags }: Request, status: number): boolean {
     if (!handler || !(changesState(handler.procedure) || (chainFlags & ChainFlag.SAVE) !== 0))
       return false;
-    return (
-      this.isAttached &&
-      (status === Status.OK || (this.state !== 'ended' && status !== Status.CHAIN_BROKEN))
-    );
+    if (status === Status.OK || status === Status.IN_DOUBT) return this.isAttached;
+    // A fetch from the client's memory fails before we hear that the connection has closed.
+    const fetches = handler.procedure === WRITE_DIRECT || handler.procedure === APPEND_DIRECT;
+    return this.isAttached && !fetches && this.state !== 'ended' && status !== Status.CHAIN_BROKEN;
   }
 
   private keepReply(request: Request, status: number, start: number, end: number): void {

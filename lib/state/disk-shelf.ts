@@ -12,7 +12,7 @@ import {
 import { dirname, join } from 'node:path';
 
 import { doNothing } from '../base/abort.js';
-import { DafsError, hasCode, ignoring } from '../base/errors.js';
+import { DafsError, hasCode, ignoring, printable } from '../base/errors.js';
 import { native } from '../transport/addon.js';
 import { JOURNAL } from './journal.js';
 import { LogFile } from './log-file.js';
@@ -22,6 +22,8 @@ import { damaged, type Log, type RecordReader, type Shelf } from './shelf.js';
 const FORMAT_VERSION = 1;
 export const FORMAT = 'format';
 const DRAFT = '.new';
+/** All that a directory may hold which has yet to become a state directory. */
+const BEFORE_FORMAT = [JOURNAL, JOURNAL + DRAFT, FORMAT + DRAFT, 'lost+found'];
 
 async function syncDirectory(path: string): Promise<void> {
   const directory = await open(path, 'r');
@@ -114,7 +116,16 @@ export class DiskShelf implements Shelf {
   /** The format is written last, so a crash leaves at most an empty journal without one. */
   private async initialize(formatPath: string): Promise<void> {
     const empty = Buffer.from('[]');
-    const log = (await this.names()).includes(JOURNAL)
+    const names = await this.names();
+    const other = names.find((name) => !BEFORE_FORMAT.includes(name));
+    if (other?.startsWith('undo-')) throw damaged(this.place, `'${FORMAT}' is missing`);
+    if (other !== undefined) {
+      const reason =
+        `the directory holds '${printable(other)}', and no '${FORMAT}' file that marks it as a ` +
+        "server's state; choose an empty one with stateDir (--state-dir)";
+      throw new DafsError('ENOTEMPTY', reason, { syscall: 'load', path: this.place });
+    }
+    const log = names.includes(JOURNAL)
       ? await this.open(JOURNAL, (record) => {
           if (!record.equals(empty)) throw damaged(this.place, `'${FORMAT}' is missing`);
         })

@@ -37,7 +37,11 @@ function send(
 }
 
 /** Returns where the data starts. */
-export async function append(file: OpenFile, data: Uint8Array): Promise<number> {
+export async function append(
+  file: OpenFile,
+  data: Uint8Array,
+  signal: AbortSignal | undefined,
+): Promise<number> {
   const { length } = data;
   checkUsable(data);
   if (length > MAX_TRANSFER_BYTES) {
@@ -48,6 +52,9 @@ export async function append(file: OpenFile, data: Uint8Array): Promise<number> 
   }
   const writes = file.writes.begin();
   try {
+    const away = file.link.connected(signal);
+    if (away) await away;
+    checkUsable(data);
     const { position } = resultOf((await send(file, data))[0]);
     file.link.counters.bytesWritten += length;
     file.link.counters.bytesCopied += length;
@@ -71,7 +78,7 @@ export async function appendAll(
     checkSignal(signal);
     checkUsable(data);
     const piece = data.subarray(at, at + MAX_TRANSFER_BYTES);
-    end = piece.length + (await append(file, piece));
+    end = piece.length + (await append(file, piece, signal));
   }
   return end;
 }

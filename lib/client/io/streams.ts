@@ -7,6 +7,7 @@ import { ReadableStream } from 'node:stream/web';
 import { callbackify } from 'node:util';
 
 import { type Abortable, doNothing } from '../../base/abort.js';
+import { DafsError } from '../../base/errors.js';
 import { checkKeys } from '../../base/options.js';
 import { type DafsFile } from '../file.js';
 import { type OpenFlags } from '../paths/open-flags.js';
@@ -72,14 +73,16 @@ function streamArguments(
       done: Done,
     ): void => {
       settle(
-        file.write(buffer, offset, length, position).then(({ bytesWritten }) => bytesWritten),
+        file
+          .write(buffer, offset, length, position)
+          .then(({ bytesWritten }) => bytesWritten, refuseForGood),
         buffer,
         done,
       );
     },
     writev: (_: number, buffers: Buffer[], position: number | undefined, done: Done): void => {
       settle(
-        file.writev(buffers, position).then(({ bytesWritten }) => bytesWritten),
+        file.writev(buffers, position).then(({ bytesWritten }) => bytesWritten, refuseForGood),
         buffers,
         done,
       );
@@ -95,6 +98,13 @@ function streamArguments(
   return 'file' in origin
     ? ['', { ...given, fs, fd: NO_DESCRIPTOR }]
     : [origin.path, { ...given, fs }];
+}
+
+/** Node takes EAGAIN for a full pipe, tries again at once, and then reports something else. */
+function refuseForGood(error: unknown): never {
+  if (!(error instanceof DafsError) || error.code !== 'EAGAIN') throw error;
+  const { reason, syscall, path, status } = error;
+  throw new DafsError('EBUSY', reason, { syscall, path, status, cause: error });
 }
 
 type Done = (error: Error | null, count?: unknown, buffer?: unknown) => void;

@@ -129,6 +129,8 @@ export async function writeWhole(
   const { flush = false } = settings;
   const bytes = isChunk(contents) ? chunkBytes(contents, settings.encoding) : undefined;
   const isSmall = bytes && bytes.length > 0 && bytes.length <= inlineRoom(link.session, true);
+  const away = link.connected(settings.signal);
+  if (away) await away;
   const fitsChain = isSmall && mode.write && mode.create;
   if (fitsChain && (await writeSmall(link, path, mode, bytes, flush)) === bytes.length) return;
   // After a short write, the long way finds the reason.

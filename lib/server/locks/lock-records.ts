@@ -1,11 +1,12 @@
 // Persistent and autorecovery locks, to the journal and back.
+import { doNothing } from '../../base/abort.js';
 import { type ServerContext } from '../context.js';
 import { type FileState } from '../files/file-states.js';
 import { type ExportState } from '../state/export-state.js';
 import { type FileHandle } from '../../protocol/types.js';
 import { type Place } from '../../storage/store.js';
 import { isDurable, type Lock } from './lock.js';
-import { Undo, UNDO_PREFIX } from './undo.js';
+import { Undo, UNDO_NAME } from './undo.js';
 
 export function placeOfLocks({ state, store }: ServerContext, file: FileHandle): Place {
   return store.lastPlaceOf(file) ?? state.of(file).locks.rows.get(file)?.place ?? [];
@@ -42,6 +43,21 @@ export function recordLocks(
   else table.set(file, { place: placeOfLocks(server, file), locks });
 }
 
+/** Follows a rename, so that the file's locks are listed under the right name after a restart. */
+export function recordPlace(server: ServerContext, file: FileHandle): void {
+  const table = server.state.of(file).locks;
+  const row = table.rows.get(file);
+  if (!row) return;
+  const place = placeOfLocks(server, file);
+  if (place.join('/') !== row.place.join('/')) table.set(file, { ...row, place });
+}
+
+/** Rejects if an undo log is missing or damaged. Call it before anything is changed. */
+export async function checkUndoLogs({ locks, journal }: ExportState): Promise<void> {
+  for (const { undo } of [...locks.rows.values()].flatMap((row) => row.locks))
+    if (undo !== null) await (await journal.shelf.open(undo, doNothing)).close();
+}
+
 /** Gives each file's locks to `adopt`. Rejects if an undo log is missing or damaged. */
 export async function loadLocks(
   { store }: ServerContext,
@@ -68,5 +84,5 @@ export async function loadLocks(
     adopt(file, locks);
   }
   for (const name of await shelf.names())
-    if (name.startsWith(UNDO_PREFIX) && !logs.has(name)) await shelf.remove(name);
+    if (UNDO_NAME.test(name) && !logs.has(name)) await shelf.remove(name);
 }

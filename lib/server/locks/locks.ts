@@ -12,7 +12,7 @@ import { type Open } from '../files/opens.js';
 import { recordSuccess, retract } from '../once/intents.js';
 import { type Request } from '../request.js';
 import { type Session } from '../session.js';
-import { loadLocks, placeOfLocks, recordLocks } from './lock-records.js';
+import { loadLocks, placeOfLocks, recordLocks, recordPlace } from './lock-records.js';
 import {
   conflicts,
   isDurable,
@@ -25,6 +25,7 @@ import {
   type Waiter,
   type Wish,
 } from './lock.js';
+import { protectRollback } from './protection.js';
 import { ageTurns, callNext, dequeue, enqueue } from './queue.js';
 import { Undo } from './undo.js';
 
@@ -243,6 +244,7 @@ export class Locks {
 
   tick(): void {
     for (const state of this.active) {
+      recordPlace(this.server, state.file);
       if (state.waiters.length === 0) continue;
       ageTurns(state);
       this.tidy(state);
@@ -262,6 +264,7 @@ export class Locks {
   async close(): Promise<void> {
     for (const state of [...this.active]) {
       await state.lockGate.alone(async () => {
+        recordPlace(this.server, state.file);
         for (const { undo } of state.locks) await undo?.close();
       });
     }
@@ -391,6 +394,7 @@ export class Locks {
       if (!undo || !lock.isBroken) continue;
       const isDone = await state.writeGate.alone(async () => {
         try {
+          await protectRollback(this.server.store, state, undo);
           await undo.rollBack();
         } catch (cause) {
           this.server.onFault(rollbackFailure(this.server, state, cause));

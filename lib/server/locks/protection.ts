@@ -1,6 +1,9 @@
 // What autorecovery locks ask of a change to their file. Call these with its write gate alone.
 import { overlap, type Span } from '../../base/spans.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
+import { sizeOf } from '../../storage/file-bytes.js';
+import { type Store } from '../../storage/store.js';
+import { type FileState } from '../files/file-states.js';
 import { type FileUse } from '../files/opens.js';
 import { type Lock } from './lock.js';
 import { type Undo } from './undo.js';
@@ -41,6 +44,20 @@ export async function prepareWrite(use: FileUse, spans: readonly Span[]): Promis
         : [span.end];
       await undo.setSize(Math.max(undo.size, ...kept));
     }
+  }
+}
+
+/** A later rollback must not cut off what this one brings back, nor fill with zeros what it cuts off. */
+export async function protectRollback(store: Store, state: FileState, undone: Undo): Promise<void> {
+  const others = state.locks.flatMap(({ undo }) => (undo && undo.size !== undone.size ? undo : []));
+  if (others.length === 0) return;
+  const size = await sizeOf(store, state.file);
+  for (const undo of others) {
+    const follows =
+      undo.size < undone.size
+        ? size < undone.size
+        : size > undone.size && !undo.hasSaved({ start: undone.size, end: undo.size });
+    if (follows) await undo.setSize(undone.size);
   }
 }
 

@@ -8,7 +8,9 @@ import { readBytes, sizeOf, writeBytes } from '../../storage/file-bytes.js';
 import { type Store, type StoreFile } from '../../storage/store.js';
 import { refusalOfState } from '../state/export-state.js';
 
-export const UNDO_PREFIX = 'undo-';
+const UNDO_PREFIX = 'undo-';
+/** Of a log, or the draft of one. */
+export const UNDO_NAME = /^undo-[0-9a-f]{16}(\.new)?$/;
 
 // A record is a start and an end, and then the bytes that were there; the rest of them were zeros.
 // One whose end is 0 gives a size instead.
