@@ -21,12 +21,16 @@ const shapeOf = ({ offsets, size }) =>
 t.test('procedures have the numbers, classes, offsets and sizes of the draft', async (t) => {
   const asked = '0 4 8 12 16 20 24 28 32 36 40 48';
   const granted = '0 8 16 20 24 28 32 36 40 44 48';
+  const conflict = '0 8 12 16 24 32 /40'; // the draft has a pad at 12
   const expected = {
     CLIENT_AUTH: [100, 'special', '0 /16', '0 16 /20'],
     CLIENT_CONNECT: [101, 'special', `${asked} /56`, `${granted} /56`],
     CLIENT_CONNECT_AUTH: [102, 'special', `${asked} 56 /72`, `${granted} 52 68 /72`],
     CONNECT_BIND: [103, 'special', '0 8 12 16 20 24 /40', '0 4 8 12 28 /32'],
     DISCONNECT: [104, 'special', '/0', '/0'],
+    CHECK_RESPONSE: [110, 'simple', '0 8 10 12 /16', '/0'],
+    FETCH_RESPONSE: [111, 'simple', '0 8 10 12 /16', '/0'],
+    DISCARD_RESPONSES: [112, 'special', '0 /8', '/0'],
     ACCESS: [113, 'simple', '0 64 /72', '0 4 /8'],
     CACHE_HINT: [114, 'simple', '0 64 72 76 80 /88', '/0'],
     CLOSE: [115, 'modifying', '0 64 /72', '/0'],
@@ -39,11 +43,15 @@ t.test('procedures have the numbers, classes, offsets and sizes of the draft', a
     GETATTR_INLINE: [124, 'bulk', '0 64 /72', '0 /4'],
     GETATTR_DIRECT: [125, 'bulk', '0 64 72 /88', '0 /4'],
     LINK: [126, 'modifying', '0 64 128 /136', '0 /24'],
+    LOCK: [127, 'locking', '0 64 68 72 80 88 /96', conflict],
+    LOCKT: [128, 'locking', '0 64 68 72 80 /88', conflict],
+    LOCKU: [129, 'locking', '0 64 72 80 88 /96', '/0'],
     LOOKUP: [130, 'simple', '0 64 /72', '0 64 /72'],
     LOOKUPP: [131, 'simple', '0 /64', '0 /64'],
     NULL: [132, 'simple', '/0', '/0'],
     NVERIFY: [133, 'simple', '0 64 /72', '/0'],
     OPEN: [134, 'modifying', '0 8 88 112 116 120 124 128 136 /144', '0 64 72 96 100 104 /152'],
+    OPEN_DOWNGRADE: [135, 'locking', '0 64 72 76 80 88 /96', '/0'],
     OPENATTR: [136, 'simple', '0 /64', '0 /64'],
     READ_INLINE: [137, 'bulk', '0 64 72 80 84 /88', '0 4 /8'],
     READ_DIRECT: [138, 'bulk', '0 64 72 80 84 88 /96', '0 4 8 /12'],
@@ -63,12 +71,19 @@ t.test('procedures have the numbers, classes, offsets and sizes of the draft', a
     BC_BATCH_COMPLETION: [155, 'simple', '0 /4', '/0'],
     APPEND_INLINE: [156, 'modifying', '0 64 72 76 80 84 /88', '0 8 16 /24'],
     APPEND_DIRECT: [157, 'modifying', '0 64 72 76 80 84 88 /104', '0 8 16 /24'],
+    GET_FENCING_LIST: [158, 'special', '0 /64', '0 /4'],
+    SET_FENCING_LIST: [159, 'special', '0 64 68 72 76 /80', '/0'],
     HURRY_UP: [160, 'modifying', '0 /8', '/0'],
     GET_TRANSPORTS: [1000, 'special', '/0', '0 16 32 48 52 /56'],
     CLAIM_TRANSPORT: [1001, 'special', '0 /16', '0 /16'],
     CANCEL: [1002, 'modifying', '0 /8', '/0'],
     STAT: [1004, 'bulk', '0 64 /72', '0 8 16 24 32 40 48 52 56 60 64 68 72 76 80 84 88 92 96 /104'],
     FIND_DATA: [1003, 'simple', '0 64 72 /80', '0 8 /16'],
+    AWAIT_TURN: [1005, 'simple', '/0', '0 /4'],
+    RECLAIM_COMPLETE: [1006, 'simple', '/0', '0 /4'],
+    RECALL_HANDLE: [1007, 'simple', '0 64 /72', '0 /8'],
+    LIST_LOCKS: [1008, 'bulk', '0 64 /72', '0 4 /8'],
+    CHANGE_FENCING_LIST: [1009, 'special', '0 64 68 72 /80', '/0'],
   };
   t.strictSame(Object.keys(procedures).sort(), Object.keys(expected).sort(), 'none is left out');
   for (const [name, row] of Object.entries(expected)) {

@@ -130,6 +130,9 @@ const how = fc.oneof(
   arm('guarded', { attributes }),
   arm('exclusive', { verifier: id }),
 );
+const span = { position: safe, length: fc.oneof(safe, fc.constant(Infinity)), type: u32 };
+const conflict = { clientId: id, owner: text, clientName: text, ...span };
+const transaction = { sessionId: id, stream: u16, sequence: u16, procedure: u32 };
 
 const VALUES = {
   requestHeader: {
@@ -263,6 +266,33 @@ const VALUES = {
   },
   ...each('BATCH_SUBMIT.result BC_BATCH_COMPLETION.arguments', { completions }),
   ...each('HURRY_UP.arguments CANCEL.arguments', { id: u64 }),
+  'LOCK.arguments': { file, stateId: id, options: u32, ...span },
+  'LOCKT.arguments': { file, owner: text, ...span },
+  'LOCKU.arguments': { file, stateId: id, ...span },
+  ...each('LOCK.result LOCKT.result', conflict),
+  'AWAIT_TURN.result': { stateIds: few(id) },
+  'LIST_LOCKS.arguments': { file, skip: u32 },
+  'LIST_LOCKS.result': {
+    ended: bool,
+    locks: few(
+      record({ ...span, ...each('options state', u32), ...each('clientName path', text) }),
+    ),
+  },
+  'OPEN_DOWNGRADE.arguments': {
+    file,
+    stateId: id,
+    ...each('access deny shareKeyType', u32),
+    shareKey: u64,
+  },
+  'GET_FENCING_LIST.arguments': { file },
+  'GET_FENCING_LIST.result': { ids: few(text) },
+  'SET_FENCING_LIST.arguments': { file, ...each('object access update', u32), ids: few(text) },
+  'CHANGE_FENCING_LIST.arguments': { file, object: u32, ...each('allow deny', few(text)) },
+  ...each('CHECK_RESPONSE.arguments FETCH_RESPONSE.arguments', transaction),
+  'DISCARD_RESPONSES.arguments': { sessionId: id },
+  'RECLAIM_COMPLETE.result': { leaseMs: u32 },
+  'RECALL_HANDLE.arguments': { file, path },
+  'RECALL_HANDLE.result': { verifier: id },
 };
 
 /** Inline data brings its own length. */

@@ -32,6 +32,7 @@ export class RawClient {
   sequences = [];
   /** The root's handle, after `start`. */
   root;
+  clientName = randomUUID();
   #inFlight = [];
 
   constructor(link, byteOrder) {
@@ -89,7 +90,7 @@ export class RawClient {
   }
 
   connect(terms, { procedure = 'CLIENT_CONNECT_AUTH', ...options } = {}) {
-    return this.call(procedure, { fenceId: '', clientName: randomUUID(), ...terms }, options);
+    return this.call(procedure, { fenceId: '', clientName: this.clientName, ...terms }, options);
   }
 
   /** Connects, and fetches the root's handle. */
@@ -140,7 +141,8 @@ export class RawClient {
     const [{ procedure, resolve }] = this.#inFlight.splice(index, 1);
     const status = statusName(header.status);
     const body = message.subarray(RESPONSE_HEADER.size);
-    const result = status === 'OK' || body.length > 0 ? procedure.result.decode(body, little) : {};
+    const section = status === 'OK' ? procedure.result : procedure.failure;
+    const result = status === 'OK' || body.length > 0 ? section.decode(body, little) : {};
     this.limit = Math.max(this.limit - 1, header.targetCredits);
     if (status === 'OK' && procedure.name.startsWith('CLIENT_CONNECT')) this.terms = result;
     resolve({ ...result, status, header, body });
@@ -157,16 +159,28 @@ export async function dialRaw(t, url, byteOrder = 'little', greeting = undefined
   return new RawClient(link, byteOrder);
 }
 
+/** Frees what a client that was cut off would keep for a lease: it restarts, and says goodbye. */
+async function dismiss(successor, { clientName }) {
+  await successor.start({ clientName, clientVerifier: 'restart' });
+  await successor.ok('DISCONNECT');
+  await successor.link.close();
+}
+
 /**
  * A test for each byte order, against a real server on a new directory. `body` gets `root`,
- * `server`, `dial()` for a bare connection, and `start(terms)` for a session.
+ * `server`, `dial()` for a bare connection, `start(terms)` for a session, and `dismiss(client)`.
  */
 export function testServer(name, body, launch = startLoopbackServer) {
   for (const byteOrder of BYTE_ORDERS) {
     tap.test(`${name} (${byteOrder}-endian)`, async (t) => {
       const started = await launch(t);
       const dial = (greeting) => dialRaw(t, started.server.url, byteOrder, greeting);
-      await body(t, { ...started, dial, start: async (terms) => (await dial()).start(terms) });
+      await body(t, {
+        ...started,
+        dial,
+        start: async (terms) => (await dial()).start(terms),
+        dismiss: async (client) => dismiss(await dial(), client),
+      });
     });
   }
 }

@@ -79,6 +79,7 @@ export const TYPES = {
   i64: integer(8, 'BigInt64'),
   fh: opaque(64),
   fshandle: opaque(16),
+  stateId: opaque(8),
   sum: opaque(4),
   /** Inline data: all that follows. */
   rest: { size: 0, decode: (bytes) => bytes },
@@ -133,6 +134,25 @@ export function arrayOf(description, elementSize) {
     },
   };
 }
+
+/** A counted array of one plain type, whose first element is at `start`. */
+function listOf(type, start) {
+  const step = TYPES[type].size ?? 4;
+  const whole = (length) =>
+    layout(Array.from({ length }, (_, n) => `${n}:${type}@${start + n * step}`).join(' '), start);
+  return {
+    decode: (bytes, little) =>
+      Object.values(whole(TYPES.u32.decode(bytes, little)).decode(bytes, little)),
+    encode(values, little) {
+      const bytes = whole(values.length).encode(values, little);
+      TYPES.u32.encode(values.length, little).copy(bytes);
+      return bytes;
+    },
+  };
+}
+
+TYPES.strings = listOf('string', 4);
+TYPES.stateIds = listOf('stateId', 8);
 
 const DIRECT_BUFFER = 'address:u64@0 length:u32@8 key:u32@12';
 TYPES.dob = layout(DIRECT_BUFFER);
@@ -202,6 +222,12 @@ TYPES.requests = arrayOf(
 TYPES.completions = arrayOf(
   'id:u64@0 status:u32@8 length:u32@12 checksum:sum@16 verifier:o32@20',
   24,
+);
+
+TYPES.locks = arrayOf(
+  `position:u64@0 length:big@8 type:u32@16 options:u32@20 state:u32@24 clientName:string@28
+   path:string@32`,
+  40,
 );
 
 /** The four bytes of a checksum (section 3.2.5), from weighted sums in the given byte order. */

@@ -26,8 +26,11 @@ const APPEND = 'file:fh@0 stateId:o64@64 stability:u32@72 length:u32@76';
 const APPENDED = 'position:u64@0 verifier:o64@8 stability:u32@16';
 const PAGE =
   'file:fh@0 cookie:big@64 verifier:o64@72 nameBytes:u32@80 maxBytes:u32@84 wanted:big@88';
+const TRANSACTION = 'sessionId:o64@0 stream:u16@8 sequence:u16@10 procedure:u32@12';
+const CONFLICT =
+  'clientId:o64@0 owner:string@8 clientName:string@12 position:u64@16 length:big@24 type:u32@32';
 
-/** Number, arguments, results. */
+/** Number, arguments, results; and the results of a failure, if they are others. */
 const TABLE = {
   CLIENT_AUTH: [100, 'auth:u32@0 authBody:o96@4', 'auth:u32@0 trusted:u8@16'],
   CLIENT_CONNECT: [101, CONNECT, CONNECTED],
@@ -43,6 +46,9 @@ const TABLE = {
     'maxRequestBytes:u32@0 maxResponseBytes:u32@4 credits:u32@8 auth:u32@12 trusted:u8@28',
   ],
   DISCONNECT: [104, '', ''],
+  CHECK_RESPONSE: [110, TRANSACTION, ''],
+  FETCH_RESPONSE: [111, TRANSACTION, ''],
+  DISCARD_RESPONSES: [112, 'sessionId:o64@0', ''],
   ACCESS: [113, 'file:fh@0 access:u32@64', 'supported:u32@0 access:u32@4'],
   CACHE_HINT: [114, 'file:fh@0 position:u64@64 length:u32@72 pattern:u32@76 hint:u32@80', ''],
   CLOSE: [115, 'file:fh@0 stateId:o64@64', ''],
@@ -59,6 +65,14 @@ const TABLE = {
   GETATTR_INLINE: [124, 'file:fh@0 wanted:big@64', 'attributes:attributes@0'],
   GETATTR_DIRECT: [125, 'file:fh@0 wanted:big@64 buffer:dob@72', 'checksum:sum@0'],
   LINK: [126, 'source:fh@0 file:fh@64 name:string@128', 'changeInfo:cinfo@0'],
+  LOCK: [
+    127,
+    'file:fh@0 type:u32@64 options:u32@68 stateId:o64@72 position:big@80 length:big@88',
+    '',
+    CONFLICT,
+  ],
+  LOCKT: [128, 'file:fh@0 type:u32@64 owner:string@68 position:big@72 length:big@80', '', CONFLICT],
+  LOCKU: [129, 'file:fh@0 type:u32@64 stateId:o64@72 position:big@80 length:big@88', ''],
   LOOKUP: [130, 'file:fh@0 path:path@64', 'file:fh@0 namesFound:u32@64'],
   LOOKUPP: [131, 'file:fh@0', 'file:fh@0'],
   NULL: [132, '', ''],
@@ -70,6 +84,11 @@ const TABLE = {
      shareKeyType:u32@128 shareKey:big@136`,
     `file:fh@0 stateId:o64@64 changeInfo:cinfo@72 namesFound:u32@96 flags:u32@100
      delegation:u32@104 delegationBody:o320@112`,
+  ],
+  OPEN_DOWNGRADE: [
+    135,
+    'file:fh@0 stateId:o64@64 access:u32@72 deny:u32@76 shareKeyType:u32@80 shareKey:big@88',
+    '',
   ],
   OPENATTR: [136, 'file:fh@0', 'file:fh@0'],
   READ_INLINE: [137, `${RANGE} hint:u32@84`, 'endOfFile:u32@0 length:u32@4 data:rest@8'],
@@ -104,6 +123,8 @@ const TABLE = {
   ],
   APPEND_INLINE: [156, `${APPEND} padded:u32@80 hint:u32@84 data:rest@88`, APPENDED],
   APPEND_DIRECT: [157, `${APPEND} hint:u32@80 checksum:sum@84 buffer:dob@88`, APPENDED],
+  GET_FENCING_LIST: [158, 'file:fh@0', 'ids:strings@0'],
+  SET_FENCING_LIST: [159, 'file:fh@0 object:u32@64 access:u32@68 update:u32@72 ids:strings@76', ''],
   HURRY_UP: [160, 'id:u64@0', ''],
   UNKNOWN: [999, '', ''],
   GET_TRANSPORTS: [
@@ -114,12 +135,17 @@ const TABLE = {
   CLAIM_TRANSPORT: [1001, 'token:o128@0', 'proof:o128@0'],
   CANCEL: [1002, 'id:u64@0', ''],
   FIND_DATA: [1003, 'file:fh@0 stateId:o64@64 position:u64@72', 'start:u64@0 end:u64@8'],
+  AWAIT_TURN: [1005, '', 'stateIds:stateIds@0'],
+  RECLAIM_COMPLETE: [1006, '', 'leaseMs:u32@0'],
+  RECALL_HANDLE: [1007, 'file:fh@0 path:path@64', 'verifier:o64@0'],
+  LIST_LOCKS: [1008, 'file:fh@0 skip:u32@64', 'ended:u32@0 locks:locks@4'],
+  CHANGE_FENCING_LIST: [1009, 'file:fh@0 object:u32@64 allow:strings@68 deny:strings@72', ''],
 };
 
 export const PROCEDURES = Object.fromEntries(
-  Object.entries(TABLE).map(([name, [number, input, result]]) => [
+  Object.entries(TABLE).map(([name, [number, input, result, failure = result]]) => [
     name,
-    { name, number, arguments: layout(input), result: layout(result) },
+    { name, number, arguments: layout(input), result: layout(result), failure: layout(failure) },
   ]),
 );
 
@@ -146,7 +172,8 @@ export const DRAFT_STATUS = statuses(`
 export const STATUS = {
   ...DRAFT_STATUS,
   ...statuses(`
-    1000 NOT_AUTHENTICATED, 1001 NO_PARTIAL_INFO, 1002 WHOA_COWBOY, 1003 BATCH_REQUEST_NOT_FOUND`),
+    1000 NOT_AUTHENTICATED, 1001 NO_PARTIAL_INFO, 1002 WHOA_COWBOY, 1003 BATCH_REQUEST_NOT_FOUND,
+    1004 LOCK_BROKEN, 1005 FENCED, 1006 IN_DOUBT`),
 };
 
 /** The number itself, if it has no name. */

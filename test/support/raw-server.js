@@ -148,7 +148,8 @@ class RawSession {
       ...header,
     };
     const hasResult = status === 'OK' || Object.keys(result).length > 0;
-    const bytes = body ?? (hasResult ? procedure.result.encode(result, little) : Buffer.alloc(0));
+    const section = status === 'OK' ? procedure.result : procedure.failure;
+    const bytes = body ?? (hasResult ? section.encode(result, little) : Buffer.alloc(0));
     const wire = { little, checksums: this.terms.checksums };
     this.link.send(tamper(buildMessage(RESPONSE_HEADER, fields, bytes, wire)));
     this.#busy.delete(stream);
