@@ -1,5 +1,5 @@
 // Each procedure, given bad names, bad handles or half a message, answers with a status.
-import { seededBytes } from '../support/fixtures.js';
+import { seededBytes, temporaryDirectory } from '../support/fixtures.js';
 import {
   bitmapOf,
   dialRaw,
@@ -30,6 +30,8 @@ async function soundInputs({ client, files }) {
     GETATTR_INLINE: { file, wanted: 1n },
     GETATTR_DIRECT: { file, wanted: 1n, buffer },
     LINK: { source: file, file: root, name: 'twin' },
+    LOCKT: { file, type: 1, owner: 'four', length: 1 },
+    SET_FENCING_LIST: { file, object: 1, access: 1, update: 1, ids: [] },
     LOOKUP: { file: root, path: ['link'] },
     LOOKUPP: { file: await files.makeDirectory('d') },
     NVERIFY: { file, attributes: { size: 0 } },
@@ -82,7 +84,8 @@ testStores('only names are accepted as names', async (t, { client, files }) => {
 testStores('a handle that is not good gets a status that says so', async (t, context) => {
   const { client, files, store, root } = context;
   const inputs = await soundInputs(context);
-  const { url } = await startLoopbackServer(t, { root, memory: store === 'memory' });
+  const other = store === 'memory' ? { memory: true } : { root, stateDir: temporaryDirectory(t) };
+  const { url } = await startLoopbackServer(t, other);
   const gone = await files.makeDirectory('gone');
   await client.ok('REMOVE', { file: client.root, name: 'gone' });
   const handles = {
@@ -127,6 +130,7 @@ testStores('randomly changed arguments are answered without a fault', async (t, 
   for (const [name, input] of Object.entries(await soundInputs(context))) {
     // A changed buffer would name memory that is not there, and a changed type could make a device.
     if (name.endsWith('DIRECT') || name === 'CREATE') continue;
+    if (name === 'SET_FENCING_LIST') continue; // it could fence off the requests after it
     const sound = PROCEDURES[name].arguments.encode(input, client.little);
     for (let round = 0; round < 20 && sound.length > 64; round++) {
       const [place, value] = seededBytes(2, name + round);

@@ -135,6 +135,7 @@ testServer('waiting steps do not run once the connection is lost', async (t, con
   );
   await until(() => server.stats().requests === expected);
   await client.link.close();
-  await until(() => server.stats().credits + server.stats().openFiles === 0);
+  await until(() => server.stats().credits === 0);
+  t.equal(server.stats().openFiles, 1, 'only the open from before');
   t.notOk(existsSync(`${root}/b`));
 });

@@ -100,7 +100,9 @@ testServer('a request without a credit closes the connection', async (t, context
   t.equal(await client.status('NULL'), 'CLOSED');
   release();
   t.strictSame(await statuses, ['CLOSED', 'CLOSED']);
-  await until(() => context.server.stats().credits + context.server.stats().openFiles === 0);
+  await until(() => context.server.stats().credits === 0);
+  await context.dismiss(client);
+  t.equal(context.server.stats().openFiles, 0);
 });
 
 testServer('a busy stream closes the connection', async (t, context) => {

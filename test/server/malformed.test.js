@@ -17,7 +17,9 @@ function testSurvival(name, body) {
     await body(t, { ...context, dial: noting(context.dial), start: noting(start) });
     t.equal(await bystander.status('READ_INLINE', { ...open, length: 1 }), 'OK', 'it lives on');
     await Promise.all(clients.map(({ link }) => link.close()));
-    await until(() => server.stats().credits === 1 && server.stats().openFiles === 1);
+    await until(() => server.stats().credits === 1);
+    for (const client of clients) if (server.stats().openFiles > 1) await context.dismiss(client);
+    t.equal(server.stats().openFiles, 1);
   });
 }
 
@@ -38,6 +40,13 @@ async function soundRequests(client) {
     WRITE_INLINE: range,
     WRITE_DIRECT: range,
     COMMIT: open,
+    LOCK: { ...range, type: 2 },
+    LOCKT: { ...range, type: 2, owner: 'four' },
+    LOCKU: { ...range, type: 2 },
+    LIST_LOCKS: open,
+    OPEN_DOWNGRADE: { ...open, access: 3 },
+    RECALL_HANDLE: { ...open, path: ['four'] },
+    GET_FENCING_LIST: open,
     CLOSE: await client.open('a', { owner: 'closer' }),
   };
   return Object.entries(inputs).map(([name, input]) => {

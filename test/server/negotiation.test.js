@@ -96,18 +96,23 @@ testServer('unknown procedures and credentials are refused', async (t, { start }
   t.equal(await client.status('NULL'), 'OK');
 });
 
-testServer('the end of a session closes its files', async (t, { root, server, start }) => {
+testServer('DISCONNECT closes files, and a lost connection does not', async (t, context) => {
+  const { root, server, start, dismiss } = context;
   writeFileSync(`${root}/a`, '');
   const [polite, abrupt] = [await start(), await start()];
   await polite.open('a');
-  await abrupt.open('a');
+  const open = await abrupt.open('a');
   t.equal(server.stats().openFiles, 2);
   await polite.ok('DISCONNECT');
   t.equal(server.stats().openFiles, 1);
   t.equal(await polite.status('NULL'), 'ILLEGAL_STATE');
   t.equal((await polite.connect()).status, 'ILLEGAL_STATE');
   await abrupt.link.close();
-  await until(() => server.stats().openFiles === 0);
+  await until(() => server.stats().sessions === 0);
+  const back = await start({ clientName: abrupt.clientName });
+  t.equal(await back.status('READ_INLINE', open), 'OK');
+  await dismiss(abrupt);
+  t.equal(server.stats().openFiles, 0);
 });
 
 // The raw client checks that each reply has the right checksum, or zero where none is due.

@@ -92,16 +92,21 @@ testStores(
 testStores(
   'no delegation is granted, or can be claimed',
   async (t, { client, files, server }) => {
-    await files.write('a');
+    const file = await files.write('a');
     for (const access of Object.values(Access)) {
       const reply = await client.ok('OPEN', client.opening('a', { access }));
       t.hasStrict(reply, { delegation: 0, delegationBody: Buffer.alloc(40) }, `access ${access}`);
       t.equal(await client.status('DELEGRETURN', reply), 'BAD_STATEID');
       await client.ok('CLOSE', reply);
     }
-    for (const claim of [Claim.PREVIOUS, Claim.DELEGATE_CUR, Claim.DELEGATE_PREV]) {
+    for (const claim of [Claim.DELEGATE_CUR, Claim.DELEGATE_PREV]) {
       t.equal(await client.status('OPEN', client.opening('a', { claim })), 'NOTSUPP', `${claim}`);
     }
+    // With this claim, the type of a delegation takes the place of the path.
+    const reclaim = client.opening('', { claim: Claim.PREVIOUS, file, path: 2 });
+    const reclaimed = await client.ok('OPEN', reclaim);
+    t.equal(reclaimed.delegation, 0);
+    await client.ok('CLOSE', reclaimed);
     t.equal(await client.status('DELEGPURGE'), 'OK');
     t.equal(server.stats().openFiles, 0);
   },

@@ -47,7 +47,7 @@ testStores('appends from several sessions never overlap', async (t, { files, sta
 });
 
 testStores('every kind of write has the verifier of COMMIT', async (t, context) => {
-  const { client, files, root, store } = context;
+  const { client, files, root, server, store } = context;
   const file = await files.write('a');
   const { verifier } = await client.ok('COMMIT', { file });
   const buffers = [client.link.register(Buffer.from('x'))];
@@ -62,10 +62,12 @@ testStores('every kind of write has the verifier of COMMIT', async (t, context) 
   const { completions } = await client.ok('BATCH_SUBMIT', { requests, synchronous: 1 });
   t.hasStrict(completions, [{ id: 7, status: 0, length: 1, verifier: verifier.subarray(0, 4) }]);
 
+  await server.close();
   const { url } = await startLoopbackServer(t, { root, memory: store === 'memory' });
   const later = await (await dialRaw(t, url)).start();
   const open = await later.open('a', { create: 1, attributes: {} });
-  t.strictNotSame((await later.ok('COMMIT', open)).verifier, verifier, 'another run has another');
+  const isSame = verifier.equals((await later.ok('COMMIT', open)).verifier);
+  t.equal(isSame, store === 'directory', 'the next run has another only if data was lost');
 });
 
 testStores('CLOSE waits until a stable write is stable', async (t, { client, server }) => {
