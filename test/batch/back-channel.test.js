@@ -106,11 +106,13 @@ await t.test('a read is not reported before its data has arrived', async (t) => 
   await openBackChannel(client, file);
   const { notices } = server.stats();
   proxy.links[0].mute('server');
-  const requests = client.submitBatch([entry(file, 'read', client.allocate(4), 0)]);
+  const buffer = client.allocate(4);
+  const requests = client.submitBatch([entry(file, 'read', buffer, 0)]);
   await until(() => server.stats().bytesRead === 5 && proxy.links[0].dropped > 0);
   t.equal(server.stats().notices, notices);
   proxy.links[0].cut('both');
-  t.same(await outcomes(requests), ['ECONNRESET']);
+  t.same(await outcomes(requests), [4]);
+  t.same([String(buffer), server.stats().bytesRead], ['data', 9], 'it was read again');
 });
 
 await t.test('a request that the server leaves unreported ends the session', async (t) => {

@@ -1,4 +1,5 @@
 // Batches that are outstanding when a server dies, or when a process has nothing else to do.
+import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 
 import t from 'tap';
@@ -7,18 +8,20 @@ import { arrived, entriesOver, LONG, openBackChannel, outcomes } from '../suppor
 import { TRANSPORTS } from '../support/environment.js';
 import { runModule, spawnServer, startClient } from '../support/fixtures.js';
 
+const TIMEOUT_MS = process.env.RDMA_VM_ADDR ? 5000 : 1000;
+
 async function startWithFile(t, options, flags = 'w+') {
-  const { url, child, ended } = await spawnServer(t);
+  const { url, child } = await spawnServer(t);
   const client = await startClient(t, url, options);
   await client.writeFile('file', '');
   const file = await client.open('file', flags);
   await openBackChannel(client, file);
-  return { client, file, child, ended };
+  return { client, file, child };
 }
 
 for (const transport of TRANSPORTS) {
   await t.test(`the server is killed, over ${transport}`, async (t) => {
-    const { client, file, child } = await startWithFile(t, { transport });
+    const { client, file, child } = await startWithFile(t, { transport, timeoutMs: TIMEOUT_MS });
     const [source, target] = [client.allocate(8), client.allocate(1100)];
     const held = client.submitBatch(entriesOver(file, 'write', source, 2), LONG);
     const staged = file.submitWrite(Buffer.from('staged'), 100, LONG);
@@ -28,11 +31,13 @@ for (const transport of TRANSPORTS) {
     const unsent = file.submitWrite(source, 200, LONG);
     await null;
     child.kill('SIGKILL');
+    await once(client, 'disconnect');
+    const later = file.submitRead(Buffer.alloc(1), 0, LONG);
+    t.throws(() => client.free(source), { code: 'EBUSY' }, 'it may have to be sent again');
     t.same(await outcomes([...held, staged]), Array(5).fill('EINDOUBT'));
-    const codes = new Set(await outcomes([...reads, unsent]));
-    t.match([...codes].join(), /^(ECONNRESET|EPIPE)$/, 'what cannot have changed is not in doubt');
+    const codes = new Set(await outcomes([...reads, unsent, later]));
+    t.same([...codes], ['ETIMEDOUT'], 'what cannot have changed is not in doubt');
     for (const buffer of [source, target]) client.free(buffer);
-    t.same(await outcomes([file.submitRead(Buffer.alloc(1), 0, LONG)]), [...codes]);
     await t.resolves(client.close());
   });
 
@@ -46,11 +51,10 @@ for (const transport of TRANSPORTS) {
   });
 
   await t.test(`committed writes are not in doubt afterwards, over ${transport}`, async (t) => {
-    const { client, file, child, ended } = await startWithFile(t, { transport }, 'rs+');
+    const { client, file, child } = await startWithFile(t, { transport }, 'rs+');
     t.same(await outcomes([file.submitWrite(Buffer.from('safe'), 0, { latencyMs: 1 })]), [4]);
     child.kill('SIGKILL');
-    await ended;
-    await t.rejects(client.stat('file'));
+    await once(client, 'disconnect');
     await t.resolves(file.close());
   });
 

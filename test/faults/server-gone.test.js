@@ -34,14 +34,17 @@ for (const transport of TRANSPORTS) {
     const disconnected = once(client, 'disconnect');
     child.kill('SIGKILL');
     await ended;
-    await t.rejects(client.stat('a'), { code: /^(ECONNRESET|ETIMEDOUT)$/ });
     await disconnected;
     await t.resolves(synced.close());
-    await t.rejects(unsynced.close(), { code: 'EINDOUBT' }, 'unsynced data is not passed over');
+    await Promise.all([
+      t.rejects(client.stat('a'), { code: 'ETIMEDOUT' }),
+      t.rejects(client.mkdir('d'), { code: 'ETIMEDOUT' }, 'what was never sent is not in doubt'),
+      t.rejects(unsynced.close(), { code: 'EINDOUBT' }, 'unsynced data is not passed over'),
+    ]);
   });
 
-  await t.test(`a client that is killed costs the server nothing, on ${transport}`, async (t) => {
-    const { url, server } = await startServer(t);
+  await t.test(`a killed client costs nothing after its lease, on ${transport}`, async (t) => {
+    const { url, server } = await startServer(t, { leaseMs: 300 });
     const { signal } = await runModule(
       `import { connect } from 'dafs-native';
        const client = await connect('${url}', { transport: '${transport}' });

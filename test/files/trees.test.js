@@ -1,6 +1,7 @@
 // The recursive and copying calls, each beside node:fs on the same tree.
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs/promises';
+import { isDeepStrictEqual } from 'node:util';
 
 import t from 'tap';
 
@@ -71,15 +72,10 @@ for (const [store, options] of [
         const code = await side.fs[method](...paths, settings).catch(
           (error) => error.code ?? error,
         );
-        outcomes.push({
-          code,
-          tree: JSON.stringify(await treeOf(side), (key, value) =>
-            key === 'data' ? Buffer.from(value).toString('base64') : value,
-          ),
-        });
+        outcomes.push({ code, tree: await treeOf(side) });
       }
       t.ok(
-        outcomes[0].code === outcomes[1].code && outcomes[0].tree === outcomes[1].tree,
+        isDeepStrictEqual(...outcomes),
         `${name}: ${outcomes[0].code}, and ${outcomes[1].code} locally`,
       );
     }

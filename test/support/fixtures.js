@@ -35,8 +35,15 @@ export async function startServer(t, options = {}) {
 
 export async function startClient(t, url, options) {
   const client = await connect(url, options);
-  // A test that leaves a failure for close() to report checks that itself.
-  t.teardown(() => client.close().catch(() => {}));
+  t.teardown(() => {
+    const patience = new AbortController();
+    // A test that leaves a failure for close() to report checks that itself.
+    const closing = client.close({ signal: patience.signal }).catch(() => {});
+    // With unsynced writes, it would wait for a server that the test has ended.
+    if (client.stats().connected) client.once('disconnect', () => patience.abort());
+    else patience.abort();
+    return closing;
+  });
   return client;
 }
 

@@ -61,6 +61,11 @@ static int onWrite(const char* path, const char* data, size_t size, off_t at,
   return outcome(pwrite((int)file->fh, data, size, at));
 }
 
+static int onTruncate(const char* path, off_t size, struct fuse_file_info* file) {
+  (void)path;
+  return file == NULL ? -ENOSYS : outcome(ftruncate((int)file->fh, size));
+}
+
 static int onSync(const char* path, int dataOnly, struct fuse_file_info* file) {
   (void)dataOnly;
   stall("sync", path, 0);
@@ -80,6 +85,7 @@ int main(int count, char** arguments) {
       .open = onOpen,
       .read = onRead,
       .write = onWrite,
+      .truncate = onTruncate,
       .fsync = onSync,
       .release = onRelease,
   };
