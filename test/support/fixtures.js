@@ -36,13 +36,12 @@ export async function startServer(t, options = {}) {
 export async function startClient(t, url, options) {
   const client = await connect(url, options);
   t.teardown(() => {
+    // With unsynced writes, it would wait for a server that the test has ended.
     const patience = new AbortController();
+    const timer = setInterval(() => client.stats().connected || patience.abort(), 20);
     // A test that leaves a failure for close() to report checks that itself.
     const closing = client.close({ signal: patience.signal }).catch(() => {});
-    // With unsynced writes, it would wait for a server that the test has ended.
-    if (client.stats().connected) client.once('disconnect', () => patience.abort());
-    else patience.abort();
-    return closing;
+    return closing.finally(() => clearInterval(timer));
   });
   return client;
 }
