@@ -19,7 +19,7 @@ export async function startProxy(t, url, { admitted = Infinity, ignores = false 
     }
     const far = track(connect({ host: hostname, port, noDelay: true }));
     const muted = new Set();
-    let lastSender;
+    let lastSender, trap;
     const link = {
       /** Bytes that were not passed on. */
       dropped: 0,
@@ -34,6 +34,10 @@ export async function startProxy(t, url, { admitted = Infinity, ignores = false 
         if (side === 'client') near.removeAllListeners('close');
         near.destroy();
       },
+      /** Passes on `count` more sendings of a side. The next is lost, and the connection with it. */
+      cutAfter(side, count, onCut) {
+        trap = { from: side === 'server' ? far : near, count, onCut };
+      },
     };
     for (const [from, to] of [
       [near, far],
@@ -41,7 +45,10 @@ export async function startProxy(t, url, { admitted = Infinity, ignores = false 
     ]) {
       from.on('data', (data) => {
         lastSender = from;
-        if (muted.has(from)) link.dropped += data.length;
+        if (trap?.from === from && trap.count-- === 0) {
+          link.cut();
+          trap.onCut();
+        } else if (muted.has(from)) link.dropped += data.length;
         else to.write(data);
       });
       from.on('close', () => to.destroy());
@@ -53,5 +60,14 @@ export async function startProxy(t, url, { admitted = Infinity, ignores = false 
     for (const socket of sockets) socket.destroy();
     proxy.close();
   });
-  return { url: `dafs://127.0.0.1:${proxy.address().port}`, links };
+  return {
+    url: `dafs://127.0.0.1:${proxy.address().port}`,
+    links,
+    turnedAway: () => sockets.length - 2 * links.length,
+    /** What becomes of connections from now on: they 'pass', 'close' or 'hang'. */
+    setNewConnections(fate) {
+      admitted = fate === 'pass' ? Infinity : 0;
+      ignores = fate === 'hang';
+    },
+  };
 }
