@@ -82,14 +82,15 @@ await testEach(t, SETTINGS, {
 
   async 'a holder that dies is rolled back before the next one gets in'(t, cluster) {
     const [ann, bob, content] = await annAndBob(cluster);
-    await ann.file.lock(AUTORECOVER);
+    const lock = await ann.file.lock(AUTORECOVER);
     await ann.file.truncate(3);
     await ann.file.write('far out', 5000);
     const waiter = await queue(bob);
     const seen = waiter.promise.then(content);
     await cluster.kill(ann);
     t.equal(await seen, BEFORE);
-    t.equal((await outcomesOf({ close: () => ann.file.close() })).close, 'ELOCKLOST');
+    await until(() => lock.signal.aborted);
+    await t.rejects(lock.release(), { code: 'ELOCKLOST' });
   },
 
   async 'release and close keep what was written'(t, cluster) {
@@ -118,12 +119,22 @@ await testEach(t, SETTINGS, {
     t.equal(await content(), BEFORE);
   },
 
+  async 'one rollback does not cut off what another has brought back'(t, cluster) {
+    const [ann, bob, content] = await annAndBob(cluster);
+    const low = await ann.file.lock(range(0, 5, AUTORECOVER));
+    const high = await bob.file.lock({ position: 5, ...AUTORECOVER });
+    await bob.file.truncate(10);
+    await high.rollback();
+    await low.rollback();
+    t.equal(await content(), BEFORE);
+  },
+
   async 'others cannot write into the range, and keep what they write outside it'(t, cluster) {
     const [ann, bob, content] = await annAndBob(cluster);
     const whole = await ann.file.lock(AUTORECOVER);
     const writes = writesOf(bob.client, bob.file);
     writes.open = () => bob.client.open('data', 'w');
-    t.same(await outcomesOf(writes), allAre(writes, 'EAGAIN'));
+    t.same(await outcomesOf(writes), { ...allAre(writes, 'EAGAIN'), stream: 'EBUSY' });
     await whole.release();
     const lock = await ann.file.lock(range(0, 5, AUTORECOVER));
     await ann.file.write('ANN', 0);

@@ -9,13 +9,17 @@ const LARGE = seededBytes(200_000);
 
 /**
  * Each works in a directory `d` that has the file 'f', which holds 'old', and the directory 'e'.
- * It is given with what the directory then holds. None would do that if it were made twice.
+ * It is given with what the directory then holds. Few would do that if they were made twice.
  */
 const CHANGES = {
   append: [async ({ file }) => (await file.append('+')).position, { f: 'old+', result: 3 }],
   'large append': [
     async ({ file }) => (await file.append(LARGE)).position,
     { f: `old${LARGE.toString('latin1')}`, result: 3 },
+  ],
+  'large write': [
+    async ({ file }) => (await file.write(LARGE, 0, LARGE.length, 0)).bytesWritten,
+    { f: LARGE.toString('latin1'), result: LARGE.length },
   ],
   appendFile: [({ client, d }) => client.appendFile(`${d}/f`, '+'), { f: 'old+' }],
   'exclusive writeFile': [
@@ -94,7 +98,7 @@ for (const { store, side, restarts, title } of FAULTS) {
         const d = `${kind} ${count}`;
         await client.mkdir(`${d}/e`, { recursive: true });
         const file = await client.open(`${d}/f`, 'w+');
-        await file.write('old');
+        await file.append('old');
         wasCut = await withCut(proxy, side, count, () => change({ client, file, d }), meanwhile);
         const locks = await locksOf(client);
         await file.close();
@@ -135,10 +139,8 @@ for (const restarts of [false, true]) {
         if (restarts && /write/.test(kind)) continue;
         const meanwhile = async () => (await later(), restarts && cluster.restart());
         await write();
-        const { requests } = ann.client.stats();
-        await change();
-        const last = kind === 'fence' ? ann.client.stats().requests - requests - 1 : 0;
-        await later();
+        // The reply to lose comes after that to a lookup, or the server's request for the data.
+        const last = ['fence', 'direct write'].includes(kind) ? 1 : 0;
         t.ok(await withCut(ann.proxy, 'server', last, change, meanwhile), `${kind} is cut`);
         t.ok(await stands(), kind);
       }

@@ -224,7 +224,7 @@ await testEach(t, [{}], {
   },
 
   async 'odd ids, and lists through a restart'(t, cluster) {
-    const ids = ['"\\\n\0', 'ünï 🔒', '__proto__', 'x'.repeat(256), '€'.repeat(256), ' '];
+    const ids = ['"\\\n\x01', 'ünï 🔒', '__proto__', 'x'.repeat(256), '€'.repeat(256), ' '];
     const ann = await cluster.member('ann');
     await ann.client.mkdir('d');
     await ann.client.fence('data', { allow: ids });
@@ -251,6 +251,7 @@ await testEach(t, [{}], {
       { allow: 'ann' },
       { allow: [''] },
       { allow: [7] },
+      { allow: ['a\0'] },
       { allow: ['x'.repeat(257)] },
       { allow: ['a'], deny: ['a'] },
       { allow: ['a'], scope: 'tree' },

@@ -1,4 +1,5 @@
 // A server that is away, or silent, for longer than its clients care to wait.
+import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import t from 'tap';
@@ -100,9 +101,11 @@ await testEach(
       await disconnected(client);
       const controller = new AbortController();
       const { signal } = controller;
+      setMaxListeners(0, signal);
       const calls = {
         stat: () => client.stat('/', { signal }),
         open: () => client.open('data', { signal }),
+        create: () => client.open('data', { flags: 'w', signal }),
         readFile: () => client.readFile('data', { signal }),
         read: () => file.read(client.allocate(2 ** 17), { position: 0, signal }),
         write: () => file.write(Buffer.from('never'), { position: 0, signal }),
@@ -216,14 +219,17 @@ await testEach(t, [{}], {
     const bob = await cluster.member('bob');
     const result = await runModule(
       `import { connect } from 'dafs-native';
-       for (const [position, transport] of ${JSON.stringify(TRANSPORTS)}.entries()) {
-         const file = await (await connect('${cluster.url}', { transport })).open('data', 'r+');
-         await file.lock({ position, length: 1, autorecover: true });
-         await file.write('x', position);
+       for (const transport of ${JSON.stringify(TRANSPORTS)}) {
+         const file = await (await connect('${cluster.url}', { transport })).open(transport, 'w');
+         await file.lock({ autorecover: true });
+         await file.write('undone');
        }`,
     );
     t.match(result, { status: 0, stderr: /^$/ });
-    await bob.file.lock({ wait: true });
-    t.equal((await bob.file.stat()).size, 0);
+    for (const transport of TRANSPORTS) {
+      const file = await bob.client.open(transport, 'r+');
+      await file.lock({ wait: true });
+      t.equal((await file.stat()).size, 0, transport);
+    }
   },
 });

@@ -1,4 +1,5 @@
 // Looks into state directories.
+import { createHash } from 'node:crypto';
 import { cpSync, readdirSync, readFileSync } from 'node:fs';
 
 import { systemClock } from '../../dist/base/clock.js';
@@ -8,10 +9,17 @@ import { temporaryDirectory } from '../support/fixtures.js';
 
 export const TABLES = ['store', 'clients', 'sessions', 'responses', 'claims', 'locks', 'fences'];
 
-/** The bytes of each file, by its name. */
+/** A digest of each file, by its name. */
 export function filesIn(directory) {
   const names = readdirSync(directory).sort();
-  return Object.fromEntries(names.map((name) => [name, readFileSync(`${directory}/${name}`, 'hex')]));
+  return Object.fromEntries(
+    names.map((name) => [
+      name,
+      createHash('md5')
+        .update(readFileSync(`${directory}/${name}`))
+        .digest('hex'),
+    ]),
+  );
 }
 
 export function copyOf(t, directory) {

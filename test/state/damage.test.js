@@ -1,6 +1,13 @@
 // Damaged state stops the server, and is left as it was found.
 import assert from 'node:assert/strict';
-import { appendFileSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  appendFileSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 import { crc32 } from 'node:zlib';
 
 import { serve } from 'dafs-native';
@@ -44,7 +51,10 @@ async function checkWhole(t, stateDir) {
   await cluster.graceEnded();
   const bob = await cluster.join('bob');
   t.same(await bob.getFence('/', { scope: 'filesystem' }), ['ann', 'bob']);
-  t.same([await locksOf(bob), await bob.readFile('data', 'utf8')], [['ann write 0- broken'], 'before']);
+  t.same(
+    [await locksOf(bob), await bob.readFile('data', 'utf8')],
+    [['ann write 0- broken'], 'before'],
+  );
   return { cluster, bob };
 }
 
@@ -71,7 +81,8 @@ for (const name of ['format', 'journal', undo]) {
         writeFileSync(path, harm(at));
         const { code, message } = await refusalOf(stateDir);
         // One bit turns the format's number into a later one.
-        if (!['EBADMSG', 'ENOTSUP'].includes(code) || !message.includes(stateDir)) unnoticed.push([at, code]);
+        if (!['EBADMSG', 'ENOTSUP'].includes(code) || !message.includes(stateDir))
+          unnoticed.push([at, code]);
       }
       t.same(unnoticed, [], title);
     }
@@ -87,7 +98,10 @@ for (const name of ['format', 'journal', undo]) {
 await t.test('a newer format', async (t) => {
   const stateDir = copyOf(t, original.stateDir);
   writeFileSync(`${stateDir}/format`, 'dafs state 1000\n');
-  t.match(await refusalOf(stateDir), { code: 'ENOTSUP', message: /format 1000.*newer dafs-native/ });
+  t.match(await refusalOf(stateDir), {
+    code: 'ENOTSUP',
+    message: /format 1000.*newer dafs-native/,
+  });
 });
 
 await t.test('an undo log alone', async (t) => {

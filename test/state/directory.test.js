@@ -30,7 +30,10 @@ await t.test('by default each directory has its own, however it is named', async
   const home = `${process.env.XDG_STATE_HOME}/dafs`;
   const [name, ...others] = readdirSync(home);
   t.match([name, others.length], [/^my_data-[0-9a-f]{16}$/, 0]);
-  t.same([name, `${name}/journal`].map((each) => statSync(`${home}/${each}`).mode & 0o077), [0, 0]);
+  t.same(
+    [name, `${name}/journal`].map((each) => statSync(`${home}/${each}`).mode & 0o077),
+    [0, 0],
+  );
 });
 
 await t.test('a second server is kept out, and does the first no harm', async (t) => {
@@ -38,7 +41,10 @@ await t.test('a second server is kept out, and does the first no harm', async (t
   const { stateDir } = cluster;
   const { file } = await cluster.member('ann');
   const lock = await file.lock({ autorecover: true });
-  await t.rejects(start({ root: temporaryDirectory(t), stateDir }), { code: 'EBUSY', path: stateDir });
+  await t.rejects(start({ root: temporaryDirectory(t), stateDir }), {
+    code: 'EBUSY',
+    path: stateDir,
+  });
   await cluster.restart();
   await t.resolves(lock.rollback());
 });
@@ -111,7 +117,10 @@ await t.test('clients that have left leave nothing behind', async (t) => {
   await client.close();
   await cluster.stop();
   const tables = Object.entries(await tablesIn(cluster.stateDir));
-  t.same(tables.filter(([, rows]) => rows.length > 0).map(([name]) => name), ['store']);
+  t.same(
+    tables.filter(([, rows]) => rows.length > 0).map(([name]) => name),
+    ['store'],
+  );
   t.same(readdirSync(cluster.stateDir).sort(), ['format', 'journal']);
 });
 
@@ -142,6 +151,7 @@ await t.test('a state disk that is full, or read-only', { skip: needsRoot() }, a
      const client = await connect(server.url, { clientId: 'ann' });
      const [file, undone] = [await client.open('data', 'w+'), await client.open('undone', 'w+')];
      await client.writeFile('spare', '');
+     await client.writeFile('unwanted', '');
      await undone.write(Buffer.alloc(2 ** 20, 'old'));
      const lock = await undone.lock({ autorecover: true });
      await tell('a write with no room for its undo', undone.write(Buffer.alloc(2 ** 20), 0, 2 ** 20, 0));
@@ -159,7 +169,7 @@ await t.test('a state disk that is full, or read-only', { skip: needsRoot() }, a
      await refused();
      await tell('write', file.write('plain', 0));
      await tell('connect', connect(server.url).then((other) => other.close()));
-     await tell('unlink', client.unlink('undone'));
+     await tell('unlink', client.unlink('unwanted'));
      console.log(String(await client.readdir('/').then((names) => names.sort())), await client.readFile('data', 'utf8'));
 
      fs.rmSync(filler);
@@ -176,7 +186,7 @@ await t.test('a state disk that is full, or read-only', { skip: needsRoot() }, a
   t.same(lines, [
     ...['a write with no room for its undo ENOSPC', 'rollback ok', 'true'],
     ...['fill ENOSPC', 'fence EINDOUBT', 'mkdir ENOSPC', 'append ENOSPC', 'lock ENOSPC'],
-    ...['write ok', 'connect ok', 'unlink ok', 'data,spare plain'],
+    ...['write ok', 'connect ok', 'unlink ok', 'data,spare,undone plain'],
     ...['mkdir ok', 'append ok', 'lock ok', '21', 'serve EROFS'],
   ]);
 });

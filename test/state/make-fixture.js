@@ -3,7 +3,15 @@
 //   node test/state/make-fixture.js test/state/fixtures/format-N
 //
 // Run it once for each new format. A fixture that has been committed is never made again.
-import { existsSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 import { tmpdir } from 'node:os';
 import { setImmediate as turn } from 'node:timers/promises';
 
@@ -14,7 +22,8 @@ if (!target || existsSync(target)) throw new Error('name a directory that does n
 const work = mkdtempSync(`${tmpdir()}/dafs-fixture-`);
 const [root, stateDir] = [`${work}/root`, `${work}/state`];
 mkdirSync(`${root}/d`, { recursive: true });
-for (const name of ['d/fenced', 'broken', 'undone', 'log']) writeFileSync(`${root}/${name}`, 'before');
+for (const name of ['d/fenced', 'broken', 'undone', 'log'])
+  writeFileSync(`${root}/${name}`, 'before');
 
 const server = await serve({ root, stateDir, port: 0 });
 const join = (clientId, fenceId) => connect(server.url, { clientId, fenceId });
@@ -31,7 +40,8 @@ await undone.write('during, and longer', 0);
 const append = (await ann.open('log', 'a')).append('unsettled');
 while (!readFileSync(`${stateDir}/journal`, 'utf8').includes('"appended"')) await turn();
 mkdirSync(target, { recursive: true });
-for (const name of readdirSync(stateDir)) writeFileSync(`${target}/${name}`, readFileSync(`${stateDir}/${name}`));
+for (const name of readdirSync(stateDir))
+  writeFileSync(`${target}/${name}`, readFileSync(`${stateDir}/${name}`));
 
 await append;
 await ann.close();
