@@ -130,9 +130,11 @@ export class OpenFile {
     await this.operations.idle();
     try {
       if (this.ownLocker) await this.ownLocker.endAll();
-    } finally {
-      await this.tellServer();
+    } catch (error) {
+      await this.tellServer().catch(doNothing); // the first error is the one that explains
+      throw error;
     }
+    await this.tellServer();
     this.writes.report();
   }
 

@@ -57,7 +57,7 @@ export async function protectRollback(store: Store, state: FileState, undone: Un
       undo.size < undone.size
         ? size < undone.size
         : size > undone.size && !undo.hasSaved({ start: undone.size, end: undo.size });
-    if (follows) await undo.setSize(undone.size);
+    await undo.setSize(follows ? undone.size : Math.max(undo.size, undone.restoredEnd));
   }
 }
 
@@ -75,5 +75,5 @@ export async function protectResize(
   }
   await truncate();
   for (const { undo, isUndone } of concerned)
-    if (!isUndone && to < undo.size) await undo.setSize(to);
+    if (!isUndone && to < undo.size) await undo.setSize(Math.max(to, undo.restoredEnd));
 }

@@ -73,6 +73,15 @@ export class Undo {
     return undo;
   }
 
+  /** Where the last byte that a rollback would bring back ends. */
+  get restoredEnd(): number {
+    return this.saved.reduce(
+      (most, { start, end }) =>
+        start < this.size ? Math.max(most, Math.min(end, this.size)) : most,
+      0,
+    );
+  }
+
   hasSaved(span: Span): boolean {
     return this.saved.some((saved) => overlap(saved, span));
   }
