@@ -27,6 +27,10 @@ t.test('random faults, from 500 seeds', async (t) => {
   t.same(missing, [], 'every kind of thing has happened');
 });
 
+t.test('a long freeze does not make a client patient with the next dead connection', async (t) => {
+  t.equal((await run('seeds', 6631, 1)).failure, undefined);
+});
+
 t.test('a seed decides everything', async (t) => {
   const first = await run('seeds', 7, 5);
   t.same(await run('seeds', 7, 5), first);

@@ -188,7 +188,7 @@ export class Reconnector implements Keeper, Leaseholder {
       const clientId = await shakeHands(
         fresh,
         identity,
-        { ...settings, timeoutMs: this.patienceMs * 2 ** this.slowTries },
+        { ...settings, timeoutMs: Math.max(this.patienceMs, timeoutMs) },
         world.clock,
       );
       return { fresh, clientId };
