@@ -217,6 +217,17 @@ class Opening {
   }
 }
 
+async function openFile(input: OpenArguments, request: Request): Promise<OpenResult> {
+  try {
+    return await new Opening(request, input).run();
+  } catch (error) {
+    // What was written before stays unsynced, with no open to remind us.
+    if (input.claim.type === 'previous')
+      request.session.server.state.of(input.claim.file).noteUnsynced();
+    throw error;
+  }
+}
+
 /** Whatever fails, the file is closed: the client will not ask again. */
 async function close(request: Request, open: Open): Promise<void> {
   const { server, client } = request.session;
@@ -235,7 +246,7 @@ async function close(request: Request, open: Open): Promise<void> {
 }
 
 export const openHandlers: Handler[] = [
-  handle(OPEN, async (input, request) => new Opening(request, input).run(), {
+  handle(OPEN, openFile, {
     ...PAST_FENCES,
     refuse({ status, result }) {
       const partly = result as PartlyFound | undefined;

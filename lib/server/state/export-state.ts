@@ -40,7 +40,6 @@ export class ExportState implements Continuity {
   readonly fences: Table<FenceRecord>;
   private readonly store: Table<StoreRecord>;
   private record: StoreRecord;
-  private mayHaveUnsynced = false;
 
   constructor(
     readonly journal: Journal,
@@ -80,8 +79,14 @@ export class ExportState implements Continuity {
   async verifierFor(mount: string | undefined): Promise<Buffer> {
     const holds = this.record.isSynced || this.record.mount === mount;
     const verifier = holds ? this.record.verifier : random(8);
+    const mayHaveUnsynced = holds && this.record.mayHaveUnsynced === true;
     // With a full disk the server must still start, or nobody could remove a file through it.
-    const isStable = await this.update({ verifier, mount: mount ?? null, isSynced: false }).then(
+    const isStable = await this.update({
+      verifier,
+      mount: mount ?? null,
+      isSynced: false,
+      mayHaveUnsynced,
+    }).then(
       () => true,
       () => false,
     );
@@ -89,23 +94,26 @@ export class ExportState implements Continuity {
   }
 
   noteLoss(): Promise<void> {
-    this.noteUnsynced();
-    return this.update({ mount: null }).catch(doNothing);
+    return this.update({ mount: null, mayHaveUnsynced: true }).catch(doNothing);
   }
 
-  /** A client may come back and ask about writes that this run will not sync. */
+  /** A client may come back and ask about writes that neither this run nor a later one will sync. */
   noteUnsynced(): void {
-    this.mayHaveUnsynced = true;
+    if (!this.record.mayHaveUnsynced) this.set({ mayHaveUnsynced: true });
   }
 
   /** Call as the server stops, when it has synced every file that is open for writing. */
   async noteSynced(): Promise<void> {
-    if (!this.mayHaveUnsynced) await this.update({ isSynced: true }).catch(doNothing);
+    if (!this.record.mayHaveUnsynced) await this.update({ isSynced: true }).catch(doNothing);
+  }
+
+  private set(changes: Partial<StoreRecord>): void {
+    this.record = { ...this.record, ...changes };
+    this.store.set(ONLY_ROW, this.record);
   }
 
   private update(changes: Partial<StoreRecord>): Promise<void> {
-    this.record = { ...this.record, ...changes };
-    this.store.set(ONLY_ROW, this.record);
+    this.set(changes);
     return this.journal.flush();
   }
 }

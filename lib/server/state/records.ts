@@ -97,4 +97,6 @@ export interface StoreRecord {
   mount: string | null;
   /** Or else because the server synced every file that was being written, as it stopped. */
   isSynced: boolean;
+  /** Writes with this verifier may be unsynced in files that are no longer open. */
+  mayHaveUnsynced?: boolean;
 }
