@@ -90,7 +90,7 @@ await testEach(t, SETTINGS, {
     await cluster.kill(ann);
     t.equal(await seen, BEFORE);
     await until(() => lock.signal.aborted);
-    await t.rejects(lock.release(), { code: 'ELOCKLOST' });
+    await t.rejects(ann.file.close(), { code: 'ELOCKLOST', message: /rolled back/ });
   },
 
   async 'release and close keep what was written'(t, cluster) {
@@ -117,6 +117,18 @@ await testEach(t, SETTINGS, {
     t.equal(await content(), BEFORE.slice(0, 10) + 'X'.repeat(15));
     await high.rollback();
     t.equal(await content(), BEFORE);
+  },
+
+  async 'a header and a tail that has grown are rolled back, in either order'(t, cluster) {
+    const [ann, , content] = await annAndBob(cluster);
+    for (const order of ['slice', 'toReversed']) {
+      const header = await ann.file.lock(range(0, 5, AUTORECOVER));
+      const tail = await ann.file.lock({ position: 20, ...AUTORECOVER });
+      await ann.file.append('a record');
+      await ann.file.write('28', 0);
+      for (const lock of [header, tail][order]()) await lock.rollback();
+      t.equal(await content(), BEFORE);
+    }
   },
 
   async 'one rollback does not cut off what another has brought back'(t, cluster) {
