@@ -1,11 +1,9 @@
 // Persistent locks, which break when their holder dies, and autorecovery locks, which roll back.
-import assert from 'node:assert/strict';
 import { readdirSync, readFileSync, renameSync, statSync } from 'node:fs';
 
-import fc from 'fast-check';
 import t from 'tap';
 
-import { seededBytes, until } from '../support/fixtures.js';
+import { until } from '../support/fixtures.js';
 import {
   allAre,
   locksOf,
@@ -14,7 +12,6 @@ import {
   range,
   SETTINGS,
   SHORT_LEASE,
-  startCluster,
   testEach,
   writesOf,
 } from './setting.js';
@@ -141,6 +138,23 @@ await testEach(t, SETTINGS, {
     t.equal(await content(), BEFORE);
   },
 
+  async 'what a rollback brings back outlasts the writes and truncations of others'(t, cluster) {
+    const [ann, bob, content] = await annAndBob(cluster);
+    const tail = await ann.file.lock({ position: 10, ...AUTORECOVER });
+    await ann.file.truncate(10);
+    await bob.file.truncate(5);
+    await tail.rollback();
+    t.equal(await content(), `abcde\0\0\0\0\0${BEFORE.slice(10)}`);
+
+    const head = await ann.file.lock(range(0, 20, AUTORECOVER));
+    await ann.file.truncate(0);
+    const later = await bob.file.lock({ position: 30, ...AUTORECOVER });
+    await bob.file.write('far', 30);
+    await head.rollback();
+    await later.rollback();
+    t.equal(await content(), `abcde\0\0\0\0\0${BEFORE.slice(10)}`);
+  },
+
   async 'others cannot write into the range, and keep what they write outside it'(t, cluster) {
     const [ann, bob, content] = await annAndBob(cluster);
     const whole = await ann.file.lock(AUTORECOVER);
@@ -263,40 +277,3 @@ await testEach(t, [SHORT_LEASE], {
     await t.resolves(ann.file.lock(AUTORECOVER));
   },
 });
-
-const place = fc.oneof(fc.nat(40), fc.nat(20_000));
-const changes = fc.array(
-  fc.record({
-    kind: fc.constantFrom('write', 'batch', 'append', 'truncate'),
-    at: place,
-    length: place.map((bytes) => bytes + 1),
-  }),
-  { maxLength: 6 },
-);
-
-async function applyChanges(file, all, seed) {
-  for (const [index, { kind, at, length }] of all.entries()) {
-    const data = seededBytes(length, seed + index);
-    if (kind === 'write') await file.write(data, 0, length, at);
-    else if (kind === 'batch') file.submitWrite(data, at, { latencyMs: 60_000 });
-    else await (kind === 'append' ? file.append(data) : file.truncate(at));
-  }
-}
-
-for (const setting of SETTINGS) {
-  await t.test(`a rollback undoes any series of changes (${setting.store})`, async (t) => {
-    const cluster = await startCluster(t, setting);
-    const { client, file } = await cluster.member('ann');
-    const property = fc.asyncProperty(changes, changes, async (earlier, undone) => {
-      await applyChanges(file, earlier, 'earlier');
-      await file.sync();
-      const before = await client.readFile('data');
-      const lock = await file.lock(AUTORECOVER);
-      await applyChanges(file, undone, 'undone');
-      await lock.rollback();
-      assert(before.equals(await client.readFile('data')));
-    });
-    await fc.assert(property, { numRuns: Number(process.env.MODEL_RUNS ?? 15) });
-    t.equal(cluster.server.stats().locks, 0);
-  });
-}

@@ -83,15 +83,15 @@ async function withCut(proxy, side, count, work, meanwhile) {
 
 const FAULTS = [
   { store: 'memory', side: 'client', title: 'a lost request' },
-  { store: 'memory', side: 'server', title: 'a lost reply' },
+  { store: 'memory', side: 'server', title: 'a lost reply', byteOrder: 'big', checksums: true },
   { store: 'directory', side: 'server', restarts: true, title: 'a lost reply and a restart' },
 ];
 
-for (const { store, side, restarts, title } of FAULTS) {
+for (const { store, side, restarts, title, ...options } of FAULTS) {
   await t.test(`${title} (${store})`, async (t) => {
     const cluster = await startCluster(t, { store });
     const proxy = await startProxy(t, cluster.url);
-    const client = await cluster.join('ann', { url: proxy.url, transport: 'tcp' });
+    const client = await cluster.join('ann', { ...options, url: proxy.url, transport: 'tcp' });
     const meanwhile = async () => restarts && cluster.restart();
     for (const [kind, [change, expected]] of Object.entries(CHANGES)) {
       for (let count = 0, wasCut = true; wasCut; count++) {

@@ -156,6 +156,14 @@ await testEach(t, [{}], {
     t.same(await outcomesOf(changes), allAre(changes, 'ok'));
   },
 
+  async 'a client can be told to end at its first timeout'(t, cluster) {
+    const { client } = await cluster.member('ann', { ...IMPATIENT, endOnTimeout: true });
+    await cluster.stop();
+    await t.rejects(client.stat('/'), { code: 'ETIMEDOUT' });
+    await cluster.start();
+    await t.rejects(client.stat('/'), { code: 'ETIMEDOUT' });
+  },
+
   async 'a connection that falls silent is replaced'(t, cluster) {
     await cluster.restart({ leaseMs: 4000 });
     const { client, file, proxy } = await cluster.remoteMember('ann');

@@ -7,7 +7,7 @@ import t from 'tap';
 
 import { entriesOver, LONG, openBackChannel, outcomes } from '../support/batches.js';
 import { TRANSPORTS } from '../support/environment.js';
-import { seededBytes, until } from '../support/fixtures.js';
+import { seededBytes, temporaryDirectory, until } from '../support/fixtures.js';
 import { locksOf, outcomeOf, range, SHORT_LEASE, testEach, watch } from './setting.js';
 
 const DATA = seededBytes(3 * 2 ** 20);
@@ -220,6 +220,27 @@ await testEach(t, [{}], {
     await cluster.restart();
     await cluster.graceEnded();
     t.equal(cluster.server.stats().locks, 1, 'and no more at the next restart');
+  },
+
+  async 'a client on a Unix socket comes back on it'(t, cluster) {
+    const socketPath = `${temporaryDirectory(t)}/socket`;
+    await cluster.restart({ socketPath });
+    const { client, file } = await cluster.member('ann', { socketPath, transport: 'auto' });
+    await cluster.restart({ socketPath, port: 0 });
+    t.same([await file.append('x'), client.transport], [{ position: 0 }, 'shm']);
+  },
+
+  async 'of named exports, each keeps what it can'(t, cluster) {
+    const exports = { disk: cluster.root, scratch: { memory: true } };
+    const options = { root: undefined, exports, stateDir: temporaryDirectory(t) };
+    await cluster.restart(options);
+    const client = await cluster.join('ann');
+    const locks = [];
+    for (const name of ['disk/a', 'scratch/a'])
+      locks.push(await (await client.open(name, 'w')).lock({ autorecover: true }));
+    await cluster.restart({ ...options, exports: { more: temporaryDirectory(t), ...exports } });
+    t.match(await client.listLocks(), [{ path: '/disk/a', state: 'held' }]);
+    t.same(await Promise.all(locks.map((lock) => outcomeOf(lock.release()))), ['ok', 'ELOCKLOST']);
   },
 
   async 'a server that comes back read-only'(t, cluster) {
