@@ -1,0 +1,55 @@
+// The process that mortal-server.js starts. It loads, and then does as its messages say.
+import { nameOf } from '../../dist/server/clients/known-client.js';
+import { Clients } from '../../dist/server/clients/clients.js';
+import { Responses } from '../../dist/server/once/responses.js';
+import { serve } from '../../dist/server/server.js';
+import { DirectoryStore } from '../../dist/storage/directory/directory-store.js';
+import { excuse, stopAt, watchSteps } from './steps.js';
+
+/** Ways to break the server, which show that a check can fail. */
+const DEFECTS = {
+  noResponseCache() {
+    Responses.prototype.get = () => undefined;
+  },
+  noSync() {
+    DirectoryStore.prototype.commit = async function (file) {
+      return this.verifierOf(file);
+    };
+  },
+};
+
+let server;
+let admitAll;
+let isWatching = false;
+
+function admitOnly(clientId) {
+  const { join } = Clients.prototype;
+  const admitted = new Promise((resolve) => (admitAll = resolve));
+  Clients.prototype.join = async function (session, introduction) {
+    if (!nameOf(introduction.key).startsWith(clientId)) await admitted;
+    return join.call(this, session, introduction);
+  };
+}
+
+const commands = {
+  async serve({ options, defect, onlyClient }) {
+    if (defect) DEFECTS[defect]();
+    if (onlyClient) admitOnly(onlyClient);
+    server = await serve(options);
+    return server.url;
+  },
+  stopAt(steps) {
+    if (!isWatching) watchSteps();
+    isWatching = true;
+    stopAt(steps);
+  },
+  excuse,
+  admitAll: () => admitAll(),
+  stats: () => server.stats(),
+};
+
+process.on('message', async ({ id, command, argument }) => {
+  process.send({ id, result: await commands[command](argument) });
+});
+process.on('disconnect', () => process.exit(1));
+process.send({ id: 0 });
