@@ -7,8 +7,9 @@ import { TRANSPORTS } from '../support/environment.js';
 import { startClient, startServer, temporaryDirectory, until } from '../support/fixtures.js';
 import { Child } from './child.js';
 import { LONG_LEASE_MS } from './mortal-server.js';
+import { TIME_LIMIT_MS } from './settings.js';
 
-t.setTimeout(600_000);
+t.setTimeout(TIME_LIMIT_MS);
 
 const KINDS = {
   plain: {},

@@ -160,7 +160,10 @@ export const OPERATIONS = {
     lock: { autorecover: true },
     call: ({ file }) => file.write('across the end', 4090).then(({ bytesWritten }) => bytesWritten),
     result: 14,
-    finish: ({ lock }) => lock.rollback(),
+    async finish({ file, lock }) {
+      await file.sync().catch(({ code }) => assert.equal(code, 'EIO')); // a power cut may lose it
+      await lock.rollback();
+    },
     after: { a: PAGE },
   },
   rollback: {

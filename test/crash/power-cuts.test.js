@@ -1,5 +1,3 @@
-// CRASH_CUTS sets the number of random cuts, and CRASH_SEED their seed. With CRASH_DISKS=1 the
-// export and the state share a disk.
 import { once } from 'node:events';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
@@ -12,14 +10,9 @@ import { isolated } from './isolation.js';
 import { MortalServer } from './mortal-server.js';
 import { OPERATIONS } from './operations.js';
 import { readTree, Scene } from './scene.js';
+import { CUTS, DISKS, SEED } from './settings.js';
 import { sweep } from './sweep.js';
 import { Workload } from './workload.js';
-
-const CUTS = Number(process.env.CRASH_CUTS ?? 3);
-const SEED = process.env.CRASH_SEED ?? '1';
-
-/** On one disk, a sync of the state also commits the export's directories, and can hide a fault. */
-const DISKS = Number(process.env.CRASH_DISKS ?? 2);
 
 async function startOnDisks(t, { count = DISKS, mebibytes, ...options } = {}) {
   const disks = Array.from({ length: count }, () => new Disk(t, { mebibytes }));
@@ -73,7 +66,7 @@ async function promisesAreKept(t, count) {
   const spoilt = await files.spoilt.lock({ autorecover: true });
   const held = await files.held.lock({ persistent: true });
   await alice.fence('fenced', { allow: ['bob'] });
-  for (const name of ['unsynced', 'closed', 'spoilt']) await files[name].write('newer', 0);
+  for (const name of ['unsynced', 'closed', 'spoilt']) await files[name].write('new', 0);
   await restartAfterCut();
 
   const content = (name) => readFileSync(`${root}/${name}`, 'utf8');

@@ -1,15 +1,13 @@
-// CRASH_KILLS sets the number of kills, and CRASH_SEED the seed.
 import t from 'tap';
 
 import { TRANSPORTS } from '../support/environment.js';
 import { MortalServer } from './mortal-server.js';
+import { KILLS, SEED, TIME_LIMIT_MS } from './settings.js';
 import { Workload } from './workload.js';
 
-const KILLS = Number(process.env.CRASH_KILLS ?? 24);
-const SEED = process.env.CRASH_SEED ?? '1';
 const UNUSUAL = { byteOrder: 'big', checksums: true };
 
-t.setTimeout(600_000 + KILLS * 10_000);
+t.setTimeout(TIME_LIMIT_MS);
 
 await t.test(`every change is made once through ${KILLS} kills, with seed ${SEED}`, async (t) => {
   const server = await new MortalServer(t).start();

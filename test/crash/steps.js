@@ -125,7 +125,8 @@ export function watchSteps() {
     const writeHalf = () => new Promise((onDone) => write(position, half, { onDone }));
     if (half.length > 0 && stops(name, 'half-way through write', writeHalf)) return;
     write(position, bytes, {
-      onDone: (outcome) => stops(name, 'after write') || listener.onDone(outcome),
+      onDone: (outcome) =>
+        stops(name, 'after write') || actor.run(name, () => listener.onDone(outcome)),
     });
   });
 

@@ -4,9 +4,10 @@ import { TRANSPORTS } from '../support/environment.js';
 import { MortalServer } from './mortal-server.js';
 import { OPERATIONS } from './operations.js';
 import { Scene } from './scene.js';
+import { TIME_LIMIT_MS } from './settings.js';
 import { sweep } from './sweep.js';
 
-t.setTimeout(900_000);
+t.setTimeout(TIME_LIMIT_MS);
 
 await t.test('a change is made once, at whichever step the server is killed', async (t) => {
   await sweep(t, await new MortalServer(t).start(), { transports: TRANSPORTS, lanes: 4 });

@@ -1,10 +1,8 @@
 // Crashes a server at the first step of each operation, then at the second, until none is left.
-// To save starts, all operations share each crash. With CRASH_ALONE=1 each has crashes of its own,
-// so that no other's sync can help it.
+// To save starts, all operations share each crash, unless the settings say otherwise.
 import { OPERATIONS } from './operations.js';
 import { Scene } from './scene.js';
-
-const IS_ALONE = process.env.CRASH_ALONE === '1';
+import { IS_ALONE } from './settings.js';
 
 async function crashOnce(t, server, actors, disk) {
   const scenes = actors.map((actor) => new Scene(server.root, OPERATIONS[actor.name], actor));
