@@ -73,6 +73,16 @@ const unlocking = (lock) => ({
   after: { a: 'newer' },
 });
 
+const undone = (call, result) => ({
+  before: { a: PAGE },
+  flags: 'r+',
+  lock: { autorecover: true },
+  call,
+  result,
+  finish: ({ lock }) => lock.rollback(),
+  after: { a: PAGE },
+});
+
 export const OPERATIONS = {
   append: appending('a line\n'),
   'append of 1 MiB': appending(MEBIBYTE),
@@ -155,16 +165,29 @@ export const OPERATIONS = {
   'release of a persistent lock': unlocking({ persistent: true }),
   'release of an autorecovery lock': unlocking({ autorecover: true }),
   'write under an autorecovery lock': {
-    before: { a: PAGE },
-    flags: 'r+',
-    lock: { autorecover: true },
-    call: ({ file }) => file.write('across the end', 4090).then(({ bytesWritten }) => bytesWritten),
-    result: 14,
+    ...undone(
+      ({ file }) => file.write('across the end', 4090).then(({ bytesWritten }) => bytesWritten),
+      14,
+    ),
     async finish({ file, lock }) {
       await file.sync().catch(({ code }) => assert.equal(code, 'EIO')); // a power cut may lose it
       await lock.rollback();
     },
-    after: { a: PAGE },
+  },
+  'append under an autorecovery lock': undone(({ file }) => file.append('more'), {
+    position: PAGE.length,
+  }),
+  'truncate under an autorecovery lock': undone(({ file }) => file.truncate(10)),
+  'close with an autorecovery lock': {
+    ...unlocking({ autorecover: true }),
+    call: ({ file }) => file.close(),
+  },
+  'write with O_SYNC': {
+    before: { a: 'old' },
+    flags: 'rs+',
+    call: ({ file }) => file.write('newer', 0).then(({ bytesWritten }) => bytesWritten),
+    result: 5,
+    after: { a: 'newer' },
   },
   rollback: {
     before: { a: PAGE },

@@ -1,13 +1,16 @@
 import { once } from 'node:events';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { pipeline } from 'node:stream/promises';
 import { isDeepStrictEqual } from 'node:util';
 
+import { connect, serve } from 'dafs-native';
 import t from 'tap';
 
 import { TRANSPORTS } from '../support/environment.js';
+import { seededBytes, until } from '../support/fixtures.js';
 import { Disk } from './disk.js';
 import { isolated } from './isolation.js';
-import { MortalServer } from './mortal-server.js';
+import { LONG_LEASE_MS, MortalServer } from './mortal-server.js';
 import { OPERATIONS } from './operations.js';
 import { readTree, Scene } from './scene.js';
 import { CUTS, DISKS, SEED } from './settings.js';
@@ -33,6 +36,10 @@ async function startOnDisks(t, { count = DISKS, mebibytes, ...options } = {}) {
   return { server, root, disks, power, restartAfterCut };
 }
 
+function leftOf(disk, { directory }) {
+  return disk.preview((path) => readTree(`${path}/export/${directory}`));
+}
+
 /** The operations whose change is not yet on the disk when they return. */
 async function unstableOperations(t, names, options) {
   const { server, root, disks } = await startOnDisks(t, options);
@@ -43,7 +50,7 @@ async function unstableOperations(t, names, options) {
     disks[0].sync();
     await scene.prepare();
     await scene.call();
-    const left = await disks[0].preview((path) => readTree(`${path}/export/${scene.directory}`));
+    const left = await leftOf(disks[0], scene);
     if (!isDeepStrictEqual(left, readTree(`${root}/${scene.directory}`))) unstable.push(name);
   }
   return unstable;
@@ -90,6 +97,69 @@ async function promisesAreKept(t, count) {
   t.match(await successor.listLocks('/'), [{ path: /held$/, state: 'broken' }]);
 }
 
+async function lossesAreReported(t) {
+  const { server, root, power } = await startOnDisks(t);
+  const large = seededBytes(5 * 2 ** 20);
+  writeFileSync(`${root}/source`, large);
+  power.sync();
+  const calls = {
+    small: (client) => client.writeFile('small', 'a few bytes'),
+    large: (client) => client.writeFile('large', large),
+    copy: (client) => client.copyFile('source', 'copy'),
+    stream: (client) => pipeline([large], client.createWriteStream('stream')),
+  };
+  const names = Object.keys(calls);
+  const clients = await Promise.all(names.map((clientId) => server.connect({ clientId })));
+  await server.stopAt(Object.fromEntries(names.map((name) => [name, 'before CLOSE'])));
+  const failures = names.map((name, index) =>
+    t.rejects(calls[name](clients[index]), { code: 'EIO' }, name),
+  );
+  await server.died();
+  power.cutPower();
+  await server.start();
+  await Promise.all(failures);
+}
+
+async function settledChangeIsStable(t) {
+  const { server, root, disks } = await startOnDisks(t, { count: 2 });
+  const client = await server.connect({ clientId: 'alice' });
+  const scene = new Scene(root, OPERATIONS.rename, { client });
+  disks[0].sync();
+  await server.stopAt({ alice: 'after rename' });
+  scene.call();
+  await server.died();
+  await server.start();
+  await scene.check();
+  t.same(await leftOf(disks[0], scene), scene.after);
+}
+
+async function lossOutlivesOtherRuns(t) {
+  const { server, root, power } = await startOnDisks(t);
+  writeFileSync(`${root}/data`, 'old');
+  power.sync();
+  const file = await (await server.connect()).open('data', 'r+');
+  await file.write('new', 0);
+  await server.kill();
+
+  // The writer reaches neither of these runs. The first gives up on it, and both stop in good order.
+  for (const leaseMs of [100, LONG_LEASE_MS]) {
+    const run = await serve({ ...server.options, port: 0, leaseMs });
+    await until(() => run.stats().awaitedClients === 0);
+    const other = await connect(run.url);
+    if (leaseMs === LONG_LEASE_MS) await other.open('data');
+    else await other.close();
+    await run.close();
+    await other.close();
+  }
+  power.cutPower();
+  await server.start();
+  const told = await file.sync().then(
+    () => 'new',
+    ({ code }) => code === 'EIO' && 'old',
+  );
+  t.equal(readFileSync(`${root}/data`, 'utf8'), told, 'sync() fails if the write is lost');
+}
+
 await isolated(import.meta.filename, { e2fsprogs: 'mkfs.ext4', mount: 'losetup' }, async () => {
   await t.test('a change is on the disk when its call returns', async (t) => {
     // A plain write promises nothing before it is synced.
@@ -109,6 +179,13 @@ await isolated(import.meta.filename, { e2fsprogs: 'mkfs.ext4', mount: 'losetup' 
     await t.test(`what was stable holds and losses are reported, on ${layout}`, (t) =>
       promisesAreKept(t, count),
     );
+
+  await t.test('calls that write and close report a loss', lossesAreReported);
+  await t.test(
+    'a change that a kill left unsynced is synced before it is reported',
+    settledChangeIsStable,
+  );
+  await t.test('a write is not taken for synced by runs that never saw it', lossOutlivesOtherRuns);
 
   await t.test('a change is made once, at whichever step the power goes', async (t) => {
     const { server, power } = await startOnDisks(t);
