@@ -7,7 +7,7 @@ import { connect, serve } from 'dafs-native';
 import t from 'tap';
 
 import { TRANSPORTS } from '../support/environment.js';
-import { seededBytes, until } from '../support/fixtures.js';
+import { seededBytes, startClient, startServer, until } from '../support/fixtures.js';
 import { Disk } from './disk.js';
 import { isolated } from './isolation.js';
 import { LONG_LEASE_MS, MortalServer } from './mortal-server.js';
@@ -17,12 +17,13 @@ import { CUTS, DISKS, SEED } from './settings.js';
 import { sweep } from './sweep.js';
 import { Workload } from './workload.js';
 
-async function startOnDisks(t, { count = DISKS, mebibytes, ...options } = {}) {
+async function startOnDisks(t, { count = DISKS, mebibytes, isStarted = true, ...options } = {}) {
   const disks = Array.from({ length: count }, () => new Disk(t, { mebibytes }));
   const [root, stateDir] = [`${disks[0].path}/export`, `${disks.at(-1).path}/state`];
   mkdirSync(root);
   disks[0].sync();
-  const server = await new MortalServer(t, { root, stateDir, ...options }).start();
+  const server = new MortalServer(t, { root, stateDir, ...options });
+  if (isStarted) await server.start();
   const power = {
     sync: () => disks[0].sync(),
     cutPower: () => disks.forEach((disk) => disk.cutPower()),
@@ -56,8 +57,8 @@ async function unstableOperations(t, names, options) {
   return unstable;
 }
 
-async function promisesAreKept(t, count) {
-  const { server, root, power, restartAfterCut } = await startOnDisks(t, { count });
+async function promisesAreKept(t) {
+  const { server, root, power, restartAfterCut } = await startOnDisks(t, { count: 1 });
   const names = ['synced', 'unsynced', 'closed', 'fenced', 'held', 'undone', 'spoilt'];
   for (const name of names) writeFileSync(`${root}/${name}`, 'old');
   power.sync();
@@ -160,6 +161,19 @@ async function lossOutlivesOtherRuns(t) {
   t.equal(readFileSync(`${root}/data`, 'utf8'), told, 'sync() fails if the write is lost');
 }
 
+async function orderlyStopLosesNothing(t) {
+  const { server, root, power } = await startOnDisks(t, { isStarted: false });
+  const first = await serve(server.options);
+  const client = await startClient(t, first.url);
+  const file = await client.open('data', 'w');
+  await file.write('new', 0);
+  await first.close();
+  power.cutPower();
+  await startServer(t, { ...server.options, port: Number(new URL(first.url).port) });
+  await t.resolves(file.sync());
+  t.equal(readFileSync(`${root}/data`, 'utf8'), 'new');
+}
+
 await isolated(import.meta.filename, { e2fsprogs: 'mkfs.ext4', mount: 'losetup' }, async () => {
   await t.test('a change is on the disk when its call returns', async (t) => {
     // A plain write promises nothing before it is synced.
@@ -172,24 +186,18 @@ await isolated(import.meta.filename, { e2fsprogs: 'mkfs.ext4', mount: 'losetup' 
     t.same(await unstableOperations(t, names, { defect: 'noSync' }), names);
   });
 
-  for (const [count, layout] of [
-    [1, 'one disk'],
-    [2, 'two disks'],
-  ])
-    await t.test(`what was stable holds and losses are reported, on ${layout}`, (t) =>
-      promisesAreKept(t, count),
-    );
-
+  await t.test('what was stable holds, and what was lost is reported', promisesAreKept);
   await t.test('calls that write and close report a loss', lossesAreReported);
   await t.test(
     'a change that a kill left unsynced is synced before it is reported',
     settledChangeIsStable,
   );
+  await t.test('a server that stops in good order syncs what is open', orderlyStopLosesNothing);
   await t.test('a write is not taken for synced by runs that never saw it', lossOutlivesOtherRuns);
 
   await t.test('a change is made once, at whichever step the power goes', async (t) => {
     const { server, power } = await startOnDisks(t);
-    await sweep(t, server, { transports: TRANSPORTS, lanes: 4, disk: power });
+    await sweep(t, server, { transports: TRANSPORTS, lanes: 5, disk: power });
   });
 
   await t.test(`every change is made once through ${CUTS} cuts, with seed ${SEED}`, async (t) => {

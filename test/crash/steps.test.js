@@ -10,7 +10,7 @@ import { sweep } from './sweep.js';
 t.setTimeout(TIME_LIMIT_MS);
 
 await t.test('a change is made once, at whichever step the server is killed', async (t) => {
-  await sweep(t, await new MortalServer(t).start(), { transports: TRANSPORTS, lanes: 4 });
+  await sweep(t, await new MortalServer(t).start(), { transports: TRANSPORTS, lanes: 5 });
 });
 
 await t.test('a rollback is finished, however often the server is killed in it', async (t) => {
