@@ -3,12 +3,14 @@
 //   npm run bench -- [--seconds 1] [--rounds 3] [--blocks 4096,65536] [SUITE…]
 //
 // The suite `reads` needs root and the packages of scripts/setup, and runs in a network namespace
-// with only loopback. The suite `copy` needs 8 GiB in the temporary directory.
+// with only loopback. The suite `copy` needs 8 GiB in the temporary directory. The suites `appends`
+// and `writes` measure syncs, so TMPDIR must be on the disk of interest.
 import { execFileSync, spawnSync } from 'node:child_process';
 import { mkdirSync, mkdtempSync, rmSync } from 'node:fs';
 import { cpus, release, tmpdir } from 'node:os';
 import { parseArgs } from 'node:util';
 
+import { benchAppends, benchLocks, benchWrites } from './changes.js';
 import { benchCopy } from './copy.js';
 import { writeDataFile } from './data-file.js';
 import { benchFiles } from './files.js';
@@ -23,6 +25,7 @@ import { printTargets } from './report.js';
  * @property {number} seconds Of one measurement.
  * @property {number} rounds The median of which is reported.
  * @property {number[]} blocks
+ * @property {string} work Holds all that the run writes, and is removed after it.
  * @property {string} directory What both servers export.
  * @property {string} dataFile
  * @property {string} url
@@ -34,6 +37,9 @@ import { printTargets } from './report.js';
 const SUITES = new Map([
   ['reads', benchReads],
   ['files', benchFiles],
+  ['locks', benchLocks],
+  ['appends', benchAppends],
+  ['writes', benchWrites],
   ['timer', benchTimer],
   ['idle', benchIdle],
   // Last, since dropping its gigabytes from the cache stalls the machine for a while.
@@ -57,16 +63,26 @@ function refuse(message) {
 async function setUp(choices, withNfs) {
   if (withNfs) execFileSync('ip', ['link', 'set', 'lo', 'up']);
   const work = mkdtempSync(`${tmpdir()}/dafs-bench-`);
-  process.on('exit', () => rmSync(work, { recursive: true, force: true }));
+  process.on('exit', () => rmSync(work, { recursive: true, force: true, maxRetries: 3 }));
   const directory = `${work}/export`;
   const dataFile = `${directory}/data`;
   const readPeer = `${work}/read-peer`;
   mkdirSync(directory);
   writeDataFile(dataFile);
 
-  const { pid, line } = await startScript('../dist/cli/main.js', 'serve', directory, '--port', '0');
+  const serve = ['serve', directory, '--port', '0', '--state-dir', `${work}/state`];
+  const { pid, line } = await startScript('../dist/cli/main.js', ...serve);
   const nfsUrl = `nfs://127.0.0.1${dataFile}`;
-  const setting = { ...choices, directory, dataFile, url: line, serverPid: pid, nfsUrl, readPeer };
+  const setting = {
+    ...choices,
+    work,
+    directory,
+    dataFile,
+    url: line,
+    serverPid: pid,
+    nfsUrl,
+    readPeer,
+  };
   if (!withNfs) return setting;
   execFileSync('cc', ['-O2', '-o', readPeer, `${import.meta.dirname}/peers/read-peer.c`, '-lnfs']);
   await startGanesha(directory, work, () => runReader(setting, 'nfs', 4096, 1, 0.01));
@@ -104,5 +120,5 @@ const setting = await setUp({ seconds, rounds, blocks }, withNfs);
 console.log(`${cpus().length} x ${cpus()[0]?.model}, Linux ${release()}, Node ${process.version}`);
 const targets = [];
 for (const suite of suites) targets.push(...(await suite(setting)));
-printTargets(targets);
+if (targets.length > 0) printTargets(targets);
 process.exit(0);

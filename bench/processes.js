@@ -11,7 +11,17 @@ const running = new Set();
 process.on('exit', () => {
   for (const child of running) child.kill('SIGKILL');
 });
-for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(1));
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => process.exit(1));
+
+/**
+ * @template {import('node:child_process').ChildProcess} Child
+ * @param {Child} child
+ * @returns {Child}
+ */
+export function endingWithUs(child) {
+  running.add(child);
+  return child.once('exit', () => running.delete(child));
+}
 
 /**
  * Starts a process that runs until the benchmark ends.
@@ -20,9 +30,7 @@ for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exi
  * @returns {import('node:child_process').ChildProcessByStdio<null, import('node:stream').Readable, null>}
  */
 export function startService(command, ...args) {
-  const child = spawn(command, args, { stdio: ['ignore', 'pipe', 'ignore'] });
-  running.add(child);
-  return child;
+  return endingWithUs(spawn(command, args, { stdio: ['ignore', 'pipe', 'ignore'] }));
 }
 
 /**
@@ -48,7 +56,9 @@ export async function startScript(script, ...args) {
  * @returns {Promise<string>} What it printed.
  */
 export async function outputOf(command, ...args) {
-  return (await promisify(execFile)(command, args.map(String))).stdout;
+  const outcome = promisify(execFile)(command, args.map(String));
+  endingWithUs(outcome.child);
+  return (await outcome).stdout;
 }
 
 /**

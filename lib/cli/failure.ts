@@ -18,6 +18,7 @@ export class Failure extends Error {
 
 /** Without the code, the call and the path. */
 export function reasonOf(error: NodeJS.ErrnoException): string {
+  if (error.code === 'EFENCED') return 'this client is not on the fence list; see --fence-id';
   if (error instanceof DafsError) return printable(error.reason);
   return getSystemErrorMap().get(error.errno ?? 0)?.[1] ?? printable(error.message);
 }

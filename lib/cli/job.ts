@@ -1,17 +1,17 @@
 // One run of a file command: its connections, its output and its exit status.
 import { setMaxListeners } from 'node:events';
 
-import { type Command, Option } from 'commander';
+import { type Command } from 'commander';
 
-import { type Transport } from '../transport/connection.js';
+import { invalidValue } from '../base/errors.js';
+import { addConnectionOptions, type ConnectionFlags, connectOptionsOf } from './connection.js';
 import { ExitStatus, Failure } from './failure.js';
 import { type Place } from './files/place.js';
 import { Volumes } from './files/volumes.js';
 import { Progress } from './output/progress.js';
 import { ReaderGone, StandardOutput } from './output/standard-output.js';
 
-export interface JobOptions {
-  transport?: Transport;
+export interface JobOptions extends ConnectionFlags {
   verbose?: boolean;
   quiet?: boolean;
 }
@@ -22,6 +22,10 @@ const OPERANDS = `
 A path is local, or a URL: dafs://host[:port]/path, in which %XX stands for one byte.
 Exit status: 0, 1 if anything failed, 2 for a wrong call.`;
 
+export const URL_NOTES = `
+A URL is dafs://host[:port]/path, in which %XX stands for one byte.
+Exit status: 0, 1 if anything failed, 2 for a wrong call.`;
+
 export class Job {
   readonly output = new StandardOutput();
   readonly progress: Progress;
@@ -29,7 +33,7 @@ export class Job {
   private readonly interruption = new AbortController();
 
   constructor(private readonly options: JobOptions) {
-    this.volumes = new Volumes(options.transport);
+    this.volumes = new Volumes(connectOptionsOf(options));
     setMaxListeners(0, this.signal); // every file under way listens
     this.progress = new Progress(process.stderr.isTTY && !options.quiet);
   }
@@ -41,6 +45,17 @@ export class Job {
 
   place(argument: string): Place {
     return this.volumes.place(argument);
+  }
+
+  remotePlace(argument: string): Place {
+    const place = this.place(argument);
+    if (place.isRemote) return place;
+    throw invalidValue(`${place.shown}: not a URL; give dafs://host[:port]/path`);
+  }
+
+  /** From now on, only a server that answers is waited for. */
+  losePatience(): void {
+    this.volumes.losePatience();
   }
 
   /** Reports a failure of `work`, so that the command can go on. Tells whether it went well. */
@@ -75,6 +90,7 @@ export class Job {
       received = signal;
       stopListening();
       this.interruption.abort();
+      this.losePatience();
     };
     for (const signal of SIGNALS) process.on(signal, onSignal);
     try {
@@ -113,16 +129,13 @@ export function defineFileCommand(
   command: Command,
   examples: string[],
   work: (job: Job, operands: string[], options: never) => Promise<void>,
+  notes = OPERANDS,
 ): void {
-  const transport = new Option('--transport <name>', 'use this one, and not the fastest');
-  command
-    .addOption(transport.choices(['shm', 'rdma', 'tcp']))
-    .addHelpText(
-      'after',
-      `\nExamples:\n${examples.map((line) => `  ${line}\n`).join('')}${OPERANDS}`,
-    )
-    .action((operands: string[], options: JobOptions) => {
+  addConnectionOptions(command)
+    .addHelpText('after', `\nExamples:\n${examples.map((line) => `  ${line}\n`).join('')}${notes}`)
+    .action(() => {
+      const options = command.opts<JobOptions>();
       const job = new Job(options);
-      return job.run(() => work(job, operands, options as never));
+      return job.run(() => work(job, command.processedArgs.flat() as string[], options as never));
     });
 }

@@ -8,6 +8,9 @@ import { commandLine } from './arguments.js';
 import { addCatCommand } from './commands/cat.js';
 import { addCpCommand } from './commands/cp.js';
 import { addDfCommand } from './commands/df.js';
+import { addFenceCommand } from './commands/fence.js';
+import { addLockCommand } from './commands/lock.js';
+import { addLocksCommand } from './commands/locks.js';
 import { addLsCommand } from './commands/ls.js';
 import { addMkdirCommand } from './commands/mkdir.js';
 import { addMvCommand } from './commands/mv.js';
@@ -48,6 +51,9 @@ addMvCommand(program);
 addRmCommand(program);
 addMkdirCommand(program);
 addDfCommand(program);
+addLockCommand(program);
+addLocksCommand(program);
+addFenceCommand(program);
 
 // Help for a reader that has gone is no failure, and a message that cannot be written is lost.
 for (const stream of [process.stdout, process.stderr]) stream.on('error', () => undefined);

@@ -4,6 +4,7 @@ import { invalidValue, printable } from '../../base/errors.js';
 import { DEFAULT_PORT } from '../../base/url.js';
 import { MAX_LEASE_MS, MIN_LEASE_MS } from '../../protocol/procedures/locks.js';
 import { type ExportOptions, type MemoryOptions, type ServeOptions } from '../../server/options.js';
+import { parseSize, secondsWithin, wholeNumberUpTo } from '../values.js';
 
 type NamedExport = [name: string, options: ExportOptions];
 
@@ -21,11 +22,7 @@ Examples:
   dafs serve --export home=/home --read-only-export iso=/srv/iso --export scratch=memory:1G`;
 
 function parseMemory(text: string): MemoryOptions {
-  const [, digits, unit = ''] = /^(\d+(?:\.\d+)?)(?:([KMGT])(?:i?B)?)?$/i.exec(text) ?? [];
-  if (digits === undefined)
-    throw new InvalidArgumentError('A size looks like 65536, 512M or 1.5G.');
-  const power = ['', 'K', 'M', 'G', 'T'].indexOf(unit.toUpperCase());
-  return { maxBytes: Math.floor(Number(digits) * 1024 ** power) };
+  return { maxBytes: parseSize(text) };
 }
 
 function addExport(text: string, earlier: NamedExport[] = []): NamedExport[] {
@@ -38,19 +35,6 @@ function addExport(text: string, earlier: NamedExport[] = []): NamedExport[] {
     ...earlier,
     [name, isMemory ? { memory: size === undefined || parseMemory(size) } : { root: what }],
   ];
-}
-
-function parsePort(text: string): number {
-  if (/^\d+$/.test(text) && Number(text) <= 65535) return Number(text);
-  throw new InvalidArgumentError('It must be a whole number from 0 to 65535.');
-}
-
-function parseLease(text: string): number {
-  const leaseMs = /^\d*\.?\d+$/.test(text) ? Math.round(Number(text) * 1000) : 0;
-  if (leaseMs >= MIN_LEASE_MS && leaseMs <= MAX_LEASE_MS) return leaseMs;
-  throw new InvalidArgumentError(
-    `It must be a number of seconds from ${MIN_LEASE_MS / 1000} to ${MAX_LEASE_MS / 1000}.`,
-  );
 }
 
 /** A second signal finds no listener, and ends the process at once. */
@@ -113,7 +97,12 @@ export function addServeCommand(program: Command): void {
     )
     .option('--read-only-export <name=what>', 'the same, and refuse every change to it', addExport)
     .option('--host <host>', 'the address to listen on', '127.0.0.1')
-    .option('--port <port>', 'the TCP port; 0 picks a free one', parsePort, DEFAULT_PORT)
+    .option(
+      '--port <port>',
+      'the TCP port; 0 picks a free one',
+      wholeNumberUpTo(65535),
+      DEFAULT_PORT,
+    )
     .option('--socket-path <path>', 'also listen on this Unix socket')
     .option(
       '--state-dir <directory>',
@@ -122,7 +111,7 @@ export function addServeCommand(program: Command): void {
     .option(
       '--lease <seconds>',
       'how long a silent client keeps its locks (default: 15)',
-      parseLease,
+      secondsWithin(MIN_LEASE_MS, MAX_LEASE_MS),
     )
     .option('--read-only', 'refuse every change')
     .addOption(

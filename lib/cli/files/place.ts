@@ -3,6 +3,7 @@ import { type Stats } from 'node:fs';
 
 import { type ByteString, toBuffer, toByteString } from '../../base/byte-string.js';
 import { ignoring } from '../../base/errors.js';
+import { type Client } from '../../client/client.js';
 import { blaming } from '../failure.js';
 import { showName, showUrlPath } from '../output/names.js';
 import { type FileSystem, type Listed, type Volume } from './volume.js';
@@ -80,6 +81,11 @@ export class Place {
 
   call<T>(work: (fs: FileSystem, path: Buffer) => Promise<T>): Promise<T> {
     return this.use(({ fs }, path) => work(fs, path));
+  }
+
+  /** For what only a server can do. The place must be remote. */
+  ask<T>(work: (client: Client, path: Buffer) => Promise<T>): Promise<T> {
+    return this.use(({ client }, path) => work(client as Client, path));
   }
 
   stat(): Promise<Stats> {

@@ -26,6 +26,7 @@ async function* entriesOf(
 export function remoteVolume(client: Client): Volume {
   return {
     fs: client,
+    client,
     buffers: new BufferPool((bytes) => client.allocate(bytes)),
 
     open: async (path, flags, mode) => opened(await client.open(path, flags, mode)),

@@ -2,6 +2,7 @@
 import { type Stats, type StatsFs } from 'node:fs';
 
 import { type ByteString } from '../../base/byte-string.js';
+import { type Client } from '../../client/client.js';
 import { type DataSource, type DataTarget } from '../../client/trees/copy-data.js';
 import { type BufferPool } from './buffer-pool.js';
 
@@ -59,6 +60,8 @@ export interface Listed {
 
 export interface Volume {
   readonly fs: FileSystem;
+  /** Of a server. */
+  readonly client?: Client;
   readonly buffers: BufferPool;
   open(path: Buffer, flags: string | number, mode?: number): Promise<Opened>;
   /** A new file that goes when this process does. Undefined where there is no such thing. */

@@ -1,7 +1,7 @@
 // Names are bytes, and may be anybody's. These forms of them cannot steer a terminal.
 import { isUtf8 } from 'node:buffer';
 
-import { type ByteString, toBuffer, toText } from '../../base/byte-string.js';
+import { type ByteString, toBuffer, toByteString, toText } from '../../base/byte-string.js';
 
 /** What may be one UTF-8 character, or else any one byte. */
 const SEQUENCE =
@@ -21,6 +21,11 @@ function escapeUnsafe(bytes: ByteString, lead: string): string {
 /** With `\xNN` for each byte that is not safe text, as in a shell's `$'…'`. */
 export function showName(bytes: ByteString): string {
   return escapeUnsafe(bytes.replaceAll('\\', '\\\\'), '\\x');
+}
+
+/** As `showName`, for a name that is text, such as a client's. */
+export function showText(text: string): string {
+  return showName(toByteString(text));
 }
 
 /** As the path of a URL that the commands take. */

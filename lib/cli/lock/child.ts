@@ -1,0 +1,102 @@
+// The command that runs under a lock.
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { constants } from 'node:os';
+import { isatty } from 'node:tty';
+import { fileURLToPath } from 'node:url';
+
+import { doNothing, onAbort } from '../../base/abort.js';
+import { asError } from '../../base/errors.js';
+import { reasonOf } from '../failure.js';
+import { showText } from '../output/names.js';
+import { describeProcess, endTree, type Identity } from './process-tree.js';
+
+export interface Launch {
+  words: string[];
+  env: NodeJS.ProcessEnv;
+  /** Ends the command, and all that it has started. */
+  signal: AbortSignal;
+  /** From SIGTERM to SIGKILL. */
+  graceMs: number;
+}
+
+export interface Outcome {
+  /** As a shell would give it. */
+  status: number;
+  hasRun: boolean;
+  /** Whether somebody has asked us to end. */
+  wasInterrupted: boolean;
+}
+
+const KEYBOARD: NodeJS.Signals[] = ['SIGINT', 'SIGQUIT'];
+const ENDING: NodeJS.Signals[] = [...KEYBOARD, 'SIGTERM', 'SIGHUP'];
+const PASSED_ON: NodeJS.Signals[] = [...ENDING, 'SIGUSR1', 'SIGUSR2', 'SIGALRM'];
+const END_ORPHAN = fileURLToPath(new URL('end-orphan.js', import.meta.url));
+
+/** The terminal has then signalled the command too, and a second Ctrl-C often means "at once". */
+function isFromKeyboard(signal: NodeJS.Signals): boolean {
+  return KEYBOARD.includes(signal) && isatty(0) && !!describeProcess(process.pid)?.isInForeground;
+}
+
+/**
+ * If we are killed, the lock goes and the command must not run on. A small process waits for its
+ * pipe from us to close, and then sees to that. Returns what dismisses it.
+ */
+function postGuard({ pid, startedAt }: Identity, graceMs: number): () => void {
+  const action = [process.execPath, END_ORPHAN, String(pid), startedAt, String(graceMs)];
+  const guard = spawn('/bin/sh', ['-c', 'read -r line || exec "$@"', 'dafs-lock', ...action], {
+    stdio: ['pipe', 'ignore', 'ignore'],
+    detached: true,
+  });
+  guard.on('error', doNothing); // a system without a shell does without
+  return () => guard.kill('SIGKILL');
+}
+
+async function supervise(
+  { words: [program = '', ...args], env, signal, graceMs }: Launch,
+  onStart: (pid: number) => void,
+): Promise<number> {
+  const child = spawn(program, args, { stdio: 'inherit', env });
+  if (child.pid === undefined) throw (await once(child, 'error'))[0];
+  onStart(child.pid);
+  const identity = describeProcess(child.pid);
+  const dismissGuard = identity ? postGuard(identity, graceMs) : doNothing;
+  let ending: Promise<void> | undefined;
+  const stopListening = onAbort(signal, () => {
+    if (identity) ending = endTree(identity, graceMs);
+    else child.kill('SIGKILL');
+  });
+  const [code, killer] = (await once(child, 'exit')) as [number, NodeJS.Signals | null];
+  stopListening();
+  await ending;
+  dismissGuard();
+  return killer ? 128 + constants.signals[killer] : code;
+}
+
+/** Runs it without a shell, and passes signals on to it. `signal` must not have aborted. */
+export async function runChild(launch: Launch): Promise<Outcome> {
+  let pid: number | undefined;
+  let wasInterrupted = false;
+  const passOn = (signal: NodeJS.Signals): void => {
+    wasInterrupted ||= ENDING.includes(signal);
+    try {
+      if (pid !== undefined && !isFromKeyboard(signal)) process.kill(pid, signal);
+    } catch {
+      // It has just ended, or become another user's.
+    }
+  };
+  for (const signal of PASSED_ON) process.on(signal, passOn);
+  try {
+    const status = await supervise(launch, (started) => (pid = started));
+    return { status, hasRun: true, wasInterrupted };
+  } catch (thrown) {
+    if (pid !== undefined) throw thrown;
+    const error: NodeJS.ErrnoException = asError(thrown);
+    const isMissing = error.code === 'ENOENT';
+    const reason = isMissing ? 'command not found' : reasonOf(error);
+    console.error(`dafs: ${showText(launch.words[0] ?? '')}: ${reason}`);
+    return { status: isMissing ? 127 : 126, hasRun: false, wasInterrupted };
+  } finally {
+    for (const signal of PASSED_ON) process.off(signal, passOn);
+  }
+}
