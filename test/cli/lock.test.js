@@ -1,4 +1,5 @@
 import { spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 
@@ -24,7 +25,7 @@ async function setUp(t, serverOptions = NEVER_EXPIRING) {
 async function hold(t, args, command = HOLD) {
   const { child, ended } = start(t, 'lock', ...args, '--', ...command);
   const line = await Promise.race([
-    new Promise((resolve) => child.stdout.once('data', resolve)),
+    once(child.stdout, 'data'),
     ended.then(({ stderr }) => Promise.reject(new Error(`it ended: ${stderr}`))),
   ]);
   return { child, ended, pids: String(line).split(' ').map(Number) };
@@ -181,7 +182,11 @@ t.test('a holder that was frozen past --lease fails, though its command did not'
 
 t.test('the command does not outlive a dafs lock that is killed', async (t) => {
   const { file } = await setUp(t);
-  const { child, ended, pids } = await hold(t, [file], ['sh', '-c', 'echo $$; exec sleep 600']);
+  const script = `trap 'echo under way' USR1; echo $$; while :; do sleep 0.05; done`;
+  const { child, ended, pids } = await hold(t, [file], ['sh', '-c', script]);
+  t.teardown(() => pids.filter(isRunning).forEach((pid) => process.kill(pid, 'SIGKILL')));
+  child.kill('SIGUSR1');
+  await once(child.stdout, 'data');
   child.kill('SIGKILL');
   await until(() => !pids.some(isRunning));
   t.match(await ended, { signal: 'SIGKILL' });
