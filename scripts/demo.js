@@ -2,7 +2,7 @@
 import { spawn } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync } from 'node:fs';
+import { mkdirSync, mkdtempSync, rmSync } from 'node:fs';
 import { constants, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
@@ -57,6 +57,16 @@ async function end(status) {
 }
 
 /**
+ * @param {string} message
+ * @returns {Promise<void>}
+ */
+function fail(message) {
+  // Once the server has been ended on purpose, a failure is no news.
+  if (!isEnding) console.error(`demo: ${message}`);
+  return end(1);
+}
+
+/**
  * @param {string} label
  * @param {string} text
  */
@@ -65,15 +75,19 @@ function show(label, text) {
 }
 
 /**
- * @param {string} root
+ * @param {string} work Gets the export, and the server's state.
  * @returns {Promise<string>} Its URL.
  */
-async function startServer(root) {
-  const { stdout, ended } = start('dist/cli/main.js', 'serve', root, '--port', '0');
-  const [url] = await Promise.race([
-    once(createInterface(stdout), 'line'),
-    ended.then(({ stderr }) => Promise.reject(new Error(`the server did not start: ${stderr}`))),
-  ]);
+async function startServer(work) {
+  const root = join(work, 'export');
+  mkdirSync(root);
+  const flags = ['--port', '0', '--state-dir', join(work, 'state')];
+  const { stdout, ended } = start('dist/cli/main.js', 'serve', root, ...flags);
+  // Its clients would wait for it to come back.
+  void ended.then(({ stderr }) =>
+    fail(`the server has ended, after "${stderr.split('\n').at(-1)}"`),
+  );
+  const [url] = await once(createInterface(stdout), 'line');
   return url;
 }
 
@@ -145,7 +159,5 @@ try {
   await demonstrate();
   await end(0);
 } catch (error) {
-  // Once the server has been ended on purpose, the client's failure is no news.
-  if (!isEnding) console.error(`demo: ${error instanceof Error ? error.message : error}`);
-  await end(1);
+  await fail(error instanceof Error ? error.message : String(error));
 }

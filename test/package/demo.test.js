@@ -13,7 +13,8 @@ const DEMO = `${PROJECT}scripts/demo.js`;
 /** Starts the demo, and waits until its server is up. */
 async function startDemo(t) {
   const directory = temporaryDirectory(t);
-  const child = spawn(process.execPath, [DEMO], { env: plainEnvironment({ TMPDIR: directory }) });
+  const env = plainEnvironment({ TMPDIR: directory, XDG_STATE_HOME: directory });
+  const child = spawn(process.execPath, [DEMO], { env });
   const ended = finished(child);
   t.teardown(() => child.kill());
   await new Promise((resolve, reject) => {
