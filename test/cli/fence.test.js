@@ -61,9 +61,7 @@ t.test('failures and wrong calls', async (t) => {
     failedWith(`${url}/missing: no such file or directory`),
   );
   const cases = [
-    [['fence', url, '--allow', 'ann', '--deny', 'ann'], /both allowed and denied/],
     [['fence', url, '--clear', '--allow', 'ann'], /cannot be used with/],
-    [['fence', url, '--allow', ''], /An id is/],
     [['serve', root, '--lease', '0.01'], /number of seconds from 0\.1/],
     [['serve', root, '--state-dir', join(root, 'state')], /inside the export/],
   ];

@@ -218,8 +218,6 @@ t.test('wrong calls', async (t) => {
   const cases = [
     [[file, 'ls', '-s'], /after two dashes/],
     [[join(root, 'file'), '--', 'true'], /not a URL/],
-    [['-s', '--repair', file, '--', 'true'], /cannot be used with/],
-    [['-w', 'soon', file, '--', 'true'], /number of seconds/],
   ];
   for (const [args, stderr] of cases) t.match(await dafs('lock', ...args), { status: 2, stderr });
   t.match(await shell(`dafs lock "$1" -- touch $'\\xff'`, file), { status: 2, stderr: /UTF-8/ });

@@ -62,6 +62,7 @@ async function run(job: Job, [url = '', ...words]: string[], flags: LockFlags): 
   );
   if (!lock) {
     process.exitCode = flags.conflictExitCode;
+    job.losePatience();
     return;
   }
 
@@ -82,7 +83,7 @@ async function run(job: Job, [url = '', ...words]: string[], flags: LockFlags): 
     signal,
     graceMs: flags.killAfter ?? KILL_AFTER_MS,
   });
-  if (wasInterrupted) job.losePatience();
+  if (wasInterrupted || isLost()) job.losePatience();
   const isCutShort = wasInterrupted && status !== 0;
   if (hasRun && !isCutShort && !isLost()) await file.hearFromServer();
   if (isLost()) return;
