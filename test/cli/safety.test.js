@@ -12,6 +12,7 @@ import {
   spawnServer,
   startClient,
   startServer,
+  temporaryDirectory,
   until,
 } from '../support/fixtures.js';
 import { mountSlowDisk, needsSlowDisk } from '../support/slow-disk.js';
@@ -35,7 +36,8 @@ t.jobs = 2;
 const WAYS = {
   'the same URL': (t, served) => served.prefix,
   'another name of the server': (t, served) => served.prefix.replace('127.0.0.1', 'localhost'),
-  'another server': async (t, served) => (await startServer(t, { root: served.root })).url,
+  'another server': async (t, served) =>
+    (await startServer(t, { root: served.root, stateDir: temporaryDirectory(t) })).url,
   'the local path': (t, served) => served.root,
 };
 
