@@ -5,7 +5,7 @@ import t from 'tap';
 
 import { needs } from '../support/environment.js';
 import { startClient, startServer } from '../support/fixtures.js';
-import { dafs, failedWith, onTerminal, QUIET, remote, shell, SIDES } from './setting.js';
+import { dafs, failedWith, local, onTerminal, QUIET, remote, shell, SIDES } from './setting.js';
 
 t.jobs = 2;
 
@@ -122,7 +122,7 @@ t.test('ls fills a terminal with columns', { skip: needs({ bsdutils: 'script' })
 });
 
 t.test('df shows each export, and local paths', async (t) => {
-  const { root } = await remote(t);
+  const { root } = await local(t);
   const { url } = await startServer(t, {
     exports: { disk: root, small: { memory: { maxBytes: 2 ** 22 } } },
   });

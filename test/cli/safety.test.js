@@ -157,7 +157,7 @@ t.test('a full local disk does too', { skip: needsRoot() }, async (t) => {
 
 t.test('a server that dies is one line', async (t) => {
   const { root, url, child: server } = await spawnServer(t);
-  const { ended, writer } = await startStuckCopy(t, `${url}/file`);
+  const { ended, writer } = await startStuckCopy(t, '--server-timeout', '3', `${url}/file`);
   server.kill('SIGKILL');
   await writer.close();
   t.match(await ended, { status: 1, stderr: /^dafs: dafs:.*\/file: .*\n$/ });
