@@ -12,6 +12,7 @@ import {
   spawnServer,
   startClient,
   startServer,
+  temporaryDirectory,
   until,
 } from '../support/fixtures.js';
 import { mountSlowDisk, needsSlowDisk } from '../support/slow-disk.js';
@@ -35,7 +36,8 @@ t.jobs = 2;
 const WAYS = {
   'the same URL': (t, served) => served.prefix,
   'another name of the server': (t, served) => served.prefix.replace('127.0.0.1', 'localhost'),
-  'another server': async (t, served) => (await startServer(t, { root: served.root })).url,
+  'another server': async (t, served) =>
+    (await startServer(t, { root: served.root, stateDir: temporaryDirectory(t) })).url,
   'the local path': (t, served) => served.root,
 };
 
@@ -155,7 +157,7 @@ t.test('a full local disk does too', { skip: needsRoot() }, async (t) => {
 
 t.test('a server that dies is one line', async (t) => {
   const { root, url, child: server } = await spawnServer(t);
-  const { ended, writer } = await startStuckCopy(t, `${url}/file`);
+  const { ended, writer } = await startStuckCopy(t, '--server-timeout', '3', `${url}/file`);
   server.kill('SIGKILL');
   await writer.close();
   t.match(await ended, { status: 1, stderr: /^dafs: dafs:.*\/file: .*\n$/ });
