@@ -9,6 +9,7 @@ const SUITES = [
   'files/features',
   'batch/batch',
   'faults/server-gone',
+  'crash/reconnect',
   // It starts many processes, which takes minutes in the guest. There it is a command of its own.
   ...(process.env.RDMA_VM_ADDR ? [] : ['faults/lifetime']),
 ];
