@@ -31,5 +31,20 @@ export type { RangeOptions } from './client/io/io-arguments.js';
 export type { IoRequest, SubmitOptions } from './client/io/io-request.js';
 export type { ConnectOptions } from './client/options.js';
 export type { ExportOptions, MemoryOptions, ServeOptions } from './server/options.js';
+export type { Account } from './auth/account.js';
+export type { AuthExchange } from './auth/conversation.js';
+export type {
+  ClientAuthOptions,
+  ClientKerberosOptions,
+  ClientTlsOptions,
+} from './client/session/auth-options.js';
+export type {
+  AccessOptions,
+  Identity,
+  ServerAuthExchange,
+  ServerAuthOptions,
+  ServerTlsOptions,
+} from './server/auth/options.js';
+export type { LimitOptions } from './server/limits/limits.js';
 export type { Server, ServerStats } from './server/server.js';
 export type { Transport } from './transport/connection.js';

@@ -1,6 +1,14 @@
 // The native addon (csrc/addon/addon.cc). Only lib/transport uses it. A function that fails
 // throws an Error with a negative `errno`.
 
+export interface KerberosStep {
+  token: Buffer;
+  isComplete: boolean;
+  /** For one who accepts: who the peer is, and which of this host's users that makes it, or ''. */
+  principal: string;
+  user: string;
+}
+
 export interface Addon {
   readonly builtWithVerbs: boolean;
 
@@ -21,6 +29,10 @@ export interface Addon {
   listen(transport: number, address: string, port: number): [listener: number, port: number];
   stopListening(listener: number): void;
   connect(transport: number, address: string, port: number): number;
+  /** A connection with the framing of tcp, whose bytes the caller carries from and to a socket. */
+  tunnel(accepts: boolean): [connection: number, descriptor: number];
+  /** On shm, a peer that registers more than this is cut off. */
+  limitPeerMemory(connection: number, bytes: number): void;
   disconnect(connection: number): void;
   /** Returns the depth that there was memory for, or 0 if the connection has closed. */
   setReceiveDepth(connection: number, depth: number): number;
@@ -56,4 +68,19 @@ export interface Addon {
   findDataOnDisk(descriptor: number, position: number): [start: number, end: number];
   /** Takes flock(2)'s exclusive lock on a descriptor of `node:fs`. False if another has it. */
   tryLock(descriptor: number): boolean;
+
+  /** The user id, the main group and all groups of one of the system's users; or an empty array. */
+  findUser(nameOrId: string | number): Promise<number[]>;
+  /** Who owns the other end of a TCP connection, if that is on this host. */
+  userOfPeer(address: string, port: number, peer: string, peerPort: number): number | undefined;
+  /**
+   * csrc/identity/kerberos.h has the arguments. Call the result with each token of the peer, one
+   * at a time, or with none just to find the keys.
+   */
+  beginKerberos(
+    accepts: boolean,
+    service: string,
+    keytab: string,
+    cache: string,
+  ): (token?: Uint8Array) => Promise<KerberosStep>;
 }

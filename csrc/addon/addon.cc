@@ -4,6 +4,7 @@
 
 #include <unordered_map>
 
+#include "addon/identity_calls.h"
 #include "addon/loop_link.h"
 #include "addon/values.h"
 #include "base/fletcher.h"
@@ -19,10 +20,6 @@ TransportKind transportOf(const Napi::Value& value) {
   if (kind > static_cast<uint32_t>(TransportKind::kRdma))
     throw Failure(EINVAL, "no such transport");
   return static_cast<TransportKind>(kind);
-}
-
-Endpoint endpointOf(const Napi::Value& address, const Napi::Value& port) {
-  return {address.As<Napi::String>().Utf8Value(), static_cast<uint16_t>(uint32Of(port))};
 }
 
 template <typename First, typename Second>
@@ -47,6 +44,8 @@ class Addon : public Napi::Addon<Addon> {
                     method<&Addon::listen>("listen"),
                     method<&Addon::stopListening>("stopListening"),
                     method<&Addon::connect>("connect"),
+                    method<&Addon::tunnel>("tunnel"),
+                    method<&Addon::limitPeerMemory>("limitPeerMemory"),
                     method<&Addon::disconnect>("disconnect"),
                     method<&Addon::setReceiveDepth>("setReceiveDepth"),
                     method<&Addon::closeHeap>("closeHeap"),
@@ -67,6 +66,7 @@ class Addon : public Napi::Addon<Addon> {
                     method<&Addon::findDataOnDisk>("findDataOnDisk"),
                     method<&Addon::tryLock>("tryLock"),
                 });
+    exportIdentityCalls(exports);
   }
 
  private:
@@ -154,6 +154,20 @@ class Addon : public Napi::Addon<Addon> {
     const uint32_t id = engine().network().connect(transportOf(arguments[0]),
                                                    endpointOf(arguments[1], arguments[2]));
     return Napi::Value::From(arguments.Env(), id);
+  }
+
+  Napi::Value tunnel(Arguments arguments) {
+    Network& network = engine().network();
+    const Role role = arguments[0].As<Napi::Boolean>() ? Role::kAccepting : Role::kConnecting;
+    Tunnel opened = openTunnel(network, role);
+    return pairOf(arguments.Env(), network.adopt(opened.connection), opened.end.release());
+  }
+
+  Napi::Value limitPeerMemory(Arguments arguments) {
+    if (Connection* connection = engine().network().find(uint32Of(arguments[0]))) {
+      connection->limitPeerMemory(uint64Of(arguments[1]));
+    }
+    return {};
   }
 
   Napi::Value disconnect(Arguments arguments) {

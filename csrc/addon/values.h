@@ -6,6 +6,7 @@
 
 #include "base/bytes.h"
 #include "base/failure.h"
+#include "transport/provider.h"
 
 // Conversions between JavaScript values and ours.
 namespace dafs {
@@ -46,20 +47,26 @@ inline Napi::ArrayBuffer expose(Napi::Env env, Bytes bytes, std::shared_ptr<void
   return {env, buffer};
 }
 
-// Runs `call`, turning a Failure into an Error with an `errno`.
+inline Endpoint endpointOf(const Napi::Value& address, const Napi::Value& port) {
+  return {address.As<Napi::String>().Utf8Value(), static_cast<uint16_t>(uint32Of(port))};
+}
+
+// An Error with an `errno`.
+inline Napi::Error errorOf(Napi::Env env, const Failure& failure) {
+  Napi::Error error = Napi::Error::New(env, failure.what());
+  error.Set("errno", Napi::Number::New(env, -failure.error()));
+  return error;
+}
+
+// Runs `call`, turning a Failure into an Error.
 template <typename Call>
 Napi::Value translating(Napi::Env env, Call call) {
-  const auto toError = [env](int error, const char* message) {
-    Napi::Error thrown = Napi::Error::New(env, message);
-    thrown.Set("errno", Napi::Number::New(env, -error));
-    return thrown;
-  };
   try {
     return call();
   } catch (const Failure& failure) {
-    throw toError(failure.error(), failure.what());
+    throw errorOf(env, failure);
   } catch (const std::bad_alloc&) {
-    throw toError(ENOMEM, "out of memory");
+    throw errorOf(env, {ENOMEM, "out of memory"});
   }
 }
 

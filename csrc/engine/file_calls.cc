@@ -29,7 +29,7 @@ class CallArguments {
   std::shared_ptr<DiskFile> file() { return files_.onDisk(next<uint32_t>()); }
 
   Location location() {
-    Location location{file(), {}, next<uint32_t>(), next<Identity>()};
+    Location location{file(), {}, next<uint32_t>(), next<Identity>(), account()};
     const std::string path = text();
     for (size_t start = 0; !path.empty() && start <= path.size();) {
       const size_t end = std::min(path.find('/', start), path.size());
@@ -41,6 +41,14 @@ class CallArguments {
   }
 
  private:
+  std::shared_ptr<const Account> account() {
+    const auto count = next<uint32_t>();
+    if (count == 0) return nullptr;
+    auto account = std::make_shared<Account>(Account{next<uid_t>(), next<gid_t>(), {}});
+    for (uint32_t index = 2; index < count; index++) account->groups.push_back(next<gid_t>());
+    return account;
+  }
+
   ConstBytes take(size_t bytes) {
     require(bytes <= rest_.size());
     return std::exchange(rest_, rest_.subspan(bytes)).first(bytes);

@@ -6,7 +6,9 @@ namespace dafs {
 
 // The calls that move no file data, and their arguments. lib/storage/native/file-call.ts has the
 // same numbers. A file is a uint32_t. A text is a uint32_t length and then bytes. A location is a
-// file, a uint32_t anchor depth, an Identity, and a text of names joined by '/'.
+// file, a uint32_t anchor depth, an Identity, an account, and a text of names joined by '/'. An
+// account is a uint32_t count and so many more: none for the server's own, or a user and its
+// groups.
 enum class FileCall : uint32_t {
   kOpenRoot = 1,         // text; gives its uniqueMountOf
   kClose = 2,            // file

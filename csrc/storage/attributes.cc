@@ -1,8 +1,10 @@
 #include "storage/attributes.h"
 
 #include <sys/statvfs.h>
+#include <sys/syscall.h>
 #include <sys/xattr.h>
 
+#include <algorithm>
 #include <climits>
 
 namespace dafs {
@@ -15,6 +17,22 @@ void fill(std::string& data, size_t room, Call call) {
   std::string filled(room, '\0');
   filled.resize(static_cast<size_t>(check(call(filled.data(), room), "cannot read an attribute")));
   data = std::move(filled);
+}
+
+// Before Linux 5.8 the kernel answers only for the real user. The mode must do then, without ACLs.
+bool isAllowed(Walk& walk, int wanted) {
+  constexpr long kAccessAt2 = 439;
+  const std::string self = walk.self();
+  const Account* account = ActingAs::current();
+  if (account == nullptr) return faccessat(AT_FDCWD, self.c_str(), wanted, AT_EACCESS) == 0;
+  if (syscall(kAccessAt2, AT_FDCWD, self.c_str(), wanted, AT_EACCESS) == 0) return true;
+  if (errno != ENOSYS) return false;
+  const struct statx& file = walk.status().attributes;
+  const bool isInGroup =
+      account->group == file.stx_gid ||
+      std::count(account->groups.begin(), account->groups.end(), file.stx_gid) > 0;
+  const int others = isInGroup ? 3 : 0;
+  return ((file.stx_mode >> (account->user == file.stx_uid ? 6 : others)) & wanted) != 0;
 }
 
 }  // namespace
@@ -44,12 +62,9 @@ void readLink(Walk& walk, PathResult& result) {
 }
 
 void checkAccess(Walk& walk, PathResult& result) {
-  const std::string self = walk.self();
   uint32_t allowed = 0;
   for (const int wanted : {R_OK, W_OK, X_OK}) {
-    if (faccessat(AT_FDCWD, self.c_str(), wanted, AT_EACCESS) == 0) {
-      allowed |= static_cast<uint32_t>(wanted);
-    }
+    if (isAllowed(walk, wanted)) allowed |= static_cast<uint32_t>(wanted);
   }
   result.add(allowed);
 }

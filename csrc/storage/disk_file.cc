@@ -110,17 +110,21 @@ IoResult DiskFile::read(Parts into, uint64_t position) {
   return result;
 }
 
-IoResult DiskFile::write(Parts from, uint64_t position) {
+IoResult DiskFile::write(Parts from, uint64_t position) try {
+  const ActingAs writer(opener.get());
   const IoResult result =
       transferAll(from, position, [this](const iovec* parts, int count, off_t at) {
         return pwritev(descriptor(), parts, count, at);
       });
   if (result.bytes == 0) return {result.error == 0 && lengthOf(from) > 0 ? EIO : result.error};
   return {0, result.bytes};
+} catch (const Failure& failure) {
+  return {failure.error()};
 }
 
 // One call, so that the kernel makes it atomic also against writers outside this server.
-IoResult DiskFile::append(Parts from) {
+IoResult DiskFile::append(Parts from) try {
+  const ActingAs writer(opener.get());
   const size_t length = lengthOf(from);
   const ssize_t count = retryOnInterrupt([&] {
     return pwritev2(descriptor(), from.data(), static_cast<int>(from.size()), -1, RWF_APPEND);
@@ -138,6 +142,8 @@ IoResult DiskFile::append(Parts from) {
     return {EIO};  // somebody else has written behind it, or the disk fails
   }
   return {refusal == EDQUOT || refusal == EFBIG ? refusal : ENOSPC};
+} catch (const Failure& failure) {
+  return {failure.error()};
 }
 
 int DiskFile::advise(uint64_t position, uint64_t length, int advice) const {

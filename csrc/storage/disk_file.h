@@ -2,6 +2,7 @@
 
 #include <atomic>
 
+#include "storage/account.h"
 #include "storage/file.h"
 #include "storage/file_status.h"
 
@@ -41,6 +42,9 @@ class DiskFile final : public File {
   int close();
   // False if closing may write data back, or free the blocks of a file that has no name.
   [[nodiscard]] bool closesAtOnce() const;
+
+  // Writes are made as this account, so that they clear set-id bits and count against its quota.
+  std::shared_ptr<const Account> opener;
 
  private:
   bool endsBy(uint64_t position);

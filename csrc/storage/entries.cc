@@ -74,6 +74,7 @@ void removeEntry(Walk& walk, Removal removal, PathResult& result) {
 
 void renameEntry(Walk& walk, const Location& source, PathResult& result) {
   Walk from(source);
+  from.stepToAnchor();
   const char* oldName = from.stepToParent();
   const uint64_t before = changeOf(from.descriptor());
   changeEntry(walk, result, [&](int directory, const char* name) {
@@ -84,6 +85,7 @@ void renameEntry(Walk& walk, const Location& source, PathResult& result) {
 
 void linkEntry(Walk& walk, const Location& source, PathResult& result) {
   Walk from(source);
+  from.stepToAnchor();
   from.stepToEnd();
   changeEntry(walk, result, [&](int directory, const char* name) {
     // AT_EMPTY_PATH would need a privilege.
@@ -92,6 +94,7 @@ void linkEntry(Walk& walk, const Location& source, PathResult& result) {
 }
 
 void listEntries(const DiskFile& directory, const ListRequest& request, PathResult& result) {
+  const ActingAs opener(directory.opener.get());
   const int fd = directory.descriptor();
   if (lseek(fd, static_cast<off_t>(request.offset), SEEK_SET) < 0) throw Failure(ESPIPE, "lseek");
   // Room for the largest dirent64 after the last byte that the kernel may fill.

@@ -99,6 +99,7 @@ void openFile(Walk& walk, const Location& location, uint32_t flags, mode_t mode,
     walk.stepToEnd();
     reopen(walk, flags, result);
   }
+  if (result.file) result.file->opener = location.account;
   result.add(change);
 }
 

@@ -76,6 +76,12 @@ void Walk::stepTo(size_t depth) {
   }
 }
 
+void Walk::stepToAnchor() {
+  if (location_.anchorDepth == 0) return;
+  const ActingAs server(nullptr);
+  stepTo(location_.anchorDepth);
+}
+
 const char* Walk::stepToParent() {
   const std::string& name = nameAt(location_.names.size() - 1);
   stepTo(location_.names.size() - 1);

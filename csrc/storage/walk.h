@@ -10,12 +10,14 @@
 namespace dafs {
 
 // Names under `base`. The first `anchorDepth` of them are where a file handle's object was last
-// seen: unless they lead to `anchor`, the result is ESTALE.
+// seen: unless they lead to `anchor`, the result is ESTALE. As with a descriptor, the way to the
+// anchor needs no permission; all that follows is done as `account`, if there is one.
 struct Location {
   std::shared_ptr<DiskFile> base;
   std::vector<std::string> names;
   size_t anchorDepth = 0;
   Identity anchor;
+  std::shared_ptr<const Account> account;
 };
 
 struct PathResult {
@@ -52,6 +54,7 @@ class Walk {
   // Returns an errno value, or zero.
   int tryStep();
   // These throw Failure.
+  void stepToAnchor();
   void stepToEnd() { stepTo(location_.names.size()); }
   // Stops in the directory of the last name, and returns that name.
   const char* stepToParent();
@@ -61,6 +64,8 @@ class Walk {
   PathResult run(Action action) {
     PathResult result;
     try {
+      stepToAnchor();
+      const ActingAs caller(location_.account.get());
       action(result);
     } catch (const Failure& failure) {
       result.error = failure.error();

@@ -13,8 +13,8 @@ enum class CompletionKind : uint32_t {
   kMessage = 1,      // id: connection. The payload is the message.
   kDone = 2,         // id: the tag of a command
   kEstablished = 3,  // id: connection
-  kAccepted = 4,     // id: connection; value: listener; flags: the peer's user id, if known
-  kClosed = 5,       // id: connection. The payload says why.
+  kAccepted = 4,  // id: connection; value: listener; flags and payload: a Peer's user and details
+  kClosed = 5,    // id: connection. The payload says why.
 };
 
 inline constexpr uint32_t kEndOfFile = 1;  // in the flags of a read

@@ -30,7 +30,10 @@ Provider& Network::provider(TransportKind kind) {
 }
 
 uint32_t Network::connect(TransportKind kind, const Endpoint& endpoint) {
-  const std::shared_ptr<Connection> connection = provider(kind).connect(endpoint);
+  return adopt(provider(kind).connect(endpoint));
+}
+
+uint32_t Network::adopt(const std::shared_ptr<Connection>& connection) {
   connections_.emplace(connection->id(), connection);
   return connection->id();
 }
@@ -67,12 +70,12 @@ uint32_t Network::nextId() {
 }
 
 void Network::accept(const std::shared_ptr<Connection>& connection, uint32_t listenerId,
-                     uint32_t user) {
-  connections_.emplace(connection->id(), connection);
+                     const Peer& peer) {
   completions_.push({.kind = CompletionKind::kAccepted,
-                     .id = connection->id(),
+                     .id = adopt(connection),
                      .value = listenerId,
-                     .flags = user});
+                     .flags = peer.user},
+                    bytesOfText(peer.details));
 }
 
 void Network::retire(std::shared_ptr<Connection> connection) {

@@ -11,6 +11,13 @@ namespace dafs {
 // lib/transport/records.ts has the same numbers.
 enum class TransportKind : uint32_t { kTcp = 0, kShm = 1, kRdma = 2 };
 
+// What the kernel says of the other end of a connection.
+struct Peer {
+  uint32_t user = kUnknownUser;
+  // On shm, its group ids, the main one first, in decimal with spaces between. Else its address.
+  std::string details;
+};
+
 // The connections and listeners of one thread, by number, and what they share.
 class Network : Pinned {
  public:
@@ -24,6 +31,8 @@ class Network : Pinned {
   void shutDown();
 
   uint32_t connect(TransportKind kind, const Endpoint& endpoint);
+  // Takes in a connection that was made without a provider.
+  uint32_t adopt(const std::shared_ptr<Connection>& connection);
   Listening listen(TransportKind kind, const Endpoint& endpoint);
   void stopListening(uint32_t listenerId);
   // Null once the connection has closed.
@@ -37,7 +46,7 @@ class Network : Pinned {
   [[nodiscard]] CompletionQueue& completions() const { return completions_; }
   [[nodiscard]] const std::shared_ptr<StagingPool>& plainStaging() const { return plainStaging_; }
   uint32_t nextId();
-  void accept(const std::shared_ptr<Connection>& connection, uint32_t listenerId, uint32_t user);
+  void accept(const std::shared_ptr<Connection>& connection, uint32_t listenerId, const Peer& peer);
   void retire(std::shared_ptr<Connection> connection);
   void scheduleFlush(std::shared_ptr<Connection> connection);
 

@@ -5,6 +5,7 @@
 #include <optional>
 #include <string>
 
+#include "base/descriptor.h"
 #include "base/failure.h"
 #include "transport/completion_queue.h"
 #include "transport/limits.h"
@@ -82,6 +83,8 @@ class Connection : public std::enable_shared_from_this<Connection>, Pinned {
   // Offers memory to the peer. Nothing, if this provider cannot reach that kind of memory.
   virtual std::optional<RemoteBuffer> registerMemory(const std::shared_ptr<Memory>& memory) = 0;
   virtual void deregister(uint32_t key) = 0;
+  // Where the peer's memory is mapped here, offering more than this breaks the connection.
+  virtual void limitPeerMemory(uint64_t /*bytes*/) {}
 
   // Lends a buffer for write() and read().
   void stage(size_t bytes, StagingPool::Ready ready);
@@ -146,5 +149,13 @@ std::unique_ptr<Provider> makeShmProvider(Network& network);
 // Loads the RDMA libraries. Throws, naming the cause, where RDMA cannot work.
 std::unique_ptr<Provider> makeVerbsProvider(Network& network);
 extern const bool kBuiltWithVerbs;
+
+// A connection with the framing of tcp, and a socket at which its bytes come out and go in, for
+// the caller to carry them some other way.
+struct Tunnel {
+  std::shared_ptr<Connection> connection;
+  Descriptor end;
+};
+Tunnel openTunnel(Network& network, Role role);
 
 }  // namespace dafs

@@ -1,10 +1,13 @@
 #include "transport/socket.h"
 
+#include <arpa/inet.h>
 #include <netdb.h>
 #include <netinet/in.h>
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
 #include <sys/un.h>
+
+#include <array>
 
 namespace dafs {
 namespace {
@@ -45,6 +48,12 @@ SocketAddress SocketAddress::local(const std::string& path) {
   return address;
 }
 
+SocketAddress SocketAddress::from(const sockaddr_storage& storage) {
+  SocketAddress address;
+  address.storage_ = storage;
+  return address;
+}
+
 SocketAddress SocketAddress::ownOf(int socket) {
   SocketAddress address;
   check(getsockname(socket, address.get(), &address.size_), "cannot name a socket");
@@ -67,6 +76,12 @@ ConstBytes SocketAddress::host() const {
   return family() == AF_INET
              ? bytesOf(storage_).subspan(offsetof(sockaddr_in, sin_addr), sizeof(in_addr))
              : bytesOf(storage_).subspan(offsetof(sockaddr_in6, sin6_addr), sizeof(in6_addr));
+}
+
+std::string SocketAddress::hostText() const {
+  std::array<char, INET6_ADDRSTRLEN> text{};
+  inet_ntop(family(), host().data(), text.data(), text.size());
+  return text.data();
 }
 
 Descriptor openSocket(int family, int type) {

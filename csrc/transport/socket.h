@@ -12,6 +12,7 @@ class SocketAddress {
  public:
   static SocketAddress internet(const Endpoint& endpoint);
   static SocketAddress local(const std::string& path);
+  static SocketAddress from(const sockaddr_storage& storage);
   static SocketAddress ownOf(int socket);
   static SocketAddress peerOf(int socket);
 
@@ -20,6 +21,7 @@ class SocketAddress {
   [[nodiscard]] uint16_t port() const;
   // The 4 or 16 bytes of an internet host.
   [[nodiscard]] ConstBytes host() const;
+  [[nodiscard]] std::string hostText() const;
   // NOLINTNEXTLINE(cppcoreguidelines-pro-type-reinterpret-cast): as the socket interface demands
   sockaddr* get() { return reinterpret_cast<sockaddr*>(&storage_); }
 

@@ -2,7 +2,7 @@ import { inspect } from 'node:util';
 
 import { z } from 'zod';
 
-import { invalidType, invalidValue } from './errors.js';
+import { invalidType, invalidValue, printable } from './errors.js';
 
 function editDistance(from: string, to: string): number {
   let row = Array.from({ length: to.length + 1 }, (_, index) => index);
@@ -17,19 +17,28 @@ function editDistance(from: string, to: string): number {
   return row[to.length] ?? 0;
 }
 
+/** What is wrong with these is not shown, since it may be a password or a key. */
+const SECRET = /^(auth|tls)\b/;
+
+/** A function by its name; anything else, such as a file, as it is given. */
+export function titleOf(caller: string): string {
+  return /^\w+$/.test(caller) ? `${caller}()` : caller;
+}
+
 function unknownOption(
   caller: string,
   key: string,
   known: readonly string[],
   at: string,
 ): TypeError {
-  const distanceTo = (name: string): number => editDistance(key.toLowerCase(), name.toLowerCase());
-  const [nearest] = known.toSorted((a, b) => distanceTo(a) - distanceTo(b));
+  const distanceTo = (name: string): number =>
+    editDistance(key.slice(0, 64).toLowerCase(), name.toLowerCase());
+  const [nearest = ''] = known.toSorted((a, b) => distanceTo(a) - distanceTo(b));
   const advice =
-    nearest !== undefined && distanceTo(nearest) <= Math.max(2, key.length / 3)
+    distanceTo(nearest) <= Math.max(2, key.length / 3)
       ? `Did you mean '${nearest}'?`
-      : `The options are ${known.join(', ')}.`;
-  return invalidValue(`${caller}() has no option ${inspect(at + key)}. ${advice}`);
+      : `The options are ${known.join(', ')}.${known.length > 1 ? ` The nearest is '${nearest}'.` : ''}`;
+  return invalidValue(`${titleOf(caller)} has no option ${inspect(at + key)}. ${advice}`);
 }
 
 /** Refuses an options object with a key that is not `known`. Cheap enough for every request. */
@@ -60,10 +69,11 @@ export function parseOptions<Schema extends z.ZodObject>(
   checkKeys(caller, options, Object.keys(schema.shape), at);
   const parsed = schema.safeParse(options, { reportInput: true });
   if (parsed.success) return parsed.data;
-  const problems = parsed.error.issues.map(
-    ({ path, message, input }) =>
-      `The option '${at}${path.join('.')}' of ${caller}() must be ${message}. Received ${inspect(input)}`,
-  );
+  const problems = parsed.error.issues.map(({ path, message, input }) => {
+    const name = at + printable(path.join('.'));
+    const received = SECRET.test(name) ? '' : `. Received ${inspect(input)}`;
+    return `The option '${name}' of ${titleOf(caller)} must be ${message}${received}`;
+  });
   throw invalidValue(problems.join('\n'));
 }
 
@@ -88,3 +98,29 @@ export const durationMs = z.custom<number>(
 );
 
 export const abortSignal = z.instanceof(AbortSignal, { error: 'an AbortSignal' });
+
+export function isObject(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}
+
+/** For options within options, which are then parsed by themselves. */
+export function objectOr(
+  expected: string,
+  isOther: (value: unknown) => boolean = () => false,
+): z.ZodType {
+  return z.custom((value) => isObject(value) || isOther(value), expected);
+}
+
+export const flagOrObject = objectOr(
+  'true, false or an object',
+  (value) => typeof value === 'boolean',
+);
+
+export function wholeNumber(least: number, most: number): z.ZodInt {
+  const expected = `a whole number from ${least} to ${most}`;
+  return z.int(expected).min(least, expected).max(most, expected);
+}
+
+export function callback<T>(): z.ZodType<T> {
+  return z.custom<T>((value) => typeof value === 'function', 'a function');
+}

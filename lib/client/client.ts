@@ -217,7 +217,8 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
   /** Zeroed, page-aligned, registered memory: the server reads and writes it directly. */
   allocate(bytes: number): Buffer {
     checkInteger('bytes', bytes, 1, bufferLimits.MAX_LENGTH);
-    return this.#withMemory('allocate', () => this.#link.regions.allocate(bytes));
+    const { regions, staging } = this.#link;
+    return this.#withMemory('allocate', () => regions.allocate(bytes, staging.growthBytes));
   }
 
   /** Registers memory of your own, until `free()`. Over shm its data is still copied once. */

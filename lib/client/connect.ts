@@ -34,6 +34,12 @@ async function establish(
   );
 }
 
+function explained(error: DafsError): DafsError {
+  if (error.code !== 'ECONNRESET' || error.cause !== undefined) return error;
+  const causes = 'it may speak only dafs+tls://, or have too many callers (its limits.handshakes)';
+  return new DafsError(error.code, `${error.reason} before there was a session: ${causes}`);
+}
+
 /** @internal As `connect`, in a world of the caller's choosing. */
 export async function connectIn(
   world: World,
@@ -41,7 +47,7 @@ export async function connectIn(
   options: ConnectOptions = {},
 ): Promise<Client> {
   const target = parseUrl(url);
-  const settings = parseConnectOptions(options);
+  const settings = parseConnectOptions(options, target);
   const { signal, connectTimeoutMs } = settings;
   checkSignal(signal);
 
@@ -54,12 +60,14 @@ export async function connectIn(
   } catch (error) {
     const givenUp = new DafsError('ECANCELED', 'connecting was given up');
     dialer.cancel(givenUp);
-    const where = settings.socketPath ?? formatUrl(target.host, target.port) + toText(target.path);
-    throw error instanceof DafsError ? error.during('connect', where) : error;
+    const where =
+      settings.socketPath ??
+      formatUrl(target.host, target.port, target.isSecure) + toText(target.path);
+    throw error instanceof DafsError ? explained(error).during('connect', where) : error;
   }
 }
 
-/** Connects to `dafs://host[:port][/directory]`. The directory becomes the client's root. */
+/** Connects to `dafs://[user@]host[:port][/directory]`, or `dafs+tls://…`. The directory becomes the client's root. */
 export function connect(url: string | URL, options?: ConnectOptions): Promise<Client> {
   return connectIn(realWorld, url, options);
 }

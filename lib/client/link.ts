@@ -48,7 +48,7 @@ export class Link {
     standing: Standing,
   ) {
     setMaxListeners(0, this.ended.signal);
-    this.regions = new Regions(session.connection);
+    this.regions = new Regions(session.connection, () => session.limits.registeredBytes);
     this.staging = new Staging(this.regions, STAGING_ARENAS[session.connection.transport]);
     this.clock = origin.world.clock;
     this.batcher = new Batcher(

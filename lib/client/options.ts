@@ -2,8 +2,25 @@ import { endianness } from 'node:os';
 
 import { z } from 'zod';
 
-import { abortSignal, durationMs, flag, oneOf, parseOptions, text } from '../base/options.js';
+import { invalidValue } from '../base/errors.js';
+import {
+  abortSignal,
+  durationMs,
+  flag,
+  objectOr,
+  oneOf,
+  parseOptions,
+  text,
+} from '../base/options.js';
+import { type DafsUrl } from '../base/url.js';
 import { type Transport } from '../transport/connection.js';
+import {
+  type AuthSettings,
+  type ClientAuthOptions,
+  type ClientTlsOptions,
+  parseAuth,
+  parseTls,
+} from './session/auth-options.js';
 
 export interface ConnectOptions {
   /** Default: `'auto'`, the fastest that works. A named one fails rather than fall back. */
@@ -24,6 +41,10 @@ export interface ConnectOptions {
   connectTimeoutMs?: number | undefined;
   /** Reach the server through this Unix socket, instead of the URL's host and port. */
   socketPath?: string | undefined;
+  /** Default: as the kernel, or the certificate, says who this is. */
+  auth?: ClientAuthOptions | undefined;
+  /** For a `dafs+tls://` URL. Default: trust Node's own authorities. */
+  tls?: ClientTlsOptions | undefined;
   /** Aborts connecting. */
   signal?: AbortSignal | undefined;
 }
@@ -40,11 +61,19 @@ const schema = z.object({
   endOnTimeout: flag.default(false),
   connectTimeoutMs: durationMs.default(10_000),
   socketPath: text.optional(),
+  auth: objectOr('an object, such as { password }').default({}),
+  tls: objectOr('an object, such as { ca }').optional(),
   signal: abortSignal.optional(),
 });
 
-export type ClientSettings = z.output<typeof schema>;
+export type ClientSettings = Omit<z.output<typeof schema>, 'auth' | 'tls'> & {
+  auth: AuthSettings;
+  tls: ClientTlsOptions;
+};
 
-export function parseConnectOptions(options: ConnectOptions): ClientSettings {
-  return parseOptions('connect', schema, options);
+export function parseConnectOptions(options: ConnectOptions, url: DafsUrl): ClientSettings {
+  const { auth, tls, ...rest } = parseOptions('connect', schema, options);
+  if (url.isSecure && rest.transport === 'rdma')
+    throw invalidValue("RDMA is not encrypted, so with dafs+tls:// transport cannot be 'rdma'");
+  return { ...rest, auth: parseAuth(auth, url), tls: parseTls(tls, url) };
 }

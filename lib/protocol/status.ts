@@ -4,6 +4,10 @@ import { codeOfErrno, DafsError } from '../base/errors.js';
 
 type Row = readonly [number: number, code: string, reason?: string];
 
+function beyond(what: string, limit: string): string {
+  return `the server allows no more ${what} (its limits.${limit})`;
+}
+
 // Draft section 7. Each status has the `code` that a caller sees, and a reason where the system's
 // description of that code would mislead.
 const TABLE = {
@@ -31,12 +35,19 @@ const TABLE = {
   // Named by the draft, but given no number.
   NOT_AUTHENTICATED: [1000, 'EAUTH', 'the session is not authenticated'],
   NO_PARTIAL_INFO: [1001, 'ENOENT'],
-  WHOA_COWBOY: [1002, 'ENOBUFS', 'the server has no room for more batch requests now'],
+  WHOA_COWBOY: [1002, 'ENOBUFS', beyond('batch requests now', 'batchRequests')],
   BATCH_REQUEST_NOT_FOUND: [1003, 'ESRCH', 'the server has no such batch request'],
   LOCK_BROKEN: [1004, 'ELOCKBROKEN', 'the holder of a persistent lock died; lock with `repair`'],
   // Extensions.
   FENCED: [1005, 'EFENCED', 'this client is not on the fence list'],
   IN_DOUBT: [1006, 'EINDOUBT', 'the server cannot tell whether the change is on its disk'],
+  CLID_TAKEN: [1007, 'EBUSY', 'a client of another user has this clientId'],
+  NEEDS_CERTIFICATE: [1008, 'EAUTH', 'the server wants a client certificate that it trusts'],
+  SESSION_LIMIT: [1009, 'ENOBUFS', beyond('sessions', 'sessions or limits.sessionsPerUser')],
+  OPEN_LIMIT: [1010, 'EMFILE', beyond('open files', 'opens or limits.opensPerUser')],
+  LOCK_LIMIT: [1011, 'ENOLCK', beyond('locks', 'locks or limits.locksPerUser')],
+  DEPTH_LIMIT: [1012, 'ENAMETOOLONG', beyond('directories in one path', 'pathDepth')],
+  CREDENTIAL_LIMIT: [1013, 'ENOBUFS', beyond('credentials', 'credentials')],
 
   BADHANDLE: [10001, 'ESTALE', 'the server does not know the file handle'],
   BAD_COOKIE: [10003, 'EINVAL'],
@@ -84,12 +95,12 @@ const TABLE = {
   CHAIN_BROKEN: [15010, 'ECANCELED'],
   GSS_CONTINUE_INIT: [15011, 'EPROTO'],
   BAD_SESSION: [15012, 'EPROTO'],
-  NO_CREDS: [15013, 'EACCES'],
+  NO_CREDS: [15013, 'EACCES', 'the server does not know those credentials'],
   CRHAND_CONFLICT: [15014, 'EPROTO'],
   DENYDISP_CONFLICT: [15015, 'EBUSY'],
   DENYDISP_NOTSUPP: [15016, 'ENOTSUP'],
   KEY_MISMATCH: [15017, 'EBUSY', 'the file is open with another share key'],
-  WRITE_TOOBIG: [15018, 'EFBIG', 'it is more than the server takes at once'],
+  WRITE_TOOBIG: [15018, 'EFBIG', beyond('bytes at once', 'transferBytes')],
   BACK_CHANNEL_UNUSABLE: [15019, 'EIO'],
   CHKSUM: [15020, 'EBADMSG', 'a checksum did not match: data was damaged on its way'],
 } as const satisfies Record<string, Row>;

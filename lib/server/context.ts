@@ -3,12 +3,16 @@ import { type Clock } from '../base/clock.js';
 import { type Gates } from '../base/gate.js';
 import { type CreditBudget } from '../protocol/credit-budget.js';
 import { type Namespace } from '../storage/namespace.js';
-import { type Admission } from './admission.js';
+import { type Admission } from './auth/admission.js';
+import { type ExportRules } from './auth/rights.js';
 import { type Claims } from './clients/claims.js';
 import { type Clients } from './clients/clients.js';
 import { type Grace } from './clients/grace.js';
 import { type Fences } from './fences.js';
 import { type FileStates } from './files/file-states.js';
+import { type Handshakes } from './limits/handshakes.js';
+import { type Limits } from './limits/limits.js';
+import { type Quotas } from './limits/quotas.js';
 import { type Locks } from './locks/locks.js';
 import { type ResponseCache } from './once/responses.js';
 import { type ServerStats } from './server.js';
@@ -18,17 +22,29 @@ import { type Upgrades } from './upgrades.js';
 
 export type Counters = Pick<
   ServerStats,
-  'requests' | 'bytesRead' | 'bytesWritten' | 'gatheredWrites' | 'notices' | 'appendSyncs'
+  | 'requests'
+  | 'bytesRead'
+  | 'bytesWritten'
+  | 'gatheredWrites'
+  | 'notices'
+  | 'appendSyncs'
+  | 'refusedLogins'
 >;
 
 /** What all of a server's sessions share. */
 export interface ServerContext {
+  /** With the server's own permissions, and no rules. A request has a `store` of its own. */
   readonly store: Namespace;
+  /** By the name of the export. */
+  readonly rules: ReadonlyMap<ByteString, ExportRules>;
   readonly state: ServerState;
   readonly clock: Clock;
   readonly leaseMs: number;
   readonly budget: CreditBudget;
   readonly admission: Admission;
+  readonly limits: Limits;
+  readonly handshakes: Handshakes;
+  readonly quotas: Quotas;
   readonly upgrades: Upgrades;
   /** Those that have connected, by id. */
   readonly sessions: Map<ByteString, Session>;

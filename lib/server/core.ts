@@ -4,7 +4,9 @@ import { Gates } from '../base/gate.js';
 import { CreditBudget, type CreditPolicy } from '../protocol/credit-budget.js';
 import { type Namespace } from '../storage/namespace.js';
 import { type Connection } from '../transport/connection.js';
-import { type Admission } from './admission.js';
+import { type Peer } from '../transport/peer.js';
+import { type Admission } from './auth/admission.js';
+import { type ExportRules } from './auth/rights.js';
 import { Claims } from './clients/claims.js';
 import { Clients } from './clients/clients.js';
 import { Grace } from './clients/grace.js';
@@ -12,6 +14,9 @@ import { type Counters, type ServerContext } from './context.js';
 import { Fences } from './fences.js';
 import { FileStates } from './files/file-states.js';
 import { closeOpen } from './files/shares.js';
+import { Handshakes } from './limits/handshakes.js';
+import { type Limits } from './limits/limits.js';
+import { Quotas } from './limits/quotas.js';
 import { Locks } from './locks/locks.js';
 import { ResponseCache } from './once/responses.js';
 import { settleIntents } from './once/settle.js';
@@ -24,12 +29,16 @@ const DRAIN_MS = 2000;
 
 export type CoreParts = Pick<
   ServerContext,
-  'store' | 'state' | 'clock' | 'leaseMs' | 'admission' | 'onFault'
+  'store' | 'rules' | 'limits' | 'state' | 'clock' | 'leaseMs' | 'admission' | 'onFault'
 > & { credits: CreditPolicy };
 
 /** A server but for its listeners. It knows the disk, the network and time only through its parts. */
 export class Core implements ServerContext {
   readonly store: Namespace;
+  readonly rules: ReadonlyMap<ByteString, ExportRules>;
+  readonly limits: Limits;
+  readonly handshakes: Handshakes;
+  readonly quotas: Quotas;
   readonly state: ServerState;
   readonly clock: Clock;
   readonly leaseMs: number;
@@ -53,12 +62,17 @@ export class Core implements ServerContext {
     gatheredWrites: 0,
     notices: 0,
     appendSyncs: 0,
+    refusedLogins: 0,
   };
   /** From being accepted until all their work has ended. */
   private readonly accepted = new Set<Session>();
 
   private constructor(parts: CoreParts) {
     this.store = parts.store;
+    this.rules = parts.rules;
+    this.limits = parts.limits;
+    this.handshakes = new Handshakes(parts.clock, parts.limits);
+    this.quotas = new Quotas(parts.limits);
     this.state = parts.state;
     this.clock = parts.clock;
     this.leaseMs = parts.leaseMs;
@@ -82,9 +96,8 @@ export class Core implements ServerContext {
     return core;
   }
 
-  /** `user` is the peer's user id, if the kernel has told us. */
-  accept(connection: Connection, user: number | undefined): void {
-    const session = new Session(this, connection, user);
+  accept(connection: Connection, peer: Peer): void {
+    const session = new Session(this, connection, peer);
     this.accepted.add(session);
     void session.finished.then(() => this.accepted.delete(session));
   }
@@ -121,6 +134,7 @@ export class Core implements ServerContext {
       session.connection.close();
     };
     const cancelTimer = this.clock.after(DRAIN_MS, cut);
+    if (session.state === 'authenticating') cut(); // which could take as long as a callback likes
     await session.drain();
     cancelTimer();
     cut();

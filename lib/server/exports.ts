@@ -1,5 +1,6 @@
 // Opens the exports, each with its state.
 import { realpath, stat } from 'node:fs/promises';
+import { resolve } from 'node:path';
 
 import { type ByteString, toByteString } from '../base/byte-string.js';
 import { type Clock } from '../base/clock.js';
@@ -11,6 +12,8 @@ import { checkOutside, chosenStateDirectory, defaultStateDirectory } from '../st
 import { DirectoryStore } from '../storage/directory/directory-store.js';
 import { MemoryStore } from '../storage/memory/memory-store.js';
 import { type Export, Namespace } from '../storage/namespace.js';
+import { actsAsCallers } from './auth/principal.js';
+import { type CoreParts } from './core.js';
 import { checkUndoLogs } from './locks/lock-records.js';
 import { type ExportSettings, type ServerSettings } from './options.js';
 import { ExportState } from './state/export-state.js';
@@ -31,6 +34,7 @@ async function realRootOf(path: string): Promise<string> {
 async function stateDirectoriesOf(
   all: Named[],
   stateDir: string | undefined,
+  secrets: readonly (string | undefined)[],
 ): Promise<Map<ExportSettings, string>> {
   const roots: string[] = [];
   const directories = new Map<ExportSettings, string>();
@@ -45,7 +49,15 @@ async function stateDirectoriesOf(
     );
     roots.push(root);
   }
-  for (const directory of directories.values()) checkOutside(directory, roots);
+  for (const directory of directories.values())
+    checkOutside(
+      'The state directory',
+      directory,
+      roots,
+      'Choose one outside with stateDir (--state-dir)',
+    );
+  for (const path of secrets)
+    if (path) checkOutside('The file', resolve(path), roots, 'Move it out');
   return directories;
 }
 
@@ -64,16 +76,19 @@ async function loadState(path: string, clock: Clock): Promise<ExportState> {
 }
 
 export async function openExports(
-  { exports, stateDir }: ServerSettings,
+  { exports, stateDir, auth }: ServerSettings,
   clock: Clock,
-): Promise<{ store: Namespace; state: ServerState }> {
+): Promise<Pick<CoreParts, 'store' | 'rules' | 'state'>> {
   const all: Named[] = exports instanceof Map ? [...exports] : [[undefined, exports]];
-  const directories = await stateDirectoriesOf(all, stateDir);
+  const secrets = typeof auth === 'object' ? [auth.passwordFile, auth.kerberos?.keytab] : [];
+  const directories = await stateDirectoriesOf(all, stateDir, secrets);
+  // As in a tmpfs, or else users other than the server's own could make nothing in it.
+  const memoryMode = auth !== undefined && actsAsCallers() ? 0o1777 : 0o755;
   const opened = new Map<ByteString, Export>();
   const states = new Map<FileHandle, ExportState>();
   const loaded: ExportState[] = [];
   const openStore = async (settings: ExportSettings): Promise<Export['store']> => {
-    if (!('root' in settings)) return new MemoryStore(settings.maxBytes);
+    if (!('root' in settings)) return MemoryStore.empty(settings.maxBytes, memoryMode);
     const state = await loadState(directories.get(settings) as string, clock);
     loaded.push(state);
     await checkUndoLogs(state);
@@ -92,5 +107,9 @@ export async function openExports(
     for (const { journal } of loaded) await journal.close();
     throw error;
   }
-  return { store: new Namespace(opened.get('') ?? opened), state: new ServerState(states, clock) };
+  return {
+    store: new Namespace(opened.get('') ?? opened),
+    rules: new Map(all.map(([name = '', settings]) => [toByteString(name), settings])),
+    state: new ServerState(states, clock),
+  };
 }

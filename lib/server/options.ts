@@ -3,25 +3,52 @@ import { inspect } from 'node:util';
 
 import { z } from 'zod';
 
+import { type Account, accountSchema } from '../auth/account.js';
 import { invalidValue, printable } from '../base/errors.js';
-import { flag, oneOf, parseOptions, text } from '../base/options.js';
+import {
+  flag,
+  isObject,
+  objectOr,
+  parseOptions,
+  text,
+  titleOf,
+  wholeNumber,
+} from '../base/options.js';
 import { DEFAULT_PORT } from '../base/url.js';
 import { MAX_LEASE_MS, MIN_LEASE_MS } from '../protocol/procedures/locks.js';
 import { isName } from '../storage/store.js';
+import {
+  type AccessOptions,
+  accessSchema,
+  type AuthSettings,
+  parseAuth,
+  parseTls,
+  type ServerAuthOptions,
+  type ServerTlsOptions,
+  type TlsSettings,
+} from './auth/options.js';
+import { type ExportRules, USUAL_RULES } from './auth/rights.js';
+import { type LimitOptions, type Limits, limitsSchema } from './limits/limits.js';
 
 export interface MemoryOptions {
   /** The most that data, names and attributes may take. Default: half of the host's memory. */
   maxBytes?: number | undefined;
 }
 
-/** Give one of `root` and `memory`. */
+/** Give one of `root` and `memory`. For one of `exports`, the rest are by default as the server's. */
 export interface ExportOptions {
   /** The directory to export. */
   root?: string | undefined;
   /** Export files that are kept in the server's memory, and go when it does. */
   memory?: boolean | MemoryOptions | undefined;
-  /** Refuse every change. Default, for one of `exports`: as the server's. */
+  /** Refuse every change. */
   readOnly?: boolean | undefined;
+  /** Who may do what. Default: all who get in, as far as the files' permissions allow. */
+  access?: AccessOptions | undefined;
+  /** On a server that runs as root, with `auth`: root acts as `anonymous`. Default: true. */
+  rootSquash?: boolean | undefined;
+  /** Also for users who have no account on this host. Default: 65534 and 65534. */
+  anonymous?: Account | undefined;
 }
 
 /** Give one of `root`, `memory` and `exports`. */
@@ -42,10 +69,11 @@ export interface ServeOptions extends ExportOptions {
   /** How long a silent client keeps its locks, and the longest grace period. Default: 15000. */
   leaseMs?: number | undefined;
   /** `'none'` admits anyone. Default: only the server's own user and root, on this host. */
-  auth?: 'none' | undefined;
+  auth?: 'none' | ServerAuthOptions | undefined;
+  /** The port then speaks only `dafs+tls://`, and RDMA is not offered. */
+  tls?: ServerTlsOptions | undefined;
+  limits?: LimitOptions | undefined;
 }
-
-const PORT = 'a whole number from 0 to 65535';
 
 const LEASE = `a number of milliseconds from ${MIN_LEASE_MS} to ${MAX_LEASE_MS}`;
 
@@ -59,33 +87,45 @@ const memorySchema = z.object({
     .default(() => Math.floor(totalmem() / 2)),
 });
 
-function objectOr(expected: string, isOther: (value: unknown) => boolean): z.ZodType {
-  const isObject = (value: unknown): boolean =>
-    typeof value === 'object' && value !== null && !Array.isArray(value);
-  return z.custom((value) => isObject(value) || isOther(value), expected);
-}
-
 const exportSchema = z.object({
   root: text.optional(),
   memory: objectOr('true or { maxBytes }', (value) => typeof value === 'boolean').optional(),
   readOnly: flag.optional(),
+  access: objectOr('{ read, write, fence }').optional(),
+  rootSquash: flag.optional(),
+  anonymous: objectOr('{ uid, gid }').optional(),
 });
 
 const schema = exportSchema.extend({
-  exports: objectOr('an object with an entry for each name', () => false).optional(),
+  exports: objectOr('an object with an entry for each name').optional(),
   host: text.default('127.0.0.1'),
-  port: z.int(PORT).min(0, PORT).max(65535, PORT).default(DEFAULT_PORT),
+  port: wholeNumber(0, 65535).default(DEFAULT_PORT),
   socketPath: text.optional(),
   stateDir: text.optional(),
   leaseMs: z.number(LEASE).min(MIN_LEASE_MS, LEASE).max(MAX_LEASE_MS, LEASE).default(15_000),
-  auth: oneOf('none').optional(),
+  auth: objectOr(
+    "'none', or an object such as { passwordFile }",
+    (value) => value === 'none',
+  ).optional(),
+  tls: objectOr('{ cert, key }').optional(),
+  limits: objectOr('an object').default({}),
 });
 
-export type ExportSettings = ({ root: string } | { maxBytes: number }) & { readOnly: boolean };
+type Policy = ExportRules & { readOnly: boolean };
 
-export type ServerSettings = Omit<z.output<typeof schema>, keyof ExportOptions | 'exports'> & {
+export type ExportSettings = ({ root: string } | { maxBytes: number }) & Policy;
+
+export interface ServerSettings extends Pick<
+  z.output<typeof schema>,
+  'host' | 'port' | 'socketPath' | 'stateDir' | 'leaseMs'
+> {
   exports: ExportSettings | Map<string, ExportSettings>;
-};
+  auth: AuthSettings | 'none' | undefined;
+  tls: TlsSettings | undefined;
+  limits: Limits;
+}
+
+type Given = z.output<typeof exportSchema>;
 
 function checkJustOne(what: string, choices: Record<string, unknown>): void {
   if (Object.values(choices).filter(Boolean).length === 1) return;
@@ -93,44 +133,72 @@ function checkJustOne(what: string, choices: Record<string, unknown>): void {
   throw invalidValue(`${what} needs exactly one of the options ${names.join(', ')}`);
 }
 
-function settingsOf(
-  { root, memory, readOnly = false }: z.output<typeof exportSchema>,
-  at: string,
-): ExportSettings {
-  if (root !== undefined) return { root, readOnly };
+function policyOf(caller: string, given: Given, at: string, usual: Policy): Policy {
+  const { access, anonymous, readOnly = usual.readOnly, rootSquash = usual.rootSquash } = given;
   return {
-    ...parseOptions('serve', memorySchema, memory === true ? {} : memory, `${at}memory.`),
     readOnly,
+    rootSquash,
+    access: access ? parseOptions(caller, accessSchema, access, `${at}access.`) : usual.access,
+    anonymous: anonymous
+      ? parseOptions(caller, accountSchema, anonymous, `${at}anonymous.`)
+      : usual.anonymous,
   };
 }
 
+function settingsOf(caller: string, given: Given, at: string, policy: Policy): ExportSettings {
+  const { root, memory } = given;
+  if (root !== undefined) return { root, ...policy };
+  const size = parseOptions(caller, memorySchema, memory === true ? {} : memory, `${at}memory.`);
+  return { ...size, ...policy };
+}
+
 function parseExport(
+  caller: string,
   name: string,
   options: unknown,
-  readOnly: boolean | undefined,
+  usual: Policy,
 ): ExportSettings {
   if (!isName(name) || Buffer.byteLength(name) > 255) {
     throw invalidValue(`The name of an export must be a file name. Received ${inspect(name)}`);
   }
   const at = `exports.${printable(name)}.`;
-  const own = parseOptions(
-    'serve',
-    exportSchema,
-    typeof options === 'string' ? { root: options } : options,
-    at,
-  );
+  const whole = typeof options === 'string' ? { root: options } : options;
+  const own = parseOptions(caller, exportSchema, whole, at);
   checkJustOne(`The export ${inspect(name)}`, { root: own.root, memory: own.memory });
-  return settingsOf({ ...own, readOnly: own.readOnly ?? readOnly }, at);
+  return settingsOf(caller, own, at, policyOf(caller, own, at, usual));
 }
 
-export function parseServeOptions(options: ServeOptions): ServerSettings {
-  const { root, memory, readOnly, exports, ...rest } = parseOptions('serve', schema, options);
-  checkJustOne('serve()', { root, memory, exports });
-  if (!exports) return { ...rest, exports: settingsOf({ root, memory, readOnly }, '') };
+function parseExports(caller: string, given: z.output<typeof schema>): ServerSettings['exports'] {
+  const { root, memory, exports } = given;
+  checkJustOne(titleOf(caller), { root, memory, exports });
+  const policy = policyOf(caller, given, '', { ...USUAL_RULES, readOnly: false });
+  if (!exports) return settingsOf(caller, given, '', policy);
   const named = Object.entries(exports).map(
-    ([name, each]) => [name, parseExport(name, each, readOnly)] as const,
+    ([name, each]) => [name, parseExport(caller, name, each, policy)] as const,
   );
   if (named.length === 0)
-    throw invalidValue("The option 'exports' of serve() must name at least one");
-  return { ...rest, exports: new Map(named) };
+    throw invalidValue(`The option 'exports' of ${titleOf(caller)} must name at least one`);
+  return new Map(named);
+}
+
+/** Errors blame `caller`, which may also be a file. */
+export function parseServeOptions(options: ServeOptions, caller = 'serve'): ServerSettings {
+  const given = parseOptions(caller, schema, options);
+  const { host, port, socketPath, stateDir, leaseMs } = given;
+  const tls = given.tls ? parseTls(caller, given.tls) : undefined;
+  return {
+    host: host.replace(/^\[(.*)\]$/, '$1'),
+    port,
+    socketPath,
+    stateDir,
+    leaseMs,
+    exports: parseExports(caller, given),
+    auth: isObject(given.auth)
+      ? parseAuth(caller, given.auth, tls)
+      : given.auth === 'none'
+        ? 'none'
+        : undefined,
+    tls,
+    limits: parseOptions(caller, limitsSchema, given.limits, 'limits.'),
+  };
 }

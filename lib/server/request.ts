@@ -11,6 +11,7 @@ import {
   wireMemory,
   Writer,
 } from '../protocol/wire.js';
+import { type Namespace } from '../storage/namespace.js';
 import { type StoreFile } from '../storage/store.js';
 import { type DoneListener, type Outcome } from '../transport/engine.js';
 import { MAX_MESSAGE_BYTES } from '../transport/limits.js';
@@ -33,6 +34,9 @@ export interface Handler {
   run(request: Request): void;
 }
 
+/** Who asks. */
+export type Caller = Pick<Request, 'session' | 'store'>;
+
 /** The request in progress on one stream. The object serves all of that stream's requests. */
 export class Request implements DoneListener {
   busy = false;
@@ -47,6 +51,8 @@ export class Request implements DoneListener {
   /** Not OK if the request is to be refused without being run. */
   verdict: number = Status.OK;
   chain: Chain | undefined;
+  /** The files as its credentials find them. Whatever is done for the caller goes through this. */
+  store!: Namespace;
   /** Whether the response cache may have something for this stream. */
   hasResponse = false;
   /** Of a response that has been erased, but may still be on the disk; or -1. */

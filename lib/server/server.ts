@@ -6,9 +6,11 @@ import { formatUrl } from '../base/url.js';
 import { type CreditPolicy } from '../protocol/credit-budget.js';
 import { socketNameOf } from '../protocol/procedures/session.js';
 import { type Address, type Transport } from '../transport/connection.js';
-import { Listener } from '../transport/listener.js';
+import { type Accepted, Listener } from '../transport/listener.js';
+import { sourceOf } from '../transport/peer.js';
 import { resolveHost } from '../transport/resolve-host.js';
-import { Admission } from './admission.js';
+import { Admission } from './auth/admission.js';
+import { type TlsSettings } from './auth/options.js';
 import { Core } from './core.js';
 import { openExports } from './exports.js';
 import { parseServeOptions, type ServeOptions, type ServerSettings } from './options.js';
@@ -17,6 +19,10 @@ export interface ServerStats {
   /** What clients can connect over. */
   transports: Transport[];
   sessions: number;
+  /** Connections that have no session yet. */
+  handshakes: number;
+  /** How often a caller has failed to authenticate. */
+  refusedLogins: number;
   /** How many requests all sessions together may have in progress now. */
   credits: number;
   openFiles: number;
@@ -43,7 +49,10 @@ export interface Server extends AsyncDisposable {
   close(): Promise<void>;
 }
 
-const CREDITS: CreditPolicy = { total: 16384, floor: 8, ceiling: 128 };
+/** Every session that there may be can count on its floor. */
+function creditsFor({ limits }: ServerSettings): CreditPolicy {
+  return { total: 16 * Math.max(limits.sessions, limits.handshakes, 1024), floor: 8, ceiling: 128 };
+}
 
 function warn(error: unknown): void {
   process.emitWarning(asError(error));
@@ -52,7 +61,7 @@ function warn(error: unknown): void {
 class RunningServer implements Server {
   url = '';
   readonly #core: Core;
-  readonly #listeners: Listener[] = [];
+  readonly #listeners: { close(): void }[] = [];
   #closed: Promise<void> | undefined;
 
   constructor(core: Core) {
@@ -61,11 +70,17 @@ class RunningServer implements Server {
 
   static async start(settings: ServerSettings, credits: CreditPolicy): Promise<Server> {
     const [address = settings.host] = await resolveHost(settings.host);
-    const admission = new Admission(settings.auth === 'none');
-    admission.checkListeningOn(address);
+    const admission = new Admission({
+      auth: settings.auth,
+      requiresCertificate: settings.tls?.requiresCertificate ?? false,
+      clock: systemClock,
+      onFault: warn,
+    });
+    await admission.prepare(address);
     const parts = {
       clock: systemClock,
       leaseMs: settings.leaseMs,
+      limits: settings.limits,
       admission,
       credits,
       onFault: warn,
@@ -74,7 +89,7 @@ class RunningServer implements Server {
       await Core.start({ ...parts, ...(await openExports(settings, systemClock)) }),
     );
     try {
-      server.#listenEverywhere({ address, port: settings.port }, settings.socketPath);
+      await server.#listenEverywhere(address, settings);
     } catch (error) {
       await server.close();
       throw error;
@@ -87,6 +102,7 @@ class RunningServer implements Server {
     return {
       transports: upgrades.rdmaPort === 0 ? ['shm', 'tcp'] : ['shm', 'rdma', 'tcp'],
       sessions: [...sessions.values()].filter(({ state }) => state === 'authenticated').length,
+      handshakes: this.#core.handshakes.count,
       credits: budget.granted,
       openFiles: files.openCount,
       locks: [...locks.active].reduce((sum, state) => sum + state.locks.length, 0),
@@ -103,11 +119,23 @@ class RunningServer implements Server {
     return this.close();
   }
 
-  #listenEverywhere({ address, port }: Address, socketPath: string | undefined): void {
+  readonly #accept: Accepted = (connection, peer) => {
+    this.#core.accept(connection, peer);
+  };
+
+  async #listenEverywhere(address: string, settings: ServerSettings): Promise<void> {
     const { upgrades } = this.#core;
-    this.url = formatUrl(address, this.#listen('tcp', { address, port }));
+    const { host, port, socketPath, tls } = settings;
+    // A certificate is for the name, and seldom for the address.
+    this.url = tls
+      ? formatUrl(host, await this.#listenWithTls({ address, port }, tls), true)
+      : formatUrl(address, this.#listen('tcp', { address, port }));
     this.#listen('shm', { address: socketNameOf(upgrades.socketId), port: 0 });
     if (socketPath !== undefined) this.#listen('shm', { address: resolve(socketPath), port: 0 });
+    if (tls) {
+      upgrades.rdmaProblem = 'it would not be encrypted';
+      return;
+    }
     try {
       // A port of its own, because iWARP shares TCP's.
       upgrades.rdmaPort = this.#listen('rdma', { address, port: 0 });
@@ -119,15 +147,27 @@ class RunningServer implements Server {
 
   #listen(transport: Transport, where: Address): number {
     try {
-      const listener = new Listener(transport, where, (connection, user) => {
-        this.#core.accept(connection, user);
-      });
+      const listener = new Listener(transport, where, this.#accept);
       this.#listeners.push(listener);
       return listener.port;
     } catch (error) {
       const name = transport === 'shm' ? where.address : formatUrl(where.address, where.port);
       throw error instanceof DafsError ? error.during('listen', name) : error;
     }
+  }
+
+  async #listenWithTls(where: Address, { material }: TlsSettings): Promise<number> {
+    const { TlsListener } = await import('../transport/tls.js');
+    const { handshakes } = this.#core;
+    const listener = new TlsListener(
+      material,
+      (peer, close) => handshakes.enter(sourceOf(peer), close),
+      this.#accept,
+    );
+    this.#listeners.push(listener);
+    return listener.listen(where).catch((error: unknown) => {
+      throw (error as DafsError).during('listen', formatUrl(where.address, where.port, true));
+    });
   }
 
   async #shutDown(): Promise<void> {
@@ -139,12 +179,13 @@ class RunningServer implements Server {
 /** @internal As `serve`, with a credit budget of the caller's choosing. */
 export async function serveWithCredits(
   options: ServeOptions,
-  credits: CreditPolicy,
+  credits?: CreditPolicy,
 ): Promise<Server> {
-  return RunningServer.start(parseServeOptions(options), credits);
+  const settings = parseServeOptions(options);
+  return RunningServer.start(settings, credits ?? creditsFor(settings));
 }
 
-/** Exports files over TCP, shared memory and, where there is a device, RDMA. */
+/** Exports files over TCP or TLS, shared memory and, where there is a device, RDMA. */
 export function serve(options: ServeOptions): Promise<Server> {
-  return serveWithCredits(options, CREDITS);
+  return serveWithCredits(options);
 }

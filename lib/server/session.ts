@@ -15,11 +15,17 @@ import {
 } from '../protocol/header.js';
 import { changesState } from '../protocol/procedure.js';
 import { APPEND_DIRECT, WRITE_DIRECT } from '../protocol/procedures/data.js';
+import { type AuthRequest } from '../protocol/procedures/security.js';
 import { Refusal, Status } from '../protocol/status.js';
 import { type WireMemory } from '../protocol/wire.js';
+import { type Namespace } from '../storage/namespace.js';
 import { type DirectTarget } from '../storage/store.js';
 import { type Connection, type ConnectionHandler } from '../transport/connection.js';
+import { type Peer, sourceOf } from '../transport/peer.js';
 import { RemoteBuffers } from '../transport/remote-buffers.js';
+import { type Login } from './auth/admission.js';
+import { type Principal } from './auth/principal.js';
+import { filesFor } from './auth/rights.js';
 import { Batches } from './batch/batches.js';
 import { Chain } from './chain.js';
 import { type Introduction } from './clients/clients.js';
@@ -36,10 +42,8 @@ import { type Ticket } from './upgrades.js';
 const REQUEST = requestHeader.offsets;
 const RESPONSE = responseHeader.offsets;
 
-/** How long a connection may stay without an authenticated session. */
-const HANDSHAKE_MS = 30_000;
-
-export type SessionState = 'new' | 'connected' | 'joining' | 'authenticated' | 'ended';
+export type SessionState =
+  'new' | 'connected' | 'authenticating' | 'joining' | 'authenticated' | 'ended';
 
 /** The server's end of one connection: checks each request's header, and sends each reply. */
 export class Session implements ConnectionHandler {
@@ -49,7 +53,12 @@ export class Session implements ConnectionHandler {
   littleEndian = true;
   ticket: Ticket | undefined;
   introduction: Introduction | undefined;
-  // These three are there by the time that it is authenticated.
+  login: Login | undefined;
+  authType: AuthRequest['type'] | undefined;
+  // These five are there by the time that it is authenticated.
+  principal!: Principal;
+  /** The files as the principal finds them. */
+  store!: Namespace;
   client!: KnownClient;
   opens!: OpenTable;
   responses!: Responses;
@@ -69,26 +78,26 @@ export class Session implements ConnectionHandler {
   private byteOrderKnown = false;
   private accepting = true;
   private isAttached = false;
+  private isCounted = false;
+  private endHandshake: (() => void) | undefined;
   private readonly onEnd = new Set<(refusal: Refusal) => void>();
   private noteClosed!: () => void;
 
   constructor(
     readonly server: ServerContext,
     readonly connection: Connection,
-    /** The peer's user id, if the kernel has told us. */
-    public user: number | undefined,
+    public peer: Peer,
   ) {
     this.batches = new Batches(this);
     this.evictor = new Evictor(server.store);
     this.target = { connection, buffers: new RemoteBuffers(), checksummed: false };
     this.account = server.budget.open();
-    const cancelTimer = server.clock.after(HANDSHAKE_MS, () => {
-      if (this.state !== 'authenticated') connection.close();
-    });
-    this.finished = new Promise<void>((resolve) => (this.noteClosed = resolve))
-      .then(cancelTimer)
-      .then(() => this.release());
+    this.finished = new Promise<void>((resolve) => (this.noteClosed = resolve)).then(() =>
+      this.release(),
+    );
+    if (connection.transport === 'shm') connection.limitPeerMemory(0);
     connection.handler = this;
+    this.beginHandshake();
   }
 
   /** Grants the first credits. Returns their number, or 0 if the budget has none left. */
@@ -99,11 +108,34 @@ export class Session implements ConnectionHandler {
     return this.account.limit;
   }
 
-  attach(client: KnownClient, responses: Responses): void {
+  attach(principal: Principal, client: KnownClient, responses: Responses): void {
+    this.principal = principal;
+    this.store = filesFor(this.server, principal, principal.account);
+    this.server.quotas.chargeSession(principal.id, 1);
+    this.isCounted = true;
     this.client = client;
     this.opens = client.opens;
     this.responses = responses;
     this.isAttached = true;
+  }
+
+  noteAuthenticated(): void {
+    this.state = 'authenticated';
+    this.endHandshake?.();
+    this.endHandshake = undefined;
+    if (this.connection.transport === 'shm')
+      this.connection.limitPeerMemory(this.server.limits.registeredBytes);
+  }
+
+  endLogin(): void {
+    this.login?.abandon();
+    this.login = undefined;
+  }
+
+  /** Ends the session. Its connection can stay for as long as one that has not authenticated. */
+  dismiss(): void {
+    this.end();
+    if (this.accepting) this.beginHandshake();
   }
 
   /** For a wait that depends on other clients: it ends, with a Refusal, when the session does. */
@@ -117,7 +149,7 @@ export class Session implements ConnectionHandler {
 
   /** The client wants no more of the session, nor of its responses. */
   async disconnect(): Promise<void> {
-    this.end();
+    this.dismiss();
     this.batches.flush();
     if (!this.isAttached) return;
     this.server.responses.discard(this.responses);
@@ -165,6 +197,7 @@ export class Session implements ConnectionHandler {
   onClose(): void {
     this.accepting = false;
     this.end();
+    this.endHandshake?.();
     for (const request of this.streams) request.chain?.break();
     this.server.sessions.delete(this.id);
     this.batches.close();
@@ -209,8 +242,17 @@ export class Session implements ConnectionHandler {
     return posted;
   };
 
+  private beginHandshake(): void {
+    this.endHandshake ??= this.server.handshakes.enter(sourceOf(this.peer), () => {
+      this.connection.close();
+    });
+  }
+
   private end(): void {
     this.state = 'ended';
+    this.endLogin();
+    if (this.isCounted) this.server.quotas.chargeSession(this.principal.id, -1);
+    this.isCounted = false;
     for (const reject of this.onEnd) reject(new Refusal(Status.ILLEGAL_STATE));
     this.onEnd.clear();
   }
@@ -279,7 +321,10 @@ export class Session implements ConnectionHandler {
     }
     const wish = view.getUint16(at + REQUEST.desiredCredits, littleEndian);
     if (this.account && wish > 0) this.server.budget.setWish(this.account, wish);
-    if (view.getUint32(at + REQUEST.credential) !== 0) return Status.NO_CREDS;
+    const credential = view.getInt32(at + REQUEST.credential, true);
+    const store = credential === 0 ? this.store : this.client.credentials.filesOf(credential);
+    if (!store) return Status.NO_CREDS;
+    request.store = store;
     return request.handler ? Status.OK : Status.NOTSUPP;
   }
 

@@ -2,7 +2,7 @@ import { FIRST_MESSAGE_BYTES, HEADER_BYTES } from '../protocol/header.js';
 import { WRITE_INLINE } from '../protocol/procedures/data.js';
 import { type Terms } from '../protocol/procedures/session.js';
 import { alignUp } from '../protocol/wire.js';
-import { MAX_MESSAGE_BYTES } from '../transport/limits.js';
+import { type Limits } from './limits/limits.js';
 
 /** Room for any fixed section with a short name. */
 const MIN_MESSAGE_BYTES = 512;
@@ -27,20 +27,22 @@ function settle(asked: number, byDefault: number, least: number, most: number): 
   return Math.min(Math.max(asked === 0 ? byDefault : asked - (asked % 8), least), most);
 }
 
-export function settleMessageBytes(asked: number): number {
-  return settle(asked, MAX_MESSAGE_BYTES, MIN_MESSAGE_BYTES, MAX_MESSAGE_BYTES);
+export function settleMessageBytes(asked: number, { messageBytes }: Limits): number {
+  const most = messageBytes - (messageBytes % 8);
+  return settle(asked, most, MIN_MESSAGE_BYTES, most);
 }
 
 /** The server's answer to what a client asks for, but for the credits (draft section 6.2.1). */
-export function negotiate(asked: Terms): Terms {
-  const maxRequestBytes = settleMessageBytes(asked.maxRequestBytes);
+export function negotiate(asked: Terms, limits: Limits): Terms {
+  const maxRequestBytes = settleMessageBytes(asked.maxRequestBytes, limits);
   return {
     ...INITIAL_TERMS,
     checksums: asked.checksums,
     responseCache: asked.responseCache,
+    maxCredentials: Math.min(asked.maxCredentials || Infinity, limits.credentials),
     backControlChannel: asked.backControlChannel,
     maxRequestBytes,
-    maxResponseBytes: settleMessageBytes(asked.maxResponseBytes),
+    maxResponseBytes: settleMessageBytes(asked.maxResponseBytes, limits),
     inlineWriteHeaderBytes: settle(
       alignUp(asked.inlineWriteHeaderBytes, 8),
       DEFAULT_WRITE_HEADER_BYTES,

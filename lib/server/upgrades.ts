@@ -2,12 +2,13 @@ import { randomBytes } from 'node:crypto';
 
 import { type ByteString } from '../base/byte-string.js';
 import { TOKEN_BYTES } from '../protocol/procedures/session.js';
+import { type Peer } from '../transport/peer.js';
 
 export interface Ticket {
   readonly token: ByteString;
   readonly proof: ByteString;
-  /** Who asked for it, as the kernel reports it. */
-  readonly user: number | undefined;
+  /** Who asked for it. */
+  readonly peer: Peer;
 }
 
 function newToken(): ByteString {
@@ -22,8 +23,8 @@ export class Upgrades {
   rdmaProblem = '';
   private readonly tickets = new Map<ByteString, Ticket>();
 
-  issue(user: number | undefined): Ticket {
-    const ticket = { token: newToken(), proof: newToken(), user };
+  issue(peer: Peer): Ticket {
+    const ticket = { token: newToken(), proof: newToken(), peer };
     this.tickets.set(ticket.token, ticket);
     return ticket;
   }

@@ -43,12 +43,17 @@ export function chosenStateDirectory(stateDir: string, exportName: string | unde
 }
 
 /** Nothing lies outside '/', so that export is let be. */
-export function checkOutside(stateDirectory: string, realRoots: readonly string[]): void {
-  const real = `${realPathOf(stateDirectory)}/`;
+export function checkOutside(
+  what: string,
+  path: string,
+  realRoots: readonly string[],
+  advice: string,
+): void {
+  const real = `${realPathOf(path)}/`;
   const root = realRoots.find((each) => real.startsWith(`${each}/`));
   if (root === undefined) return;
   throw invalidValue(
-    `The state directory '${printable(stateDirectory)}' lies inside the export '${printable(root)}', ` +
-      'where clients could change it. Choose one outside with stateDir (--state-dir)',
+    `${what} '${printable(path)}' lies inside the export '${printable(root)}', ` +
+      `where clients could change it. ${advice}`,
   );
 }

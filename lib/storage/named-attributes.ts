@@ -89,17 +89,25 @@ class Copy extends MemoryFile {
   }
 }
 
-export class NamedAttributes implements Store {
+/** What is the same for all users. */
+class Common {
   readonly root = randomBytes(STORE_ID_BYTES).toString('latin1');
-  private readonly key = randomBytes(32);
-  private readonly verifier = randomBytes(8);
-  private readonly known = new RecentMap<FileHandle, Attribute>(HANDLES_KEPT);
-  private readonly space = new Space(MAX_OPEN_BYTES);
+  readonly key = randomBytes(32);
+  readonly verifier = randomBytes(8);
+  readonly known = new RecentMap<FileHandle, Attribute>(HANDLES_KEPT);
+  readonly space = new Space(MAX_OPEN_BYTES);
+}
+
+export class NamedAttributes implements Store {
+  readonly root: FileHandle;
 
   constructor(
     private readonly files: Store,
     private readonly checkWritable: (file: FileHandle) => void,
-  ) {}
+    readonly common = new Common(),
+  ) {
+    this.root = common.root;
+  }
 
   directoryOf(file: FileHandle): FileHandle {
     return this.handleOf({ file });
@@ -107,7 +115,7 @@ export class NamedAttributes implements Store {
 
   /** The file that an attribute, or a directory of them, belongs to. */
   ownerOf(handle: FileHandle): FileHandle | undefined {
-    return this.known.get(handle)?.file;
+    return this.common.known.get(handle)?.file;
   }
 
   async lookUp(directory: FileHandle, names: readonly ByteString[]): Promise<Found> {
@@ -155,7 +163,7 @@ export class NamedAttributes implements Store {
     const value = replaces ? undefined : await this.valueOf(file, name, request);
     let isChanged = value === undefined || request.truncate === true;
 
-    const number = this.space.createFile();
+    const number = this.common.space.createFile();
     const onChange = (): void => {
       isChanged = true;
     };
@@ -168,7 +176,7 @@ export class NamedAttributes implements Store {
       }
     };
     const copy: Copy = new Copy(
-      { handle: this.handleOf(attribute), verifier: this.verifier, onChange, onClose },
+      { handle: this.handleOf(attribute), verifier: this.common.verifier, onChange, onClose },
       number,
     );
     if (value && !request.truncate) {
@@ -189,7 +197,7 @@ export class NamedAttributes implements Store {
   }
 
   close(): void {
-    this.space.close();
+    this.common.space.close();
   }
 
   readonly readLink = notSupported;
@@ -236,7 +244,7 @@ export class NamedAttributes implements Store {
   }
 
   private find(handle: FileHandle, names: readonly ByteString[]): Attribute {
-    const start = this.known.get(handle);
+    const start = this.common.known.get(handle);
     refuseUnless(start !== undefined, Status.FHEXPIRED);
     const [name] = names;
     if (name === undefined) return start;
@@ -247,12 +255,12 @@ export class NamedAttributes implements Store {
   }
 
   private handleOf(attribute: Attribute): FileHandle {
-    const digest = createHmac('sha512', this.key).update(
+    const digest = createHmac('sha512', this.common.key).update(
       attribute.file + (attribute.name ?? ''),
       'latin1',
     );
     const handle = (this.root + digest.digest('binary')).slice(0, fileHandle.size);
-    this.known.set(handle, attribute);
+    this.common.known.set(handle, attribute);
     return handle;
   }
 }

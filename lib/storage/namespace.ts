@@ -1,6 +1,7 @@
 import { constants } from 'node:fs';
 
 import { type Summary, summaryOf } from '../protocol/procedures/stat.js';
+import { type Account } from '../auth/account.js';
 import { type ByteString } from '../base/byte-string.js';
 import { type FileSystemAttributes } from '../protocol/attributes.js';
 import { type Advice } from '../protocol/hints.js';
@@ -12,6 +13,7 @@ import {
   type Answer,
   type AttributeChanges,
   deeperBy,
+  type ExportedStore,
   type FileRange,
   type Found,
   type ListRequest,
@@ -26,9 +28,35 @@ import {
 } from './store.js';
 
 export interface Export {
+  readonly store: ExportedStore;
+  readonly readOnly: boolean;
+}
+
+/** What one caller may do in one export. */
+export interface Rights {
+  /** Whose permissions count, if not the server's own. */
+  readonly account: Account | undefined;
+  readonly read: boolean;
+  readonly write: boolean;
+  /** Undefined where that follows from the permissions of the file. */
+  readonly fence: boolean | undefined;
+}
+
+/** A server's one export has the name ''. */
+export type RightsOf = (exportName: ByteString) => Rights;
+
+interface Entry extends Rights {
   readonly store: Store;
   readonly readOnly: boolean;
 }
+
+interface View {
+  readonly whole: Namespace;
+  readonly rightsOf: RightsOf;
+  readonly maxDepth: number;
+}
+
+const ALL_RIGHTS: Rights = { account: undefined, read: true, write: true, fence: true };
 
 /** Enough for the names of any number of exports. */
 const HALL_BYTES = 2 ** 30;
@@ -39,23 +67,61 @@ const HALL_BYTES = 2 ** 30;
  */
 export class Namespace implements Store {
   readonly root: FileHandle;
-  private readonly byId = new Map<ByteString, Export>();
-  private readonly named: ReadonlyMap<ByteString, Export>;
-  private readonly namedAttributes = new NamedAttributes(this, (file) => {
-    this.writable(file);
-  });
+  private readonly byId = new Map<ByteString, Entry>();
+  private readonly named = new Map<ByteString, Entry>();
+  private readonly hall: Store | undefined;
+  private readonly namedAttributes: NamedAttributes;
 
-  constructor(exports: Export | ReadonlyMap<ByteString, Export>) {
-    this.named = 'store' in exports ? new Map() : exports;
-    const top = 'store' in exports ? exports : { store: hallOf(exports.keys()), readOnly: true };
-    this.root = top.store.root;
-    for (const each of [
-      top,
-      ...this.named.values(),
-      { store: this.namedAttributes, readOnly: false },
-    ]) {
-      this.byId.set(each.store.root.slice(0, STORE_ID_BYTES), each);
+  constructor(
+    private readonly exports: Export | ReadonlyMap<ByteString, Export>,
+    private readonly view?: View,
+  ) {
+    const add = (store: Store, readOnly: boolean, rights = ALL_RIGHTS): Entry => {
+      const entry = { store, readOnly, ...rights };
+      this.byId.set(store.root.slice(0, STORE_ID_BYTES), entry);
+      return entry;
+    };
+    const addExport = (name: ByteString, { store, readOnly }: Export): Entry => {
+      const rights = view?.rightsOf(name);
+      return add(rights?.account ? store.as(rights.account) : store, readOnly, rights);
+    };
+    if ('store' in exports) {
+      this.root = addExport('', exports).store.root;
+    } else {
+      this.hall = view?.whole.hall ?? hallOf(exports.keys());
+      this.root = add(this.hall, true).store.root;
+      for (const [name, each] of exports) this.named.set(name, addExport(name, each));
     }
+    const checkWritable = (file: FileHandle): void => {
+      this.writable(file);
+    };
+    const common = view?.whole.namedAttributes.common;
+    this.namedAttributes = new NamedAttributes(this, checkWritable, common);
+    add(this.namedAttributes, false);
+  }
+
+  /** The same files as one caller finds them, who may go at most so deep into an export. */
+  seenWith(rightsOf: RightsOf, maxDepth: number): Namespace {
+    return new Namespace(this.exports, { whole: this, rightsOf, maxDepth });
+  }
+
+  mayRead(handle: FileHandle): boolean {
+    return this.byId.get(handle.slice(0, STORE_ID_BYTES))?.read === true;
+  }
+
+  /** Throws a Refusal if the caller may not even read there. */
+  rightsAt(handle: FileHandle): Rights {
+    return this.exportOf(handle);
+  }
+
+  /** Whether it belongs to the account that the caller has in its export. */
+  async isOwn(file: FileHandle): Promise<boolean> {
+    const { account } = this.rightsAt(file);
+    return account?.uid === Number((await this.lookUp(file, [])).attributes.owner);
+  }
+
+  rootOf(handle: FileHandle): FileHandle {
+    return this.storeOf(handle).root;
   }
 
   async attributeDirectoryOf(file: FileHandle): Promise<FileHandle> {
@@ -66,14 +132,14 @@ export class Namespace implements Store {
 
   lookUp(directory: FileHandle, names: readonly ByteString[]): Answer<Found> {
     const entered = this.enter(directory, names);
-    if (!entered) return this.storeOf(directory).lookUp(directory, names);
+    if (!entered) return this.storeOf(directory, names.length).lookUp(directory, names);
     return deeperBy(1, () => this.lookUp(entered, names.slice(1)));
   }
 
   summarize(directory: FileHandle, names: readonly ByteString[]): Promise<Summary | number> {
     const entered = this.enter(directory, names);
     if (entered) return this.summarize(entered, names.slice(1));
-    const store = this.storeOf(directory);
+    const store = this.storeOf(directory, names.length);
     return (
       store.summarize?.(directory, names) ??
       Promise.resolve(store.lookUp(directory, names)).then(({ attributes }) =>
@@ -90,7 +156,7 @@ export class Namespace implements Store {
   async list(directory: FileHandle, request: ListRequest): Promise<Page> {
     const page = await this.storeOf(directory).list(directory, request);
     if (directory !== this.root || this.named.size === 0) return page;
-    for (const entry of page.entries)
+    for (const entry of page.entries.filter(({ name }) => this.named.get(name)?.read))
       entry.attributes = (await this.lookUp(directory, [entry.name])).attributes;
     return page;
   }
@@ -103,11 +169,8 @@ export class Namespace implements Store {
     const entered = this.enter(directory, names);
     if (entered) return deeperBy(1, () => this.open(entered, names.slice(1), request));
     const changes = request.write === true || request.create === true;
-    return (changes ? this.writable(directory) : this.storeOf(directory)).open(
-      directory,
-      names,
-      request,
-    );
+    if (changes) this.writable(directory);
+    return this.storeOf(directory, names.length).open(directory, names, request);
   }
 
   async create(
@@ -115,12 +178,12 @@ export class Namespace implements Store {
     name: ByteString,
     object: NewObject,
   ): Promise<{ file: FileHandle; changeInfo: ChangeInfo }> {
-    if (this.exportOf(directory).readOnly) {
+    if (this.isReadOnly(directory)) {
       // As on a read-only mount, so that `mkdir -p` gets past what is there.
       const [found] = await Promise.allSettled([(async () => this.lookUp(directory, [name]))()]);
       refuseUnless(found.status === 'rejected', Status.EXIST);
     }
-    return this.writable(directory).create(directory, name, object);
+    return this.writable(directory, 1).create(directory, name, object);
   }
 
   remove(directory: FileHandle, name: ByteString, removal: Removal): Answer<ChangeInfo> {
@@ -134,12 +197,12 @@ export class Namespace implements Store {
     name: ByteString,
   ): Answer<{ source: ChangeInfo; target: ChangeInfo }> {
     refuseUnless(this.storeOf(source) === this.storeOf(directory), Status.XDEV);
-    return this.writable(directory).rename(source, oldName, directory, name);
+    return this.writable(directory, 1).rename(source, oldName, directory, name);
   }
 
   link(file: FileHandle, directory: FileHandle, name: ByteString): Answer<ChangeInfo> {
     refuseUnless(this.storeOf(file) === this.writable(directory), Status.XDEV);
-    return this.writable(directory).link(file, directory, name);
+    return this.writable(directory, 1).link(file, directory, name);
   }
 
   setAttributes(file: FileHandle, changes: AttributeChanges): Answer<void> {
@@ -147,8 +210,8 @@ export class Namespace implements Store {
   }
 
   async access(file: FileHandle): Promise<number> {
-    const { store, readOnly } = this.exportOf(file);
-    return (await store.access(file)) & ~(readOnly ? constants.W_OK : 0);
+    const allowed = await this.storeOf(file).access(file);
+    return allowed & ~(this.isReadOnly(this.subjectOf(file)) ? constants.W_OK : 0);
   }
 
   describeFileSystem(file: FileHandle): Answer<FileSystemAttributes> {
@@ -234,7 +297,8 @@ export class Namespace implements Store {
   }
 
   isReadOnly(handle: FileHandle): boolean {
-    return this.exportOf(handle).readOnly;
+    const { readOnly, write } = this.exportOf(handle);
+    return readOnly || !write;
   }
 
   async close(): Promise<void> {
@@ -248,26 +312,34 @@ export class Namespace implements Store {
       : undefined;
   }
 
-  private exportOf(handle: FileHandle): Export {
+  private exportOf(handle: FileHandle): Entry {
     const found = this.byId.get(handle.slice(0, STORE_ID_BYTES));
     refuseUnless(found !== undefined, Status.BADHANDLE);
+    refuseUnless(found.read, Status.ACCES);
     return found;
   }
 
-  private storeOf(handle: FileHandle): Store {
-    return this.exportOf(handle).store;
+  /** For going so many names `deeper` than the handle. */
+  private storeOf(handle: FileHandle, deeper = 0): Store {
+    const { store } = this.exportOf(handle);
+    if (deeper > 0 && this.view && store !== this.namedAttributes) {
+      const depth = handle === store.root ? 0 : store.placeOf(handle).length;
+      refuseUnless(depth + deeper <= this.view.maxDepth, Status.DEPTH_LIMIT);
+    }
+    return store;
   }
 
-  private writable(handle: FileHandle): Store {
-    const { store, readOnly } = this.exportOf(handle);
+  private writable(handle: FileHandle, deeper = 0): Store {
+    const { readOnly, write } = this.exportOf(handle);
     refuseUnless(!readOnly, Status.ROFS);
-    return store;
+    refuseUnless(write, Status.ACCES);
+    return this.storeOf(handle, deeper);
   }
 }
 
 /** A store with an empty directory for each name. */
 function hallOf(names: Iterable<ByteString>): Store {
-  const hall = new MemoryStore(HALL_BYTES);
+  const hall = MemoryStore.empty(HALL_BYTES);
   for (const name of names)
     hall.create(hall.root, name, { type: ObjectType.DIRECTORY, mode: 0o755 });
   return hall;

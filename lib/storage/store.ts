@@ -1,5 +1,6 @@
 // What the server needs from wherever the files are. A method that fails gives a Refusal.
 import { type Summary } from '../protocol/procedures/stat.js';
+import { type Account } from '../auth/account.js';
 import { type ByteString } from '../base/byte-string.js';
 import { type FileAttributes, type FileSystemAttributes } from '../protocol/attributes.js';
 import { type Advice } from '../protocol/hints.js';
@@ -184,6 +185,11 @@ export interface Store {
   close(): Answer<void>;
 }
 
+export interface ExportedStore extends Store {
+  /** The same files, with the permissions of another user. What is opened writes as that user. */
+  as(account: Account): Store;
+}
+
 const NOT_A_NAME = /^\.{0,2}$|[/\0]/;
 
 export function isName(name: string): boolean {
@@ -242,4 +248,17 @@ export async function entryAt(
   name: ByteString,
 ): Promise<Found | undefined> {
   return (async () => store.lookUp(directory, [name]))().catch(ignoreDeadEnd);
+}
+
+/** As `entryAt`, before a change. Who may not look must not have an intent recorded either. */
+export async function entryToChange(
+  store: Store,
+  directory: FileHandle,
+  name: ByteString,
+): Promise<Found | undefined> {
+  return (async () => store.lookUp(directory, [name]))().catch((error: unknown) => {
+    if (error instanceof Refusal && error.status === Status.ACCES) throw error;
+    ignoreDeadEnd(error);
+    return undefined;
+  });
 }

@@ -28,12 +28,17 @@ export function addon(): Addon {
   return (loaded ??= load());
 }
 
-/** Runs a call into the addon, turning what it throws into a DafsError. */
+/** What the addon has thrown, as a DafsError if it has an errno. */
+export function fromNative(error: unknown): unknown {
+  if (error instanceof DafsError || !(error instanceof Error && 'errno' in error)) return error;
+  return new DafsError(codeOfErrno(Number(error.errno)), error.message);
+}
+
+/** Runs a call into the addon. */
 export function native<T>(call: (loadedAddon: Addon) => T): T {
   try {
     return call(addon());
   } catch (error) {
-    if (error instanceof DafsError || !(error instanceof Error && 'errno' in error)) throw error;
-    throw new DafsError(codeOfErrno(Number(error.errno)), error.message);
+    throw fromNative(error);
   }
 }

@@ -29,6 +29,8 @@ export interface SentCall {
 export class Channel {
   readonly window = new StreamWindow();
   checksums = false;
+  /** The handle of the credentials that every call is made with, as it lies in memory. */
+  credential = 0;
   private readonly inFlight = new Array<Call | undefined>(MAX_CREDITS).fill(undefined);
   /** For each stream, how many calls were sent before its latest. */
   private readonly order = new Float64Array(MAX_CREDITS);
@@ -68,7 +70,7 @@ export class Channel {
     view.setUint16(at + REQUEST.sequence, window.sequenceOf(stream), littleEndian);
     view.setFloat64(at + REQUEST.analyzer, 0, true);
     view.setUint32(at + REQUEST.checksum, 0);
-    view.setUint32(at + REQUEST.credential, 0);
+    view.setInt32(at + REQUEST.credential, this.credential, true);
     view.setUint32(at + REQUEST.procedure, call.procedure, littleEndian);
     view.setUint32(at + REQUEST.length, length, littleEndian);
     if (this.checksums) sealMessage(view, at, length);

@@ -4,6 +4,7 @@ import { addon, native } from './addon.js';
 import { type Endpoint, type Engine, engine, Interest, type Outcome } from './engine.js';
 import { MAX_MESSAGE_BYTES } from './limits.js';
 import { type Memory } from './memory.js';
+import { isLoopback } from './peer.js';
 import { Command, CompletionKind, Operation, TRANSPORT_NUMBERS } from './records.js';
 import { type RemoteBuffers } from './remote-buffers.js';
 
@@ -31,6 +32,10 @@ export interface Registration {
 /** A connection on any provider. csrc/transport/provider.h states the rules that all three keep. */
 export class Connection implements Endpoint {
   handler: ConnectionHandler | undefined;
+  /** Whether nobody on a network can read it: it is encrypted, or stays on this host. */
+  isPrivate = false;
+  /** Where JavaScript carries its bytes. It is called when there will be no more. */
+  carrier: (() => void) | undefined;
   /** Settles when the connection is made, or cannot be. */
   private connecting: { resolve(): void; reject(error: Error): void } | undefined;
   private readonly engine: Engine = engine();
@@ -54,19 +59,25 @@ export class Connection implements Endpoint {
       loaded.connect(TRANSPORT_NUMBERS[transport], to.address, to.port),
     );
     const connection = new Connection(id, transport);
+    connection.isPrivate = transport === 'shm' || isLoopback(to.address);
+    await connection.established(signal);
+    return connection;
+  }
+
+  /** For the side that connects. */
+  async established(signal: AbortSignal | undefined): Promise<void> {
     const giveUp = (): void => {
-      connection.close(signal?.reason as DafsError);
+      this.close(signal?.reason as DafsError);
     };
     signal?.addEventListener('abort', giveUp);
     try {
-      connection.setInterest(Interest.PATIENT);
-      await new Promise<void>((resolve, reject) => (connection.connecting = { resolve, reject }));
+      this.setInterest(Interest.PATIENT);
+      await new Promise<void>((resolve, reject) => (this.connecting = { resolve, reject }));
       // It may have closed again in the same batch, with no handler there to hear of it.
-      if (connection.closed) throw new DafsError('ECONNRESET', 'the peer closed the connection');
-      return connection;
+      if (this.closed) throw new DafsError('ECONNRESET', 'the peer closed the connection');
     } finally {
       signal?.removeEventListener('abort', giveUp);
-      connection.setInterest(Interest.NONE);
+      this.setInterest(Interest.NONE);
     }
   }
 
@@ -86,7 +97,14 @@ export class Connection implements Endpoint {
     return addon().setReceiveDepth(this.id, depth);
   }
 
-  setInterest(interest: number): void {
+  /** On shm, a peer that registers more than this is cut off. */
+  limitPeerMemory(bytes: number): void {
+    addon().limitPeerMemory(this.id, bytes);
+  }
+
+  setInterest(wanted: number): void {
+    // Polling would keep the carrier from running.
+    const interest = this.carrier && wanted === Interest.EAGER ? Interest.PATIENT : wanted;
     if (interest === this.interest || (this.closed && interest !== Interest.NONE)) return;
     this.engine.changeInterest(this.interest, interest);
     this.interest = interest;
@@ -144,6 +162,7 @@ export class Connection implements Endpoint {
     this.engine.endpoints.delete(this.id);
     this.setInterest(Interest.NONE);
     this.engine.run();
+    this.carrier?.();
     this.connecting?.reject(error);
     this.handler?.onClose(error);
   }

@@ -1,10 +1,10 @@
 import { addon, native } from './addon.js';
 import { type Address, Connection, type Transport } from './connection.js';
 import { type Endpoint, engine, Interest, type Outcome } from './engine.js';
+import { type Peer } from './peer.js';
 import { TRANSPORT_NUMBERS, UNKNOWN_USER } from './records.js';
 
-/** `user` is the peer's user id as the kernel reports it, if the peer is on this host. */
-export type Accepted = (connection: Connection, user: number | undefined) => void;
+export type Accepted = (connection: Connection, peer: Peer) => void;
 
 /** Accepts connections on one transport, and keeps the process alive until it is closed. */
 export class Listener implements Endpoint {
@@ -34,10 +34,13 @@ export class Listener implements Endpoint {
     // Only connections get messages.
   }
 
-  onEvent(_kind: number, id: number, { flags: user }: Outcome): void {
-    this.accepted(
-      new Connection(id, this.transport),
-      user === UNKNOWN_USER ? undefined : user >>> 0,
-    );
+  onEvent(_kind: number, id: number, { flags, memory, payloadAt, payloadBytes }: Outcome): void {
+    const user = flags === UNKNOWN_USER ? undefined : flags >>> 0;
+    const details = memory.bytes.toString('latin1', payloadAt, payloadAt + payloadBytes);
+    const peer =
+      this.transport === 'shm'
+        ? { user, groups: details.match(/\d+/g)?.map(Number) }
+        : { user, address: details };
+    this.accepted(new Connection(id, this.transport), peer);
   }
 }

@@ -1,7 +1,8 @@
 // The real server and clients, on simulated hosts, and what can befall them.
 import { connectIn } from '../../dist/client/connect.js';
 import { noteParted } from '../../dist/client/recovery/farewell.js';
-import { Admission } from '../../dist/server/admission.js';
+import { Admission } from '../../dist/server/auth/admission.js';
+import { limitsSchema } from '../../dist/server/limits/limits.js';
 import { Core } from '../../dist/server/core.js';
 import { ExportState } from '../../dist/server/state/export-state.js';
 import { ServerState } from '../../dist/server/state/server-state.js';
@@ -13,7 +14,8 @@ import { SimulatedStore } from './store.js';
 import { Chance, Host, Timeline } from './time.js';
 
 export const LEASE_MS = 2000;
-const admission = new Admission(true);
+const admission = new Admission({});
+const limits = limitsSchema.parse({});
 
 export class Cluster {
   timeline = new Timeline();
@@ -55,10 +57,15 @@ export class Cluster {
       clock: host,
       leaseMs: LEASE_MS,
       admission,
+      limits,
+      rules: new Map(),
       credits: { total: 1024, floor: 2, ceiling: this.mostCredits },
       onFault: this.fail,
     });
-    this.network.listener = { host, accept: (connection) => server.core.accept(connection, 0) };
+    this.network.listener = {
+      host,
+      accept: (connection) => server.core.accept(connection, { user: 0 }),
+    };
   }
 
   /** Only the first connection is the application's to try again. */

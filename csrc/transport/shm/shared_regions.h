@@ -42,6 +42,8 @@ class OfferedRegions {
 // The side that maps it. Throws Failure for anything that a well-behaved peer would not send.
 class MappedRegions {
  public:
+  // Of all regions together. With 0, not even a slab is taken.
+  void limit(uint64_t bytes) { limitBytes_ = bytes; }
   void addSlab(uint32_t id, int descriptor);
   [[nodiscard]] bool hasSlab(uint32_t id) const { return slabs_.contains(id); }
   void add(const Registration& registration);
@@ -52,13 +54,31 @@ class MappedRegions {
   void clear();
 
  private:
+  // A slab's part of the mappings and the address space that the process has for all peers.
+  class Share : Pinned {
+   public:
+    Share(size_t& ownUnits, size_t slabBytes);
+    ~Share();
+
+   private:
+    size_t& ownUnits_;
+    size_t units_;
+  };
   struct MappedSlab {
     std::shared_ptr<Mapping> mapping;
+    std::unique_ptr<Share> share;
     size_t regions = 0;
   };
+  struct MappedRegion {
+    uint32_t slab;
+    uint64_t length;
+  };
 
+  uint64_t limitBytes_ = UINT64_MAX;
+  uint64_t registeredBytes_ = 0;
+  size_t units_ = 0;
   RegionTable table_;
-  std::unordered_map<uint32_t, uint32_t> slabByKey_;
+  std::unordered_map<uint32_t, MappedRegion> regions_;
   std::unordered_map<uint32_t, MappedSlab> slabs_;
 };
 

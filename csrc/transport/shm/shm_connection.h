@@ -20,6 +20,7 @@ class ShmConnection final : public Connection, Poller {
   void flush() override;
   std::optional<RemoteBuffer> registerMemory(const std::shared_ptr<Memory>& memory) override;
   void deregister(uint32_t key) override;
+  void limitPeerMemory(uint64_t bytes) override { mapped_.limit(bytes); }
   void write(LocalBuffer from, const RemoteBuffer& to) override;
   void read(LocalBuffer to, const RemoteBuffer& from, Done done) override;
   std::optional<HeldBytes> map(const RemoteBuffer& buffer) override {

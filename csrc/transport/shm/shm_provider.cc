@@ -1,5 +1,7 @@
 #include <sys/stat.h>
 
+#include <array>
+
 #include "transport/network.h"
 #include "transport/shm/shm_connection.h"
 #include "transport/socket.h"
@@ -7,11 +9,21 @@
 namespace dafs {
 namespace {
 
-uint32_t peerUser(int socket) {
+constexpr size_t kMaxPeerGroups = 1024;
+
+Peer peerOf(int socket) {
   ucred credentials{};
   socklen_t size = sizeof credentials;
-  const bool known = getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &credentials, &size) == 0;
-  return known ? credentials.uid : kUnknownUser;
+  if (getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &credentials, &size) < 0) return {};
+  Peer peer{credentials.uid, std::to_string(credentials.gid)};
+  // A user with more groups than these is given only its main one.
+  std::array<gid_t, kMaxPeerGroups> groups{};
+  size = sizeof groups;
+  if (getsockopt(socket, SOL_SOCKET, SO_PEERGROUPS, groups.data(), &size) < 0) return peer;
+  for (const gid_t group : std::span(groups).first(size / sizeof(gid_t))) {
+    peer.details += " " + std::to_string(group);
+  }
+  return peer;
 }
 
 // Removes the socket that a dead server left behind, and never any other kind of file.
@@ -65,10 +77,10 @@ class ShmProvider final : public Provider {
     check(bind(socket.get(), address.get(), address.size()), "cannot listen");
 
     const auto accept = [this, listenerId](Descriptor accepted) {
-      const uint32_t user = peerUser(accepted.get());
+      const Peer peer = peerOf(accepted.get());
       network_.accept(
           std::make_shared<shm::ShmConnection>(network_, Role::kAccepting, std::move(accepted)),
-          listenerId, user);
+          listenerId, peer);
     };
     Reactor& reactor = network_.reactor();
     if (isAbstract) return std::make_unique<SocketListener>(reactor, std::move(socket), accept);

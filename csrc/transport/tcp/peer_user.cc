@@ -8,18 +8,13 @@
 
 #include <array>
 
-#include "transport/socket.h"
-
 namespace dafs::tcp {
 
 Descriptor openSocketQueries() {
   return Descriptor(::socket(AF_NETLINK, SOCK_DGRAM | SOCK_CLOEXEC, NETLINK_SOCK_DIAG));
 }
 
-uint32_t peerUser(const Descriptor& kernel, int socket) {
-  const SocketAddress own = SocketAddress::ownOf(socket);
-  const SocketAddress peer = SocketAddress::peerOf(socket);
-
+uint32_t peerUser(const Descriptor& kernel, const SocketAddress& own, const SocketAddress& peer) {
   struct {
     nlmsghdr header;
     inet_diag_req_v2 body;

@@ -2,7 +2,7 @@
 
 #include <cstdint>
 
-#include "base/descriptor.h"
+#include "transport/socket.h"
 
 namespace dafs::tcp {
 
@@ -12,6 +12,6 @@ Descriptor openSocketQueries();
 
 // The user who owns the other end of a TCP connection, as the kernel reports it. kUnknownUser if
 // that end is on another host or in another network namespace, or has been closed.
-uint32_t peerUser(const Descriptor& kernel, int socket);
+uint32_t peerUser(const Descriptor& kernel, const SocketAddress& own, const SocketAddress& peer);
 
 }  // namespace dafs::tcp

@@ -1,7 +1,5 @@
 #include "transport/tcp/tcp_connection.h"
 
-#include <netinet/in.h>
-#include <netinet/tcp.h>
 #include <sys/epoll.h>
 
 #include <array>
@@ -17,11 +15,6 @@ constexpr size_t kBytesPerPass = kMaxTransferBytes;
 constexpr size_t kLargePayloadBytes = 32 * kKiB;
 constexpr size_t kShortReadAheadBytes = 1 * kKiB;
 
-void enable(int socket, int level, int option) {
-  const int on = 1;
-  check(setsockopt(socket, level, option, &on, sizeof on), "cannot set a socket option");
-}
-
 }  // namespace
 
 TcpConnection::TcpConnection(Network& network, Role role, Descriptor socket,
@@ -32,13 +25,6 @@ TcpConnection::TcpConnection(Network& network, Role role, Descriptor socket,
       scratch_(std::move(scratch)),
       connecting_(role == Role::kConnecting),
       input_(*this) {
-  enable(socket_.get(), IPPROTO_TCP, TCP_NODELAY);
-  enable(socket_.get(), SOL_SOCKET, SO_KEEPALIVE);
-  // A quiet connection that the network has dropped ends within a minute, instead of two hours.
-  for (const auto& [name, value] :
-       {std::pair{TCP_KEEPIDLE, 30}, {TCP_KEEPINTVL, 10}, {TCP_KEEPCNT, 3}}) {
-    setsockopt(socket_.get(), IPPROTO_TCP, name, &value, sizeof value);
-  }
   output_.pushCopy(FrameHeader::of(FrameKind::kHello, {kTransportVersion, 0, kTransportMagic}));
   watch_.set(socket_.get(), connecting_ ? EPOLLOUT : EPOLLIN);
 }

@@ -1,3 +1,8 @@
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+
+#include <array>
+
 #include "transport/network.h"
 #include "transport/socket.h"
 #include "transport/tcp/peer_user.h"
@@ -8,10 +13,32 @@ namespace {
 
 constexpr size_t kScratchBytes = 128 * kKiB;
 
+void enable(int socket, int level, int option) {
+  const int on = 1;
+  check(setsockopt(socket, level, option, &on, sizeof on), "cannot set a socket option");
+}
+
+void tune(int socket) {
+  enable(socket, IPPROTO_TCP, TCP_NODELAY);
+  enable(socket, SOL_SOCKET, SO_KEEPALIVE);
+  // A quiet connection that the network has dropped ends within a minute, instead of two hours.
+  for (const auto& [name, value] :
+       {std::pair{TCP_KEEPIDLE, 30}, {TCP_KEEPINTVL, 10}, {TCP_KEEPCNT, 3}}) {
+    setsockopt(socket, IPPROTO_TCP, name, &value, sizeof value);
+  }
+}
+
+// Where all of a thread's connections receive.
+std::shared_ptr<Mapping> threadScratch() {
+  thread_local std::weak_ptr<Mapping> inUse;
+  std::shared_ptr<Mapping> scratch = inUse.lock();
+  if (!scratch) inUse = scratch = std::make_shared<Mapping>(kScratchBytes);
+  return scratch;
+}
+
 class TcpProvider final : public Provider {
  public:
-  explicit TcpProvider(Network& network)
-      : network_(network), scratch_(std::make_shared<Mapping>(kScratchBytes)) {}
+  explicit TcpProvider(Network& network) : network_(network), scratch_(threadScratch()) {}
 
   std::shared_ptr<Connection> connect(const Endpoint& endpoint) override {
     SocketAddress address = SocketAddress::internet(endpoint);
@@ -25,19 +52,21 @@ class TcpProvider final : public Provider {
   std::unique_ptr<Listener> listen(const Endpoint& endpoint, uint32_t listenerId) override {
     SocketAddress address = SocketAddress::internet(endpoint);
     Descriptor socket = openSocket(address.family(), SOCK_STREAM);
-    const int on = 1;
-    check(setsockopt(socket.get(), SOL_SOCKET, SO_REUSEADDR, &on, sizeof on), "cannot listen");
+    enable(socket.get(), SOL_SOCKET, SO_REUSEADDR);
     check(bind(socket.get(), address.get(), address.size()), "cannot listen");
     const auto queries = std::make_shared<Descriptor>(tcp::openSocketQueries());
     return std::make_unique<SocketListener>(
         network_.reactor(), std::move(socket), [this, listenerId, queries](Descriptor accepted) {
-          const uint32_t user = tcp::peerUser(*queries, accepted.get());
-          network_.accept(open(Role::kAccepting, std::move(accepted)), listenerId, user);
+          const SocketAddress from = SocketAddress::peerOf(accepted.get());
+          const Peer peer{tcp::peerUser(*queries, SocketAddress::ownOf(accepted.get()), from),
+                          from.hostText()};
+          network_.accept(open(Role::kAccepting, std::move(accepted)), listenerId, peer);
         });
   }
 
  private:
   std::shared_ptr<Connection> open(Role role, Descriptor socket) {
+    tune(socket.get());
     return std::make_shared<tcp::TcpConnection>(network_, role, std::move(socket), scratch_);
   }
 
@@ -49,6 +78,16 @@ class TcpProvider final : public Provider {
 
 std::unique_ptr<Provider> makeTcpProvider(Network& network) {
   return std::make_unique<TcpProvider>(network);
+}
+
+Tunnel openTunnel(Network& network, Role role) {
+  std::array<int, 2> ends{};
+  check(socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0, ends.data()),
+        "cannot create a socket");
+  Descriptor near(ends[0]);
+  Descriptor far(ends[1]);
+  return {std::make_shared<tcp::TcpConnection>(network, role, std::move(near), threadScratch()),
+          std::move(far)};
 }
 
 }  // namespace dafs

@@ -31,8 +31,10 @@ class VerbsListener final : public Listener, ConnectionManager::Handler {
       if (!event.greeting.isOurs()) throw Failure(EPROTO, "the peer does not speak DAFS");
       const auto connection =
           std::make_shared<VerbsConnection>(network_, Role::kAccepting, manager_);
+      // NOLINTNEXTLINE(cppcoreguidelines-pro-type-union-access): rdma_cm's own union
+      const Peer peer{.details = SocketAddress::from(id->route.addr.dst_storage).hostText()};
       connection->accept(id, event, domainOn(id->verbs));
-      network_.accept(connection, listenerId_, kUnknownUser);
+      network_.accept(connection, listenerId_, peer);
     } catch (const Failure& failure) {
       const Greeting refusal = Greeting::ours(failure.error());
       if (id) library().rdma_reject(id.get(), &refusal, sizeof refusal);

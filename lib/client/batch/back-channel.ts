@@ -1,4 +1,5 @@
 // The client's end of the back-control channel, on which the server reports batch requests.
+import { doNothing } from '../../base/abort.js';
 import { type ByteString } from '../../base/byte-string.js';
 import { DafsError } from '../../base/errors.js';
 import {
@@ -11,19 +12,22 @@ import {
   sealMessage,
   verifyMessage,
 } from '../../protocol/header.js';
+import { type ValueOf } from '../../protocol/layout.js';
 import { readSection, writeSection } from '../../protocol/procedure.js';
 import {
   type BatchCompletion,
   BC_BATCH_COMPLETION,
   BC_NULL,
 } from '../../protocol/procedures/batch.js';
+import { type AuthRequest } from '../../protocol/procedures/security.js';
 import { BACK_CONTROL_CHANNEL, CONNECT_BIND } from '../../protocol/procedures/session.js';
-import { errorOfStatus, Status } from '../../protocol/status.js';
+import { Status } from '../../protocol/status.js';
 import { MalformedMessage, Reader, type WireMemory, Writer } from '../../protocol/wire.js';
 import { LayoutCall, step } from '../../transport/call.js';
 import { type Connection, type ConnectionHandler } from '../../transport/connection.js';
 import { MAX_MESSAGE_BYTES } from '../../transport/limits.js';
 import { type Origin } from '../recovery/reconnector.js';
+import { authenticate } from '../session/authentication.js';
 import { Dialer } from '../session/dialer.js';
 import { type Session } from '../session/session.js';
 
@@ -106,10 +110,11 @@ class Responder implements ConnectionHandler {
 }
 
 /** The server's first request follows the reply at once, so the connection changes hands within it. */
-class BindCall extends LayoutCall<unknown> {
+class BindCall extends LayoutCall<ValueOf<typeof CONNECT_BIND.result>> {
   constructor(
     private readonly session: Session,
     sessionId: ByteString,
+    auth: AuthRequest,
     private readonly responder: Responder,
   ) {
     const sizes = {
@@ -123,7 +128,7 @@ class BindCall extends LayoutCall<unknown> {
         sessionId,
         use: BACK_CONTROL_CHANNEL,
         ...sizes,
-        auth: { type: 'default' },
+        auth,
       }),
     );
   }
@@ -161,14 +166,21 @@ export function backChannelOpener(
         throw new DafsError('ENOTSUP', 'the server does not offer one');
       const session = await dialer.dial(url);
       session.connection.setReceiveDepth(2);
-      const call = new BindCall(
-        session,
-        terms.sessionId,
-        new Responder(session.connection, main, { ...listener, onChecked, onLost }),
-      );
-      session.submit(call);
-      const { ok, status } = await call.reply;
-      if (!ok) throw errorOfStatus(status);
+      // The server's requests are answered at once, but believed only when it has proved itself.
+      let isProven = false;
+      const responder = new Responder(session.connection, main, {
+        onCompletions(completions) {
+          if (isProven) listener.onCompletions(completions);
+        },
+        onChecked: () => void proven.then(onChecked, doNothing),
+        onLost,
+      });
+      const proven = authenticate(session, settings.auth, (auth) => {
+        const call = new BindCall(session, terms.sessionId, auth, responder);
+        session.submit(call);
+        return call.reply;
+      }).then(() => (isProven = true));
+      await proven;
     };
     bind().catch((error: unknown) => {
       onLost(error instanceof DafsError ? error : new DafsError('EIO', String(error)));

@@ -12,7 +12,6 @@ import {
   batchRequest,
   CANCEL,
   HURRY_UP,
-  MAX_BATCH_REQUESTS,
 } from '../../protocol/procedures/batch.js';
 import { errorOfStatus } from '../../protocol/status.js';
 import { type Reply, step } from '../../transport/call.js';
@@ -183,7 +182,7 @@ export class Batcher {
   }
 
   private get isFull(): boolean {
-    return this.sent.size >= MAX_BATCH_REQUESTS;
+    return this.sent.size >= this.session.limits.batchRequests;
   }
 
   /** A read that has been given up counts only while its staging is needed. */

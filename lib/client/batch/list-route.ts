@@ -121,7 +121,7 @@ export class ListRoute implements Route {
     const fitting = Math.floor(room / (bytesOfRequest(2) - bytesOfRequest(0)));
     const count = Math.max(Math.min(fitting, MAX_SEGMENTS), 1);
     return Math.min(
-      start + MAX_TRANSFER_BYTES,
+      start + this.link.session.limits.transferBytes,
       this.ranges.endOf(start, count),
       this.buffers.endOf(start, count),
     );

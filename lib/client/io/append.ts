@@ -3,7 +3,7 @@ import { checkSignal } from '../../base/abort.js';
 import { DafsError } from '../../base/errors.js';
 import { type ValueOf } from '../../protocol/layout.js';
 import { APPEND_DIRECT, APPEND_INLINE } from '../../protocol/procedures/data.js';
-import { MAX_TRANSFER_BYTES, Stability } from '../../protocol/types.js';
+import { Stability } from '../../protocol/types.js';
 import { type Reply, step } from '../../transport/call.js';
 import { checksumOf } from '../../transport/memory.js';
 import { checkUsable } from '../memory/buffer-checks.js';
@@ -43,11 +43,12 @@ export async function append(
   signal: AbortSignal | undefined,
 ): Promise<number> {
   const { length } = data;
+  const { transferBytes } = file.link.session.limits;
   checkUsable(data);
-  if (length > MAX_TRANSFER_BYTES) {
+  if (length > transferBytes) {
     throw new DafsError(
       'EMSGSIZE',
-      `an atomic append has at most ${MAX_TRANSFER_BYTES} bytes, and this has ${length}`,
+      `an atomic append has at most ${transferBytes} bytes, and this has ${length}`,
     );
   }
   const writes = file.writes.begin();
@@ -73,11 +74,12 @@ export async function appendAll(
   signal: AbortSignal | undefined,
 ): Promise<number> {
   const { length } = data;
+  const { transferBytes } = file.link.session.limits;
   let end = 0;
-  for (let at = 0; at < length; at += MAX_TRANSFER_BYTES) {
+  for (let at = 0; at < length; at += transferBytes) {
     checkSignal(signal);
     checkUsable(data);
-    const piece = data.subarray(at, at + MAX_TRANSFER_BYTES);
+    const piece = data.subarray(at, at + transferBytes);
     end = piece.length + (await append(file, piece, signal));
   }
   return end;

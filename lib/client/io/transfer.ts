@@ -134,7 +134,10 @@ export abstract class Transfer {
     this.launching = true;
     while (this.next < this.limit && this.inFlight < MAX_PIECES_IN_FLIGHT) {
       const start = this.next;
-      this.next = Math.min(this.route?.pieceEnd(start) ?? start + MAX_TRANSFER_BYTES, this.limit);
+      this.next = Math.min(
+        this.route?.pieceEnd(start) ?? start + this.link.session.limits.transferBytes,
+        this.limit,
+      );
       this.launch(start, this.next - start);
     }
     this.launching = false;

@@ -35,7 +35,11 @@ export class Regions {
   /** Whether the server maps our memory, and so can reach it without a connection. */
   private isMapped: boolean;
 
-  constructor(connection: Connection) {
+  constructor(
+    connection: Connection,
+    /** The most that the server maps. */
+    private readonly limitBytes: () => number,
+  ) {
     this.connection = connection;
     this.isMapped = connection.transport === 'shm';
   }
@@ -44,7 +48,12 @@ export class Regions {
     return this.byBuffer.get(buffer);
   }
 
-  allocate(bytes: number): Buffer<ArrayBuffer> {
+  /** `sparedBytes` of the server's limit are left for others. */
+  allocate(bytes: number, sparedBytes = 0): Buffer<ArrayBuffer> {
+    if (this.isMapped && this.registeredBytes + bytes + sparedBytes > this.limitBytes()) {
+      const reason = `the server maps at most ${this.limitBytes()} bytes for a client (its limits.registeredBytes); free() some`;
+      throw new DafsError('ENOMEM', reason);
+    }
     const { buffer, memory } = this.heap.allocate(bytes);
     try {
       collected.register(buffer, this.cleanUpOf(this.offer(buffer, memory)));

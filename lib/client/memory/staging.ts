@@ -76,6 +76,11 @@ export class Staging {
   }
 
   /** Call once no request uses it any more. */
+  /** How much more memory it may come to register. */
+  get growthBytes(): number {
+    return (this.maxArenas - this.arenas.length) * MAX_TRANSFER_BYTES;
+  }
+
   close(): void {
     for (const { bytes } of this.arenas.splice(0)) this.regions.free(bytes);
   }

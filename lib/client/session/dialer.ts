@@ -4,15 +4,16 @@
 import { resolve } from 'node:path';
 
 import { toText } from '../../base/byte-string.js';
-import { DafsError, invalidValue, printable } from '../../base/errors.js';
+import { DafsError, hasCode, invalidValue, printable } from '../../base/errors.js';
 import { type DafsUrl } from '../../base/url.js';
 import { type ValueOf } from '../../protocol/layout.js';
 import {
   CLAIM_TRANSPORT,
   GET_TRANSPORTS,
+  proofOn,
   socketNameOf,
 } from '../../protocol/procedures/session.js';
-import { type Address, type Transport } from '../../transport/connection.js';
+import { type Address, type Connection, type Transport } from '../../transport/connection.js';
 import { resolveHost } from '../../transport/resolve-host.js';
 import { type ClientSettings } from '../options.js';
 import { type World } from '../world.js';
@@ -54,9 +55,10 @@ export class Dialer {
     }
 
     const { session: tcp, address } = await this.openTcp(url);
-    if (transport === 'tcp' || (transport === 'auto' && this.faster.length === 0)) return tcp;
+    const choices = this.faster.filter((each) => each === 'shm' || !url.isSecure);
+    if (transport === 'tcp' || (transport === 'auto' && choices.length === 0)) return tcp;
     const offer = await tcp.call(GET_TRANSPORTS, {});
-    for (const faster of transport === 'auto' ? this.faster : [transport]) {
+    for (const faster of transport === 'auto' ? choices : [transport]) {
       try {
         const upgraded = await this.attempt(transport === 'auto', (signal) =>
           this.upgrade(faster, address, offer, signal),
@@ -69,6 +71,7 @@ export class Dialer {
         this.fallbacks[faster] = error.reason;
       }
     }
+    if (url.isSecure) this.fallbacks.rdma = 'it would not be encrypted';
     return tcp;
   }
 
@@ -89,16 +92,22 @@ export class Dialer {
     for (const session of this.sessions) session.end(reason);
   }
 
-  private async openTcp({ host, port }: DafsUrl): Promise<{ session: Session; address: string }> {
+  private async openTcp({
+    host,
+    port,
+    isSecure,
+  }: DafsUrl): Promise<{ session: Session; address: string }> {
     const addresses = await resolveHost(host);
     for (const [index, address] of addresses.entries()) {
       const hasOthers = index + 1 < addresses.length;
       try {
         const open = (signal: AbortSignal): Promise<Session> =>
-          this.open('tcp', { address, port }, signal);
+          isSecure
+            ? this.openTls({ address, port }, host, signal)
+            : this.open('tcp', { address, port }, signal);
         return { session: await this.attempt(hasOthers, open), address };
       } catch (error) {
-        if (!hasOthers) throw error;
+        if (!hasOthers || hasCode(error, 'EAUTH')) throw error;
       }
     }
     throw new DafsError('ENOTFOUND', 'the host has no address');
@@ -130,7 +139,7 @@ export class Dialer {
     });
     try {
       const { proof } = await session.call(CLAIM_TRANSPORT, { token: offer.token });
-      if (proof !== offer.proof)
+      if (proof !== proofOn(transport, offer.proof))
         throw new DafsError('EPROTO', `another server answered on ${transport}`);
       return session;
     } catch (error) {
@@ -159,7 +168,16 @@ export class Dialer {
   }
 
   private async open(transport: Transport, to: Address, signal: AbortSignal): Promise<Session> {
-    const connection = await this.world.open(transport, to, signal);
+    return this.adopt(await this.world.open(transport, to, signal));
+  }
+
+  private async openTls(to: Address, host: string, signal: AbortSignal): Promise<Session> {
+    const { servername = host, ...material } = this.settings.tls;
+    const { openTls } = await import('../../transport/tls.js');
+    return this.adopt(await openTls(to, servername, material, signal));
+  }
+
+  private adopt(connection: Connection): Session {
     const session = new Session(connection, this.settings.byteOrder === 'little');
     this.sessions.add(session);
     return session;

@@ -4,13 +4,21 @@ import { type ByteString, toByteString } from '../../base/byte-string.js';
 import { type Clock } from '../../base/clock.js';
 import { DafsError } from '../../base/errors.js';
 import { FIRST_MESSAGE_BYTES } from '../../protocol/header.js';
+import { MAX_BATCH_REQUESTS } from '../../protocol/procedures/batch.js';
 import { RECLAIM_COMPLETE } from '../../protocol/procedures/recovery.js';
 import { MIN_LEASE_MS } from '../../protocol/procedures/locks.js';
-import { CLIENT_CONNECT_AUTH, type Terms } from '../../protocol/procedures/session.js';
+import { CLIENT_AUTH } from '../../protocol/procedures/security.js';
+import {
+  CLIENT_CONNECT,
+  CLIENT_CONNECT_AUTH,
+  type Terms,
+} from '../../protocol/procedures/session.js';
+import { MAX_TRANSFER_BYTES } from '../../protocol/types.js';
 import { step } from '../../transport/call.js';
 import { MAX_MESSAGE_BYTES } from '../../transport/limits.js';
 import { type ClientSettings } from '../options.js';
-import { RESTING_CREDITS, type Session } from './session.js';
+import { actAs, authenticate, checkServerPassword, takesRounds } from './authentication.js';
+import { RESTING_CREDITS, type Session, type SessionTerms } from './session.js';
 
 /** Taken for the lease of a server that does not know RECLAIM_COMPLETE. */
 export const USUAL_LEASE_MS = 15_000;
@@ -54,7 +62,8 @@ export async function shakeHands(
   settings: ClientSettings,
   clock: Clock,
 ): Promise<ByteString> {
-  const terms = await session.call(CLIENT_CONNECT_AUTH, {
+  const { auth } = settings;
+  const asked = {
     checksums: settings.checksums,
     responseCache: true,
     maxCredentials: 0,
@@ -65,15 +74,35 @@ export async function shakeHands(
     backControlChannel: true,
     rdmaReadChannel: false,
     ...identity,
-    auth: { type: 'default' },
-  });
-  checkTerms(terms, settings);
+  };
+  let terms: SessionTerms & { clientId: ByteString };
+  if (takesRounds(auth)) {
+    terms = await session.call(CLIENT_CONNECT, asked);
+    checkTerms(terms, settings);
+    session.takeTerms(terms);
+    await authenticate(session, auth, (each) => session.ask(step(CLIENT_AUTH, { auth: each })));
+  } else {
+    terms = await authenticate(session, auth, (each) =>
+      session.ask(step(CLIENT_CONNECT_AUTH, { ...asked, auth: each })),
+    );
+    checkTerms(terms, settings);
+  }
   session.establish(terms, clock, settings.timeoutMs);
+  if (auth.serverPassword !== undefined) await checkServerPassword(session, auth.serverPassword);
+  if (auth.actAs !== undefined) await actAs(session, auth.actAs);
   return terms.clientId;
 }
 
-/** Says that the client has no more to reclaim, and gives the length of its lease. */
+/** Says that the client has no more to reclaim, learns the server's limits, and gives its lease. */
 export async function completeReclaims(session: Session): Promise<number> {
-  const reply = await session.ask(step(RECLAIM_COMPLETE, {}));
-  return reply.ok ? Math.max(reply.result.leaseMs, MIN_LEASE_MS) : USUAL_LEASE_MS;
+  const { ok, result } = await session.ask(step(RECLAIM_COMPLETE, {}));
+  if (!ok) return USUAL_LEASE_MS;
+  const within = (value: number, least: number, most: number): number =>
+    Math.min(Math.max(value, least), most);
+  session.limits = {
+    transferBytes: within(result.transferBytes, MAX_MESSAGE_BYTES, MAX_TRANSFER_BYTES),
+    batchRequests: within(result.batchRequests, 1, MAX_BATCH_REQUESTS),
+    registeredBytes: result.registeredBytes,
+  };
+  return Math.max(result.leaseMs, MIN_LEASE_MS);
 }

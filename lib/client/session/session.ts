@@ -6,9 +6,11 @@ import { Fifo } from '../../base/fifo.js';
 import { ChainFlag } from '../../protocol/chaining.js';
 import { FIRST_MESSAGE_BYTES } from '../../protocol/header.js';
 import { type Procedure } from '../../protocol/procedure.js';
+import { MAX_BATCH_REQUESTS } from '../../protocol/procedures/batch.js';
 import { DISCONNECT, NULL, type Terms } from '../../protocol/procedures/session.js';
 import { errorOfStatus } from '../../protocol/status.js';
 import { MAX_CREDITS } from '../../protocol/streams.js';
+import { MAX_TRANSFER_BYTES } from '../../protocol/types.js';
 import { MalformedMessage, type WireMemory } from '../../protocol/wire.js';
 import { type Connection, type ConnectionHandler } from '../../transport/connection.js';
 import { Interest } from '../../transport/engine.js';
@@ -45,6 +47,11 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
   maxRequestBytes = FIRST_MESSAGE_BYTES;
   maxResponseBytes = FIRST_MESSAGE_BYTES;
   inlineWriteHeaderBytes = 0;
+  limits = {
+    transferBytes: MAX_TRANSFER_BYTES,
+    batchRequests: MAX_BATCH_REQUESTS,
+    registeredBytes: Infinity,
+  };
   /** Why the session has ended, once it has. */
   failure: DafsError | undefined;
   keeper: Keeper | undefined;
@@ -87,6 +94,14 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
     return this.pending;
   }
 
+  takeTerms(terms: SessionTerms): void {
+    this.terms = terms;
+    this.channel.checksums = terms.checksums;
+    this.maxRequestBytes = terms.maxRequestBytes & ~7; // messages are padded to a multiple of 8
+    this.maxResponseBytes = terms.maxResponseBytes;
+    this.inlineWriteHeaderBytes = terms.inlineWriteHeaderBytes;
+  }
+
   /** Adopts what was negotiated, and starts to watch the server. */
   establish(terms: SessionTerms, clock: Clock, timeoutMs: number): void {
     this.takeTerms(terms);
@@ -104,6 +119,7 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
     this.connection.handler = this;
     this.maxEagerBytes = maxEagerBytesOf(this.connection);
     this.takeTerms(other.terms as SessionTerms);
+    this.limits = other.limits;
     this.wishSent = RESTING_CREDITS;
     this.inChain = false;
     this.pending -= this.queue.extract((call) => call.renew?.() === false).length;
@@ -284,14 +300,6 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
   giveUp(error: DafsError): void {
     if (this.keeper) this.keeper.onTimeout(error);
     else this.end(error);
-  }
-
-  private takeTerms(terms: SessionTerms): void {
-    this.terms = terms;
-    this.channel.checksums = terms.checksums;
-    this.maxRequestBytes = terms.maxRequestBytes & ~7; // messages are padded to a multiple of 8
-    this.maxResponseBytes = terms.maxResponseBytes;
-    this.inlineWriteHeaderBytes = terms.inlineWriteHeaderBytes;
   }
 
   private failAll(error: DafsError, isFinal: boolean): void {

@@ -1,5 +1,5 @@
 // What a client uses after it has lost its connection (draft section 6.3), and our extensions to it.
-import { nothing, opaque, pathname, ref, struct, u16, u32 } from '../layout.js';
+import { nothing, opaque, pathname, ref, safeU64, struct, u16, u32 } from '../layout.js';
 import { procedure } from '../procedure.js';
 import { fileHandle, verifier } from '../types.js';
 
@@ -16,8 +16,13 @@ export const EARLIER_SESSIONS = '\0'.repeat(sessionId.size);
 
 export const DISCARD_RESPONSES = procedure(112, 'special', struct({ sessionId }), nothing);
 
-/** An extension: the client has no more opens or locks to reclaim. */
-export const RECLAIM_COMPLETE = procedure(1006, 'simple', nothing, struct({ leaseMs: u32 }));
+/** An extension: the client has no more opens or locks to reclaim. It learns what it must keep to. */
+export const RECLAIM_COMPLETE = procedure(
+  1006,
+  'simple',
+  nothing,
+  struct({ leaseMs: u32, transferBytes: u32, batchRequests: u32, registeredBytes: safeU64 }),
+);
 
 /**
  * An extension: makes a handle of an earlier run usable, and gives the file's write verifier.

@@ -1,7 +1,8 @@
 // Connection management (draft section 6.2), and our extension for changing transport.
+import { createHash } from 'node:crypto';
+
 import {
   bool32,
-  bool8,
   byteString,
   nothing,
   opaque,
@@ -9,26 +10,11 @@ import {
   struct,
   u16,
   u32,
-  union,
   type ValueOf,
 } from '../layout.js';
 import { procedure } from '../procedure.js';
 import { verifier } from '../types.js';
-
-const authRequest = union({
-  none: [0, nothing],
-  text: [1, struct({ id: ref(byteString), password: ref(byteString) })],
-  gss: [2, struct({ step: u32, service: u32, token: ref(byteString) })],
-  default: [3, nothing],
-});
-export type AuthRequest = ValueOf<typeof authRequest>;
-
-const authResult = union({
-  none: [0, nothing],
-  text: [1, nothing],
-  gss: [2, struct({ major: u32, minor: u32, token: ref(byteString) })],
-  default: [3, nothing],
-});
+import { authOutcome, authRequest } from './security.js';
 
 /** What the client asks for, with zero for the server's default, and what the server decides. */
 const terms = {
@@ -54,14 +40,6 @@ const connectArguments = {
   clientVerifier: verifier,
 };
 const connectResult = { sessionId: opaque(8), clientId: opaque(8), ...terms };
-const authOutcome = { auth: authResult, trusted: bool8 };
-
-export const CLIENT_AUTH = procedure(
-  100,
-  'special',
-  struct({ auth: authRequest }),
-  struct(authOutcome),
-);
 
 export const CLIENT_CONNECT = procedure(
   101,
@@ -110,6 +88,15 @@ export const CLAIM_TRANSPORT = procedure(
   struct({ token }),
   struct({ proof: token }),
 );
+
+/**
+ * Only shm gets the proof itself. Or whoever had the name of the server's socket on the client's
+ * host could take the token to the real server over the network, and come back with the answer.
+ */
+export function proofOn(transport: string, proof: string): string {
+  if (transport === 'shm') return proof;
+  return createHash('sha256').update(proof, 'latin1').digest('binary').slice(0, TOKEN_BYTES);
+}
 
 /** The abstract Unix socket of the server with this id. A server cannot name any other socket. */
 export function socketNameOf(socketId: string): string {

@@ -5,10 +5,10 @@ import {
   BATCH_SUBMIT,
   type BatchCompletion,
   completionsWithin,
-  MAX_BATCH_REQUESTS,
 } from '../../protocol/procedures/batch.js';
 import { refusal, refuseUnless, Status } from '../../protocol/status.js';
 import { type FileHandle } from '../../protocol/types.js';
+import { type Namespace } from '../../storage/namespace.js';
 import { type Answer } from '../../storage/store.js';
 import { engine } from '../../transport/engine.js';
 import { Operation } from '../../transport/records.js';
@@ -35,12 +35,10 @@ export class Batches {
   }
 
   /** Gives the completions that belong in the reply. */
-  submit({
-    requests,
-    synchronous,
-    windowUs,
-    completionsPerNotice,
-  }: Batch): Answer<BatchCompletion[]> {
+  submit(
+    { requests, synchronous, windowUs, completionsPerNotice }: Batch,
+    store: Namespace,
+  ): Answer<BatchCompletion[]> {
     const { notifier } = this;
     const room = completionsWithin(this.session.terms.maxResponseBytes - HEADER_BYTES);
     if (synchronous && requests.length === 0) return notifier.poll(room);
@@ -50,22 +48,25 @@ export class Batches {
         ![...ids].some((id) => this.jobs.has(id) || notifier.owes(id)),
     );
 
+    const { batchRequests } = this.session.server.limits;
+    refuseUnless(this.jobs.size + requests.length <= batchRequests, Status.WHOA_COWBOY);
+
     if (synchronous || !notifier.hasChannel) {
       refuseUnless(requests.length <= room, Status.TOOSMALL);
       return Promise.all(
         requests.map(
           (request) =>
             new Promise<BatchCompletion>((resolve) => {
-              this.start(request, 0, (_, completion) => {
+              this.start(request, store, 0, (_, completion) => {
                 resolve(completion);
               });
             }),
         ),
       );
     }
-    refuseUnless(notifier.owed + requests.length <= MAX_BATCH_REQUESTS, Status.WHOA_COWBOY);
+    refuseUnless(notifier.owed + requests.length <= batchRequests, Status.WHOA_COWBOY);
     const report = notifier.expect(ids, completionsPerNotice);
-    for (const request of requests) this.start(request, windowUs / 1000, report);
+    for (const request of requests) this.start(request, store, windowUs / 1000, report);
     return [];
   }
 
@@ -116,7 +117,12 @@ export class Batches {
     this.notifier.close();
   }
 
-  private start(request: Batch['requests'][number], windowMs: number, report: Report): void {
+  private start(
+    request: Batch['requests'][number],
+    store: Namespace,
+    windowMs: number,
+    report: Report,
+  ): void {
     const { session } = this;
     const job = new Job(session, request, windowMs, (_, completion) => {
       this.jobs.delete(request.id);
@@ -125,7 +131,7 @@ export class Batches {
     });
     this.jobs.set(request.id, job);
     this.running.enter();
-    withFile(session, request, job.isWrite ? 'write' : 'read', (use) => {
+    withFile({ session, store }, request, job.isWrite ? 'write' : 'read', (use) => {
       job.check();
       job.hold(use);
       if (job.isWrite) this.gatherer.add(job);

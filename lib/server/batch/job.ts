@@ -7,7 +7,7 @@ import {
   type BatchRequest,
 } from '../../protocol/procedures/batch.js';
 import { refuseUnless, Status, statusOfErrno } from '../../protocol/status.js';
-import { type DirectBuffer, MAX_TRANSFER_BYTES } from '../../protocol/types.js';
+import { type DirectBuffer } from '../../protocol/types.js';
 import { type StoreFile } from '../../storage/store.js';
 import { type DoneListener, type Outcome } from '../../transport/engine.js';
 import { RemoteBuffers } from '../../transport/remote-buffers.js';
@@ -16,8 +16,8 @@ import { type WritableFile } from '../files/writer.js';
 import { type Session } from '../session.js';
 
 /** The parts that are not empty, as far as one transfer reaches. */
-function within<Part extends { length: number }>(parts: readonly Part[]): Part[] {
-  let left = MAX_TRANSFER_BYTES;
+function within<Part extends { length: number }>(parts: readonly Part[], bytes: number): Part[] {
+  let left = bytes;
   return parts.flatMap((part) => {
     const length = Math.min(part.length, left);
     left -= length;
@@ -45,8 +45,9 @@ export class Job implements DoneListener {
     private readonly report: Report,
   ) {
     this.isWrite = request.operation === BatchOperation.WRITE;
-    this.ranges = within(request.ranges);
-    this.buffers = within(request.buffers);
+    const { transferBytes } = session.server.limits;
+    this.ranges = within(request.ranges, transferBytes);
+    this.buffers = within(request.buffers, transferBytes);
     this.length = bytesIn(this.ranges);
   }
 

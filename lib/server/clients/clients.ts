@@ -4,11 +4,12 @@ import { doNothing } from '../../base/abort.js';
 import { type ByteString } from '../../base/byte-string.js';
 import { LEASE_TICKS } from '../../protocol/procedures/locks.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
+import { type Principal } from '../auth/principal.js';
 import { type ServerContext } from '../context.js';
 import { closeOpen } from '../files/shares.js';
 import { type Session } from '../session.js';
 import { type ClientKey } from '../state/records.js';
-import { KnownClient, nameOf } from './known-client.js';
+import { ANY_PRINCIPAL, belongsTo, KnownClient, nameOf } from './known-client.js';
 
 /** What a client says of itself as it connects, and the id that it is told. */
 export interface Introduction {
@@ -34,9 +35,9 @@ export class Clients {
 
   load(): void {
     for (const { clients } of this.server.state.durable)
-      for (const [key, { fenceId }] of clients.rows)
+      for (const [key, { fenceId, principal = ANY_PRINCIPAL }] of clients.rows)
         this.server.grace.expect(
-          this.byKey.get(key) ?? this.add({ key, fenceId, newId: newClientId() }),
+          this.byKey.get(key) ?? this.add({ key, fenceId, newId: newClientId() }, principal),
         );
   }
 
@@ -49,24 +50,36 @@ export class Clients {
   }
 
   /** Gives an authenticated session its client. An earlier run of that client is forgotten first. */
-  async join(session: Session, introduction: Introduction): Promise<KnownClient> {
+  async join(
+    session: Session,
+    introduction: Introduction,
+    principal: Principal,
+  ): Promise<KnownClient> {
     const { key, fenceId } = introduction;
-    const { responses, state } = this.server;
+    const { quotas, responses, state } = this.server;
     for (;;) {
       if (this.isStopping) session.connection.close(); // a refusal would keep the client from trying again
       refuseUnless(session.state !== 'ended', Status.ILLEGAL_STATE);
-      refuseUnless(!responses.isSuperseded(key), Status.CLID_INUSE);
-      responses.supersedeOthers(key);
       const earlier = this.byName.get(nameOf(key));
+      refuseUnless(
+        [earlier, this.byKey.get(key)].every(
+          (each) => !each || each.departure !== undefined || belongsTo(each, principal.id),
+        ),
+        Status.CLID_TAKEN,
+      );
+      refuseUnless(!responses.isSuperseded(key), Status.CLID_INUSE);
+      // Its one session may be dead without our knowing, and is about to be ended.
+      if (earlier?.sessions.size !== 1) quotas.checkSession(principal.id);
+      responses.supersedeOthers(key, principal.id);
       if (!earlier || (earlier.key === key && !earlier.departure)) break;
       await session.unlessClosed(this.forget(earlier));
     }
-    const client = this.byKey.get(key) ?? this.add(introduction);
+    const client = this.byKey.get(key) ?? this.add(introduction, principal.id);
     client.fenceId = fenceId;
     client.heard = true;
     client.sessions.add(session);
-    session.attach(client, responses.open(session.id, key));
-    for (const { clients } of state.durable) clients.set(key, { fenceId });
+    session.attach(principal, client, responses.open(session.id, key, principal.id));
+    for (const { clients } of state.durable) clients.set(key, { fenceId, principal: principal.id });
     await state.tryFlush();
     return client;
   }
@@ -102,8 +115,11 @@ export class Clients {
     );
   }
 
-  private add({ key, fenceId, newId }: Omit<Introduction, 'toldId'>): KnownClient {
-    const client = new KnownClient(key, newId, fenceId);
+  private add(
+    { key, fenceId, newId }: Omit<Introduction, 'toldId'>,
+    principal: string,
+  ): KnownClient {
+    const client = new KnownClient(key, newId, fenceId, principal);
     this.byKey.set(key, client);
     this.byName.set(nameOf(key), client);
     return client;

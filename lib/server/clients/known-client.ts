@@ -3,6 +3,7 @@ import { type Clock } from '../../base/clock.js';
 import { LEASE_TICKS } from '../../protocol/procedures/locks.js';
 import { type FileHandle, type StateId, verifier } from '../../protocol/types.js';
 import { type Connection } from '../../transport/connection.js';
+import { CredentialTable } from '../auth/credentials.js';
 import { OpenTable } from '../files/opens.js';
 import { type Session } from '../session.js';
 import { type ClientKey } from '../state/records.js';
@@ -12,6 +13,13 @@ const PATIENCE_MS = 250;
 
 export function nameOf(key: ClientKey): ByteString {
   return key.slice(verifier.size);
+}
+
+/** The owner of a record that names none. */
+export const ANY_PRINCIPAL = '';
+
+export function belongsTo({ principal }: { principal: string }, id: string): boolean {
+  return principal === id || principal === ANY_PRINCIPAL;
 }
 
 /** A change to files that has passed its checks, and so may land at any moment. */
@@ -42,6 +50,9 @@ export class KnownClient {
   readonly sessions = new Set<Session>();
   readonly opens = new OpenTable();
   readonly changes = new Set<Change>();
+  readonly credentials = new CredentialTable();
+  /** Descriptors and locked ranges. */
+  readonly usage = { opens: 0, locks: 0 };
   /** Set this with each request. */
   heard = false;
   /** It was known before the server restarted, and may still reclaim. */
@@ -63,6 +74,7 @@ export class KnownClient {
     readonly key: ClientKey,
     readonly id: ByteString,
     public fenceId: ByteString,
+    readonly principal: string,
   ) {}
 
   /** Whether what it holds goes to whoever asks for it. */

@@ -3,7 +3,7 @@ import { Tally } from '../../base/tally.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
 import { type FileHandle, NO_STATE_ID, ShareAccess, type StateId } from '../../protocol/types.js';
 import { type Answer, type StoreFile } from '../../storage/store.js';
-import { type Session } from '../session.js';
+import { type Caller } from '../request.js';
 import { type FileUse } from './opens.js';
 import { awaitReclaims, whenShared } from './shares.js';
 import { Writer } from './writer.js';
@@ -20,7 +20,7 @@ type Work<T> = (use: FileUse) => Answer<T>;
 
 /** The file is open just for `work`, and for the transfers that it starts. */
 async function withUnopened<T>(
-  session: Session,
+  { session, store }: Caller,
   file: FileHandle,
   direction: Direction,
   work: Work<T>,
@@ -34,7 +34,10 @@ async function withUnopened<T>(
     key: undefined,
   };
   if (!server.grace.isOver) await awaitReclaims(session, file, share);
-  const { opened } = await server.store.open(file, [], { read: !write, write });
+  const { opened } = await server.quotas.opening(client, false, async () =>
+    store.open(file, [], { read: !write, write }),
+  );
+  server.quotas.charge(client, 'opens', 1);
   const state = server.files.acquire(file);
   const use: FileUse = {
     client,
@@ -55,6 +58,7 @@ async function withUnopened<T>(
     use.transfers
       .idle()
       .then(() => {
+        server.quotas.charge(client, 'opens', -1);
         server.files.release(state);
         return opened.close();
       })
@@ -64,13 +68,14 @@ async function withUnopened<T>(
 
 /** Runs `work` on the file that a request names, with or without a state id. */
 export async function withFile<T>(
-  session: Session,
+  caller: Caller,
   name: FileName,
   direction: Direction,
   work: Work<T>,
 ): Promise<T> {
+  const { session } = caller;
   session.server.fences.check(session.client, name.file);
-  if (name.stateId === NO_STATE_ID) return withUnopened(session, name.file, direction, work);
+  if (name.stateId === NO_STATE_ID) return withUnopened(caller, name.file, direction, work);
   const open = session.opens.get(name.file, name.stateId);
   const file = direction === 'read' ? open.reader : open.writer;
   refuseUnless(file !== undefined, Status.BAD_STATEID);
@@ -78,17 +83,17 @@ export async function withFile<T>(
 }
 
 export function withWriter<T>(
-  session: Session,
+  caller: Caller,
   name: FileName,
   work: (writer: Writer) => Answer<T>,
 ): Promise<T> {
-  return withFile(session, name, 'write', ({ writer }) => work(writer as Writer));
+  return withFile(caller, name, 'write', ({ writer }) => work(writer as Writer));
 }
 
 export function withReader<T>(
-  session: Session,
+  caller: Caller,
   name: FileName,
   work: (reader: StoreFile) => Answer<T>,
 ): Promise<T> {
-  return withFile(session, name, 'read', ({ reader }) => work(reader as StoreFile));
+  return withFile(caller, name, 'read', ({ reader }) => work(reader as StoreFile));
 }

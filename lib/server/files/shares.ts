@@ -84,6 +84,7 @@ function addOpen(
   if ((gained & ShareAccess.WRITE) !== 0) open.writer = new Writer(server, open, file);
   if (gained === 0) file.close().catch(doNothing);
   else open.files.push(file);
+  server.quotas.charge(client, 'opens', Number(gained !== 0));
   setShare(open, {
     access: earlier.access | share.access,
     deny: earlier.deny | share.deny,
@@ -165,6 +166,7 @@ export async function closeOpen(
   state.opens.delete(open);
   state.reservations.delete(open);
   server.files.openCount--;
+  server.quotas.charge(open.client, 'opens', -open.files.length);
   server.files.release(state);
   await Promise.all([
     discardIfUnreachable(server, state),

@@ -1,4 +1,6 @@
 // Who holds and who waits, for an operator.
+import { constants } from 'node:fs';
+
 import {
   type ListedLock,
   listedLock,
@@ -7,8 +9,9 @@ import {
   LockType,
 } from '../../protocol/procedures/locks.js';
 import { type FileHandle } from '../../protocol/types.js';
+import { type Place } from '../../storage/store.js';
 import { nameOf } from '../clients/known-client.js';
-import { type ServerContext } from '../context.js';
+import { type Caller } from '../request.js';
 import { placeOfLocks } from './lock-records.js';
 import { type Lock } from './lock.js';
 
@@ -29,16 +32,43 @@ function entryOf(lock: Lock, state: number, autorecovers: boolean, path: string)
   };
 }
 
-function* entriesUnder(server: ServerContext, top: FileHandle): Generator<ListedLock> {
+/** As with a listing, the caller must be able to read each directory on the way. */
+function visibilityFor({ store }: Caller): (file: FileHandle, place: Place) => Promise<boolean> {
+  const known = new Map<string, Promise<boolean>>();
+  const isReadable = async (root: FileHandle, directory: Place): Promise<boolean> => {
+    const key = root + directory.join('/');
+    const look = async (): Promise<boolean> =>
+      ((await store.access((await store.lookUp(root, directory)).file)) & constants.R_OK) !== 0;
+    if (!known.has(key))
+      known.set(
+        key,
+        look().catch(() => false),
+      );
+    return known.get(key) as Promise<boolean>;
+  };
+  return async (file, place) => {
+    if (!store.mayRead(file)) return false;
+    if (!store.rightsAt(file).account) return true;
+    for (let depth = 0; depth < place.length; depth++)
+      if (!(await isReadable(store.rootOf(file), place.slice(0, depth)))) return false;
+    return true;
+  };
+}
+
+async function* entriesUnder(caller: Caller, top: FileHandle): AsyncGenerator<ListedLock> {
+  const { server } = caller.session;
   const { store } = server;
-  const base = store.pathOf(top, store.placeOf(top));
-  for (const { file, locks, waiters } of server.locks.active) {
-    const names = store.pathOf(file, placeOfLocks(server, file));
+  const base = store.pathOf(top, caller.store.placeOf(top));
+  const isVisible = visibilityFor(caller);
+  for (const { file, locks, waiters } of [...server.locks.active]) {
+    const place = placeOfLocks(server, file);
+    const names = store.pathOf(file, place);
     if (
       file !== top &&
       !(names.length > base.length && base.every((name, at) => name === names[at]))
     )
       continue;
+    if (!(await isVisible(file, place))) continue;
     const path = names.join('/');
     for (const lock of [...locks].sort((a, b) => a.start - b.start))
       yield entryOf(
@@ -51,15 +81,15 @@ function* entriesUnder(server: ServerContext, top: FileHandle): Generator<Listed
   }
 }
 
-export function listLocks(
-  server: ServerContext,
+export async function listLocks(
+  caller: Caller,
   top: FileHandle,
   skip: number,
   roomBytes: number,
-): { ended: boolean; locks: ListedLock[] } {
+): Promise<{ ended: boolean; locks: ListedLock[] }> {
   const locks: ListedLock[] = [];
   let [seen, usedBytes] = [0, PAGE_OVERHEAD_BYTES];
-  for (const entry of entriesUnder(server, top)) {
+  for await (const entry of entriesUnder(caller, top)) {
     if (seen++ < skip) continue;
     usedBytes += ENTRY_BYTES + entry.clientName.length + entry.path.length;
     if (usedBytes > roomBytes && locks.length > 0) return { ended: false, locks };

@@ -84,11 +84,12 @@ export class Locks {
   /** With `waits`, a wish that is refused for another's sake keeps a place in the queue. */
   async lock(request: Request, open: Open, wish: Wish, waits: boolean): Promise<void> {
     const { state, client } = open;
-    const { claims, fences } = this.server;
+    const { claims, fences, quotas } = this.server;
     const isThis = (waiter: Waiter): boolean => isSameWish(waiter.wish, wish);
     await this.clearWay(request.session, state, wish);
     await this.inTurn(state, async () => {
       if (state.hasUndo) await this.rollBackOwed(state);
+      if (!state.waiters.some(isThis)) quotas.check(client, 'locks');
       const obstacle = obstacleOf(state.locks, state.waiters, wish);
       const status = this.verdictOn(open, fences.admits(client, state.file));
       if (waits && obstacle?.isBroken === false && status === Status.OK)
@@ -137,6 +138,7 @@ export class Locks {
         !grace.isClosedTo(client) &&
         claims.has(client, state.file, claimOf(wish));
       if (!mayReclaim || state.locks.some((lock) => conflicts(lock, wish))) return false;
+      this.server.quotas.check(client, 'locks', true);
       const durable = state.locks.filter((lock) => isHeldBy(stateId, lock) && isDurable(lock));
       for (const piece of uncovered(wish, durable))
         this.set(state, locked(state.locks, { ...lockOf(wish), ...piece }));
@@ -153,6 +155,8 @@ export class Locks {
     return this.inTurn(state, async () => {
       refuseUnless(!open.hasLostLocks, Status.EXPIRED);
       const held = heldWithin(open, span);
+      const splits = held.some(({ start, end }) => start < span.start && end > span.end);
+      if (splits) this.server.quotas.check(open.client, 'locks');
       if (!held.some(isDurable)) {
         this.set(state, unlocked(state.locks, stateId, span));
         return;
@@ -317,9 +321,19 @@ export class Locks {
   }
 
   private set(state: FileState, locks: readonly Lock[]): void {
+    this.charge(state.locks, -1);
+    this.charge(locks, 1);
     state.locks = locks;
     state.hasUndo = locks.some(({ undo }) => undo);
     this.track(state);
+  }
+
+  private charge(locks: readonly Lock[], each: number): void {
+    const { clients, quotas } = this.server;
+    for (const { client, isBroken } of locks) {
+      const holder = isBroken ? undefined : clients.byKey.get(client);
+      if (holder) quotas.charge(holder, 'locks', each);
+    }
   }
 
   private async setDurably(state: FileState, locks: readonly Lock[]): Promise<void> {

@@ -86,7 +86,7 @@ export async function once<Result>(
 ): Promise<Result> {
   const { server } = request.session;
   const state = server.state.of(file);
-  const intent = state.isDurable && !server.store.isReadOnly(file) ? intentOf() : undefined;
+  const intent = state.isDurable && !request.store.isReadOnly(file) ? intentOf() : undefined;
   if (!intent) return work();
   record(request, file, Status.OK, request.encode(procedure, expected), intent);
   let result: Result;

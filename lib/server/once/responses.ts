@@ -1,7 +1,7 @@
 // The response cache (draft section 5.2): for each stream of a session, its latest change's reply.
 import { doNothing } from '../../base/abort.js';
 import { type ByteString } from '../../base/byte-string.js';
-import { nameOf } from '../clients/known-client.js';
+import { ANY_PRINCIPAL, belongsTo, nameOf } from '../clients/known-client.js';
 import { type ServerContext } from '../context.js';
 import { type ExportState } from '../state/export-state.js';
 import { type ClientKey, type Response, type ResponseRecord } from '../state/records.js';
@@ -21,6 +21,7 @@ export class Responses {
   constructor(
     readonly sessionId: ByteString,
     readonly client: ClientKey,
+    readonly principal: string,
   ) {}
 
   get(stream: number): Response | undefined {
@@ -67,8 +68,8 @@ export class ResponseCache {
   load(): void {
     const { durable } = this.server.state;
     for (const { sessions } of durable) {
-      for (const [id, { client, isSuperseded }] of sessions.rows) {
-        const responses = this.bySession.get(id) ?? new Responses(id, client);
+      for (const [id, { client, isSuperseded, principal = ANY_PRINCIPAL }] of sessions.rows) {
+        const responses = this.bySession.get(id) ?? new Responses(id, client, principal);
         responses.isSuperseded ||= isSuperseded;
         this.bySession.set(id, responses);
       }
@@ -89,12 +90,14 @@ export class ResponseCache {
 
   /** Those of the same client that came before it. */
   before(own: Responses): Responses[] {
-    const all = [...this.bySession.values()].filter(({ client }) => client === own.client);
+    const all = [...this.bySession.values()].filter(
+      (each) => each.client === own.client && belongsTo(each, own.principal),
+    );
     return all.slice(0, Math.max(all.indexOf(own), 0));
   }
 
-  open(sessionId: ByteString, client: ClientKey): Responses {
-    const responses = new Responses(sessionId, client);
+  open(sessionId: ByteString, client: ClientKey, principal: string): Responses {
+    const responses = new Responses(sessionId, client, principal);
     this.bySession.set(sessionId, responses);
     this.record(responses);
     return responses;
@@ -110,8 +113,14 @@ export class ResponseCache {
     responses.cancelTimer = this.server.clock.after(KEEP_MS, () => {
       this.discard(responses);
     });
-    const [oldest] = this.ended;
-    if (oldest && this.ended.size > MAX_ENDED) this.discard(oldest);
+    if (this.ended.size <= MAX_ENDED) return;
+    // So that no user can push out another's.
+    const counts = new Map<string, number>();
+    for (const { principal } of this.ended) counts.set(principal, (counts.get(principal) ?? 0) + 1);
+    const most = Math.max(...counts.values());
+    this.discard(
+      [...this.ended].find(({ principal }) => counts.get(principal) === most) as Responses,
+    );
   }
 
   discard(responses: Responses): void {
@@ -123,13 +132,14 @@ export class ResponseCache {
   }
 
   /** Without this, an old run of a client that woke up would pass for a restart, and oust the new. */
-  supersedeOthers(client: ClientKey): void {
+  supersedeOthers(client: ClientKey, principal: string): void {
     const name = nameOf(client);
     for (const responses of this.bySession.values()) {
       if (
         responses.isSuperseded ||
         responses.client === client ||
-        nameOf(responses.client) !== name
+        nameOf(responses.client) !== name ||
+        !belongsTo(responses, principal)
       )
         continue;
       responses.isSuperseded = true;
@@ -146,8 +156,8 @@ export class ResponseCache {
     for (const { cancelTimer } of this.ended) cancelTimer();
   }
 
-  private record({ sessionId, client, isSuperseded }: Responses): void {
+  private record({ sessionId, client, isSuperseded, principal }: Responses): void {
     for (const { sessions } of this.server.state.durable)
-      sessions.set(sessionId, { client, isSuperseded });
+      sessions.set(sessionId, { client, isSuperseded, principal });
   }
 }

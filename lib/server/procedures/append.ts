@@ -2,7 +2,7 @@ import { isUnwanted } from '../../protocol/hints.js';
 import { type ValueOf } from '../../protocol/layout.js';
 import { APPEND_DIRECT, APPEND_INLINE } from '../../protocol/procedures/data.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
-import { MAX_TRANSFER_BYTES, Stability } from '../../protocol/types.js';
+import { Stability } from '../../protocol/types.js';
 import { type Answer } from '../../storage/store.js';
 import { type FileName, withWriter } from '../files/file-use.js';
 import { append } from '../once/appends.js';
@@ -18,7 +18,7 @@ function appendFrom(
   const { session } = request;
   const { stability, length, file, hint } = input;
   refuseUnless(stability === Stability.DATA_SYNC || stability === Stability.FILE_SYNC);
-  return withWriter(session, input, async (writer) => {
+  return withWriter(request, input, async (writer) => {
     const result = await append(request, writer, await source());
     if (isUnwanted(hint)) session.evictor.drop(file, { position: result.position, length });
     return result;
@@ -37,7 +37,7 @@ export const appendHandlers: Handler[] = [
   // The data is fetched first, so that a frozen client cannot hold up the appends of others.
   handle(APPEND_DIRECT, (input, request) => {
     const { buffer, length, checksum } = input;
-    refuseUnless(length <= MAX_TRANSFER_BYTES, Status.WRITE_TOOBIG);
+    refuseUnless(length <= request.session.server.limits.transferBytes, Status.WRITE_TOOBIG);
     refuseUnless(length <= buffer.length);
     return appendFrom(request, input, () =>
       length === 0 ? Buffer.alloc(0) : fetchBytes(request.session, { ...buffer, length }, checksum),

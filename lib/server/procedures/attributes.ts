@@ -24,7 +24,6 @@ import {
   Access,
   FILE_SYSTEM_HANDLE_BYTES,
   type FileHandle,
-  MAX_TRANSFER_BYTES,
   ObjectType,
 } from '../../protocol/types.js';
 import { type Answer } from '../../storage/store.js';
@@ -50,20 +49,14 @@ const EVERYWHERE: FileSystemAttributes = {
   aclSupport: 0,
   supportedFileAttributes: fileAttributes.bitmapOf([...READABLE, ...SETTABLE]),
   maxFileBytes: BigInt(Number.MAX_SAFE_INTEGER),
-  maxReadBytes: BigInt(MAX_TRANSFER_BYTES),
-  maxWriteBytes: BigInt(MAX_TRANSFER_BYTES),
-  maxAppendBytes: BigInt(MAX_TRANSFER_BYTES),
-  preferredIoBytes: BigInt(MAX_TRANSFER_BYTES),
   handleExpiry: HANDLE_EXPIRY,
   supportedFileSystemAttributes: 0n,
 };
 
-function attributesOf({ chain, session }: Request, file: FileHandle): Answer<FileAttributes> {
+function attributesOf({ chain, store }: Request, file: FileHandle): Answer<FileAttributes> {
   // Looking again could find the name replaced, and would cost a second visit to the disk.
   if (chain?.justFound?.file === file) return chain.justFound.attributes;
-  return Promise.resolve(session.server.store.lookUp(file, [])).then(
-    ({ attributes }) => attributes,
-  );
+  return Promise.resolve(store.lookUp(file, [])).then(({ attributes }) => attributes);
 }
 
 const SIZE = fileAttributes.bitmapOf(['size']);
@@ -74,13 +67,13 @@ async function set(
   name: FileName,
   block: AttributeBlock<FileAttributes>,
 ): Promise<{ changed: bigint }> {
-  const { session } = request;
-  const { store, fences } = session.server;
+  const { session, store } = request;
+  const { fences } = session.server;
   const { size, ...changes } = changesOf(block);
   const result = { changed: fileAttributes.blockOf(block.values).included };
   const whole = changesAnything(changes) ? undefined : { procedure: SETATTR_INLINE, result };
   if (size !== undefined)
-    await withWriter(session, name, (writer) => resize(request, writer, size, whole));
+    await withWriter(request, name, (writer) => resize(request, writer, size, whole));
   try {
     if (size === undefined || !whole)
       await fences.guard(session.client, [name.file], async () =>
@@ -187,17 +180,22 @@ export const attributeHandlers: Handler[] = [
 
   handle(ACCESS, async ({ file, access: asked }, request) => {
     const { type } = await attributesOf(request, file);
-    const allowed = await request.session.server.store.access(file);
+    const allowed = await request.store.access(file);
     const { supported, access } = accessOf(allowed, type);
     return { supported: supported & asked, access: access & asked };
   }),
 
   handle(GET_FSATTR, async ({ file, wanted }, request) => {
     await attributesOf(request, file); // a store may describe itself without looking at the file
-    const own = await request.session.server.store.describeFileSystem(file);
+    const own = await request.store.describeFileSystem(file);
     const leaseSeconds = Math.max(Math.floor(request.session.server.leaseMs / 1000), 1);
+    const transferBytes = BigInt(request.session.server.limits.transferBytes);
     const values = {
       ...EVERYWHERE,
+      maxReadBytes: transferBytes,
+      maxWriteBytes: transferBytes,
+      maxAppendBytes: transferBytes,
+      preferredIoBytes: transferBytes,
       ...own,
       leaseSeconds,
       handle: file.slice(0, FILE_SYSTEM_HANDLE_BYTES),

@@ -3,8 +3,8 @@ import { type Handler } from '../request.js';
 import { handle } from './handle.js';
 
 export const batchHandlers: Handler[] = [
-  handle(BATCH_SUBMIT, (batch, { session }) => {
-    const completions = session.batches.submit(batch);
+  handle(BATCH_SUBMIT, (batch, { session, store }) => {
+    const completions = session.batches.submit(batch, store);
     return Array.isArray(completions)
       ? { completions }
       : completions.then((all) => ({ completions: all }));

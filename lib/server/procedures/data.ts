@@ -11,22 +11,22 @@ const ADVICE_BY_PATTERN = new Map<number, Advice>(
 );
 
 export const dataHandlers: Handler[] = [
-  handle(COMMIT, async ({ file }, { session }) => {
+  handle(COMMIT, async ({ file }, { session, store }) => {
     session.batches.flush(file);
-    return { verifier: (await session.server.store.commit(file)).toString('latin1') };
+    return { verifier: (await store.commit(file)).toString('latin1') };
   }),
 
-  handle(CACHE_HINT, async ({ file, position, length, pattern, hint }, { session }) => {
+  handle(CACHE_HINT, async ({ file, position, length, pattern, hint }, { store }) => {
     const advice = ADVICE_BY_PATTERN.get(pattern);
     refuseUnless(advice !== undefined);
     const all = new Set([advice]);
     if (asksForPrefetch(hint)) all.add('willneed');
     if (isUnwanted(hint)) all.add('dontneed');
-    for (const each of all) await session.server.store.advise(file, each, { position, length });
+    for (const each of all) await store.advise(file, each, { position, length });
     return {};
   }),
 
-  handle(FIND_DATA, (input, { session }) =>
-    withReader(session, input, (file) => file.findData(input.position)),
+  handle(FIND_DATA, (input, request) =>
+    withReader(request, input, (file) => file.findData(input.position)),
   ),
 ];

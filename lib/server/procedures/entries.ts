@@ -3,7 +3,7 @@ import { type ValueOf } from '../../protocol/layout.js';
 import { CREATE, LINK, REMOVE, RENAME } from '../../protocol/procedures/directories.js';
 import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
 import { type FileHandle, ObjectType, RemoveMode, UNKNOWN_CHANGE } from '../../protocol/types.js';
-import { entryAt, type Found, type NewObject, type Removal } from '../../storage/store.js';
+import { entryToChange, type Found, type NewObject, type Removal } from '../../storage/store.js';
 import { Claim } from '../clients/claims.js';
 import { type ServerContext } from '../context.js';
 import { discardIfUnreachable } from '../files/shares.js';
@@ -53,11 +53,11 @@ function objectOf(object: Creation['object'], mode: number | undefined): NewObje
 
 /** Undefined if the name leads nowhere. The change itself will say why, if that matters to it. */
 async function entryOf(
-  { store }: ServerContext,
+  { store }: Request,
   directory: FileHandle,
   name: ByteString,
 ): Promise<Found | undefined> {
-  return store.isAttribute(directory) ? undefined : entryAt(store, directory, name);
+  return store.isAttribute(directory) ? undefined : entryToChange(store, directory, name);
 }
 
 function handlesOf(...entries: (Found | undefined)[]): FileHandle[] {
@@ -90,7 +90,7 @@ async function noteRemoved(server: ServerContext, entry: Found | undefined): Pro
 }
 
 /** Or a power cut could leave the new name on an empty file. */
-async function syncData({ store }: ServerContext, { file, attributes }: Found): Promise<void> {
+async function syncData({ store }: Request, { file, attributes }: Found): Promise<void> {
   if (attributes.type !== ObjectType.REGULAR || store.isReadOnly(file)) return;
   await makeStable(store, file).catch(() => {
     throw new Refusal(Status.IO);
@@ -102,12 +102,13 @@ async function create(
   { file, name, object, attributes }: Creation,
 ): Promise<ValueOf<typeof CREATE.result>> {
   const { server, client } = request.session;
-  const { store, fences } = server;
+  const { store } = request;
+  const { fences } = server;
   refuseUnless(object.type === 'directory' || Object.keys(attributes.values).length === 0);
   const { size, mode, ...others } = changesOf(attributes);
   refuseUnless(size === undefined);
   const wanted = objectOf(object, mode);
-  const existing = await entryOf(server, file, name);
+  const existing = await entryOf(request, file, name);
   const intent = (): Intent | undefined =>
     existing
       ? undefined
@@ -134,10 +135,11 @@ async function remove(
 ): Promise<ValueOf<typeof REMOVE.result>> {
   const { session } = request;
   const { server } = session;
-  const { store, fences } = server;
+  const { store } = request;
+  const { fences } = server;
   const removal = REMOVALS.get(mode);
   refuseUnless(removal !== undefined);
-  const entry = await entryOf(server, file, name);
+  const entry = await entryOf(request, file, name);
   if (entry) await checkRemovable(session, entry, mode === RemoveMode.UNLESS_OPEN);
   const intent = (): Intent | undefined =>
     entry && {
@@ -164,15 +166,16 @@ async function rename(
 ): Promise<ValueOf<typeof RENAME.result>> {
   const { session } = request;
   const { server } = session;
-  const { store, fences } = server;
+  const { store } = request;
+  const { fences } = server;
   const [found, there] = await Promise.all([
-    entryOf(server, source, oldName),
-    entryOf(server, file, name),
+    entryOf(request, source, oldName),
+    entryOf(request, file, name),
   ]);
   // A rename between two names of one file changes nothing.
   const [moved, replaced] = found?.file === there?.file ? [] : [found, there];
   if (replaced) await checkRemovable(session, replaced, false);
-  if (moved && replaced) await syncData(server, moved);
+  if (moved && replaced) await syncData(request, moved);
   const intent = (): Intent | undefined =>
     moved && {
       kind: 'named',
@@ -206,10 +209,11 @@ async function link(
   { source, file, name }: ValueOf<typeof LINK.arguments>,
 ): Promise<ValueOf<typeof LINK.result>> {
   const { server, client } = request.session;
-  const { store, fences } = server;
+  const { store } = request;
+  const { fences } = server;
   const linked = await store.lookUp(source, []);
-  const existing = await entryOf(server, file, name);
-  if (!existing) await syncData(server, linked);
+  const existing = await entryOf(request, file, name);
+  if (!existing) await syncData(request, linked);
   const intent = (): Intent | undefined =>
     existing
       ? undefined

@@ -1,4 +1,6 @@
 // Fence lists (draft section 6.4). No list keeps a client from these.
+import { constants } from 'node:fs';
+
 import { type ByteString } from '../../base/byte-string.js';
 import {
   CHANGE_FENCING_LIST,
@@ -12,22 +14,27 @@ import {
 import { MAX_ID_BYTES } from '../../protocol/procedures/session.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
 import { type FileHandle } from '../../protocol/types.js';
+import { type Namespace } from '../../storage/namespace.js';
 import { type FenceList, type FenceTarget } from '../fences.js';
 import { type Handler, type Request } from '../request.js';
-import { type Session } from '../session.js';
 import { handle, PAST_FENCES } from './handle.js';
 
-async function targetOf(
-  { server: { store } }: Session,
-  file: FileHandle,
-  object: number,
-): Promise<FenceTarget> {
+async function targetOf(store: Namespace, file: FileHandle, object: number): Promise<FenceTarget> {
   refuseUnless(object === FenceObject.FILE || object === FenceObject.FILE_SYSTEM);
   refuseUnless(store.isExported(file), Status.BADHANDLE);
   refuseUnless(!store.isHall(file) && !store.isAttribute(file));
+  store.rightsAt(file);
   const isWholeExport = object === FenceObject.FILE_SYSTEM;
   if (!isWholeExport || file !== fileSystemOf(file)) await store.lookUp(file, []);
   return { file, isWholeExport };
+}
+
+/** Where no list says who, it is the owner of the file or the export's root, and whoever may write it. */
+async function mayFence(store: Namespace, { file, isWholeExport }: FenceTarget): Promise<boolean> {
+  const { fence, account } = store.rightsAt(file);
+  if (fence !== undefined || !account) return fence ?? true;
+  const subject = isWholeExport ? store.rootOf(file) : file;
+  return (await store.isOwn(subject)) || ((await store.access(subject)) & constants.W_OK) !== 0;
 }
 
 function changed(
@@ -46,7 +53,8 @@ async function change(
   update: (list: FenceList | undefined) => FenceList | undefined,
 ): Promise<object> {
   const { fences } = request.session.server;
-  const target = await targetOf(request.session, file, object);
+  const target = await targetOf(request.store, file, object);
+  refuseUnless(await mayFence(request.store, target), Status.PERM);
   await fences.change(request, target, update(fences.get(target)));
   return {};
 }
@@ -54,9 +62,9 @@ async function change(
 export const fencingHandlers: Handler[] = [
   handle(
     GET_FENCING_LIST,
-    async ({ file }, { session }) => {
+    async ({ file }, { session, store }) => {
       const object = file === fileSystemOf(file) ? FenceObject.FILE_SYSTEM : FenceObject.FILE;
-      const list = session.server.fences.get(await targetOf(session, file, object));
+      const list = session.server.fences.get(await targetOf(store, file, object));
       refuseUnless(list !== undefined, Status.NOT_FOUND);
       return { ids: [...list] };
     },

@@ -12,13 +12,18 @@ import { refuseUnless, Status } from '../../protocol/status.js';
 import { type FileHandle, ObjectType } from '../../protocol/types.js';
 import { type PartlyFound, type Place } from '../../storage/store.js';
 import { type Handler, type Request } from '../request.js';
-import { type Session } from '../session.js';
 import { deliver } from './direct.js';
 import { handle, PAST_FENCES } from './handle.js';
 
 /** A number is the status of a failure. */
 function summarize(
-  { server: { store, fences }, client }: Session,
+  {
+    store,
+    session: {
+      server: { fences },
+      client,
+    },
+  }: Request,
   directory: FileHandle,
   path: Place,
 ): Promise<Summary | number> {
@@ -29,13 +34,13 @@ function summarize(
 }
 
 export const fileHandlers: Handler[] = [
-  handle(GET_ROOT_HANDLE, (_, { session }) => ({ file: session.server.store.root })),
+  handle(GET_ROOT_HANDLE, (_, { store }) => ({ file: store.rootOf(store.root) })),
 
   handle(
     LOOKUP,
-    async ({ file, path }, { session, chain }) => {
+    async ({ file, path }, { store, chain }) => {
       refuseUnless(path.length > 0);
-      const found = await session.server.store.lookUp(file, path);
+      const found = await store.lookUp(file, path);
       chain?.noteFound(found);
       return { file: found.file, namesFound: path.length };
     },
@@ -51,7 +56,7 @@ export const fileHandlers: Handler[] = [
     ...PAST_FENCES,
     run(request: Request): void {
       const { file, path } = request.readArguments(STAT);
-      summarize(request.session, file, path).then(
+      summarize(request, file, path).then(
         (found) => {
           if (typeof found === 'number') request.replyStatus(found);
           else request.reply(STAT, found);
@@ -65,8 +70,7 @@ export const fileHandlers: Handler[] = [
 
   handle(
     LOOKUPP,
-    async ({ file }, { session }) => {
-      const { store } = session.server;
+    async ({ file }, { store }) => {
       const { type } = (await store.lookUp(file, [])).attributes;
       refuseUnless(
         type === ObjectType.DIRECTORY || type === ObjectType.ATTRIBUTE_DIRECTORY,
@@ -79,22 +83,22 @@ export const fileHandlers: Handler[] = [
     PAST_FENCES,
   ),
 
-  handle(OPENATTR, async ({ file }, { session }) => ({
-    file: await session.server.store.attributeDirectoryOf(file),
+  handle(OPENATTR, async ({ file }, { store }) => ({
+    file: await store.attributeDirectoryOf(file),
   })),
 
   handle(
     READLINK_INLINE,
-    async ({ file }, { session }) => ({
-      target: await session.server.store.readLink(file),
+    async ({ file }, { store }) => ({
+      target: await store.readLink(file),
     }),
     PAST_FENCES,
   ),
 
   handle(
     READLINK_DIRECT,
-    async ({ file, buffer }, { session }) => {
-      const target = await session.server.store.readLink(file);
+    async ({ file, buffer }, { session, store }) => {
+      const target = await store.readLink(file);
       return { checksum: await deliver(session, byteString, target, [buffer]) };
     },
     PAST_FENCES,

@@ -10,12 +10,14 @@ import { listingHandlers } from './listing.js';
 import { lockHandlers } from './locks.js';
 import { openHandlers } from './open.js';
 import { recoveryHandlers } from './recovery.js';
+import { securityHandlers } from './security.js';
 import { sessionHandlers } from './session.js';
 import { transferHandlers } from './transfers.js';
 
 const HANDLERS = new Map(
   [
     ...sessionHandlers,
+    ...securityHandlers,
     ...fileHandlers,
     ...attributeHandlers,
     ...entryHandlers,

@@ -11,9 +11,9 @@ import {
 } from '../../protocol/procedures/directories.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
 import { alignUp } from '../../protocol/wire.js';
+import { type Store } from '../../storage/store.js';
 import { answerOf } from '../readable.js';
 import { type Handler } from '../request.js';
-import { type Session } from '../session.js';
 import { deliver, MAX_DIRECT_BYTES } from './direct.js';
 import { handle } from './handle.js';
 
@@ -26,7 +26,7 @@ const OWNERS_BYTES = 32;
 const NAME_OVERHEAD_BYTES = 4 + 7;
 
 async function page(
-  session: Session,
+  store: Store,
   { file, cookie, verifier, wanted }: ValueOf<typeof READDIR_INLINE.arguments>,
   roomBytes: number,
 ): Promise<{ verifier: ByteString; ended: boolean; entries: DirectoryEntry[] }> {
@@ -34,7 +34,7 @@ async function page(
     alignUp(fileAttributes.fixedBytes(wanted), 8) + ((wanted & OWNERS) === 0n ? 0 : OWNERS_BYTES);
   refuseUnless(cookie !== 1n && cookie !== 2n, Status.BAD_COOKIE);
   refuseUnless(roomBytes >= ARRAY_HEADER_BYTES, Status.READDIR_NOSPC);
-  const found = await session.server.store.list(file, {
+  const found = await store.list(file, {
     cookie,
     verifier,
     budgetBytes: roomBytes - ARRAY_HEADER_BYTES,
@@ -51,15 +51,15 @@ async function page(
 }
 
 export const listingHandlers: Handler[] = [
-  handle(READDIR_INLINE, (input, { session }) => {
+  handle(READDIR_INLINE, (input, { session, store }) => {
     const most = Math.min(input.maxBytes, session.terms.maxResponseBytes - HEADER_BYTES);
-    return page(session, input, most - READDIR_INLINE.result.size);
+    return page(store, input, most - READDIR_INLINE.result.size);
   }),
 
-  handle(READDIR_DIRECT, async (input, { session }) => {
+  handle(READDIR_DIRECT, async (input, { session, store }) => {
     const offered = input.buffers.reduce((sum, { length }) => sum + length, 0);
     const { verifier, ended, entries } = await page(
-      session,
+      store,
       input,
       Math.min(input.maxBytes, offered, MAX_DIRECT_BYTES),
     );

@@ -103,9 +103,9 @@ export const lockHandlers: Handler[] = [
 
   handle(
     LOCKT,
-    async (input, { session }) => {
+    async (input, { session, store }) => {
       const { file, owner } = input;
-      const { store, locks } = session.server;
+      const { locks } = session.server;
       const id = stateIdOf(session.client.key, file, owner);
       const wish = wishOf(session, owner, id, input, 0);
       checkLockable(session, file);
@@ -151,8 +151,8 @@ export const lockHandlers: Handler[] = [
 
   handle(
     LIST_LOCKS,
-    ({ file, skip }, { session: { server, terms } }) =>
-      listLocks(server, file, skip, terms.maxResponseBytes - HEADER_BYTES),
+    ({ file, skip }, request) =>
+      listLocks(request, file, skip, request.session.terms.maxResponseBytes - HEADER_BYTES),
     PAST_FENCES,
   ),
 ];

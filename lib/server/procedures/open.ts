@@ -20,7 +20,7 @@ import {
 } from '../../protocol/types.js';
 import {
   deeperBy,
-  entryAt,
+  entryToChange,
   type Opened,
   type OpenRequest,
   type PartlyFound,
@@ -97,15 +97,17 @@ class Opening {
     const { claim, owner } = this.input;
     const isReclaim = claim.type === 'previous';
     if (!isReclaim && client.isAwaited) await session.unlessClosed(server.grace.finish(client));
-    const found = await this.find();
-    const result = this.resultOf(found);
-    const wasOpen = client.opens.has(result.stateId);
-    const open = await admitOpen(
-      session,
-      found.opened,
-      owner,
-      this.share,
-      isReclaim ? 'reclaimed' : found.created ? 'made' : 'found',
+    const { found, result, wasOpen, open } = await server.quotas.opening(
+      client,
+      isReclaim,
+      async () => {
+        const found = await this.find();
+        const result = this.resultOf(found);
+        const wasOpen = client.opens.has(result.stateId);
+        const how = isReclaim ? 'reclaimed' : found.created ? 'made' : 'found';
+        const open = await admitOpen(session, found.opened, owner, this.share, how);
+        return { found, result, wasOpen, open };
+      },
     );
     // Only now, so that an open which is refused has changed nothing.
     if (this.empties && !found.created && !server.store.isAttribute(result.file)) {
@@ -132,12 +134,12 @@ class Opening {
   private async find(): Promise<Opened> {
     const { how, access } = this;
     const { claim } = this.input;
-    const { session } = this.request;
-    const { store, fences } = session.server;
+    const { session, store } = this.request;
+    const { fences } = session.server;
     if (claim.type === 'previous') {
       refuseUnless(how === undefined);
-      await session.unlessClosed(recall(session, claim.file, []));
-      return store.open(claim.file, [], access);
+      await session.unlessClosed(recall(store, claim.file, []));
+      return this.reopen(claim.file);
     }
     if (claim.type === 'unlinked') {
       refuseUnless(how?.type !== 'exclusive');
@@ -159,13 +161,27 @@ class Opening {
     return this.createAt(claim.file, claim.path, how);
   }
 
+  /** A file may have been made without the permission that it is open with. Its owner could give that. */
+  private async reopen(file: FileHandle): Promise<Opened> {
+    const { session, store } = this.request;
+    try {
+      return await store.open(file, [], this.access);
+    } catch (error) {
+      const isDenied = error instanceof Refusal && error.status === Status.ACCES;
+      if (!isDenied || (this.access.write && store.isReadOnly(file))) throw error;
+      if (!(await store.isOwn(file))) throw error;
+      return session.server.store.open(file, [], this.access);
+    }
+  }
+
   private async createAt(start: FileHandle, path: Place, how: CreateHow): Promise<Opened> {
-    const { store, names } = this.request.session.server;
+    const { store, session } = this.request;
+    const { names } = session.server;
     const name = path.at(-1) as ByteString;
     const directory = path.length > 1 ? (await store.lookUp(start, path.slice(0, -1))).file : start;
     return deeperBy(path.length - 1, () =>
       names.alone([directory + name], async () =>
-        (await entryAt(store, directory, name))
+        (await entryToChange(store, directory, name))
           ? openOrCreate(store, directory, [name], this.access, how)
           : this.createNew(directory, name, how, path.length),
       ),
@@ -179,7 +195,7 @@ class Opening {
     namesFound: number,
   ): Promise<Opened> {
     const { server, client } = this.request.session;
-    const { store } = server;
+    const { store } = this.request;
     const opener = { owner: this.input.owner, claims: claimsOf(this.share) };
     const intent = (): Intent => ({
       kind: 'made',
@@ -211,7 +227,7 @@ class Opening {
 
   private empty({ writer, stateId }: Open, result: OpenResult): Promise<void> {
     const name = { file: result.file, stateId: writer ? stateId : NO_STATE_ID };
-    return withWriter(this.request.session, name, (each) =>
+    return withWriter(this.request, name, (each) =>
       resize(this.request, each, 0, { procedure: OPEN, result }),
     );
   }

@@ -12,8 +12,9 @@ import {
 } from '../../protocol/procedures/recovery.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
 import { type FileHandle } from '../../protocol/types.js';
+import { type Namespace } from '../../storage/namespace.js';
 import { type Place } from '../../storage/store.js';
-import { nameOf } from '../clients/known-client.js';
+import { belongsTo, nameOf } from '../clients/known-client.js';
 import { type Responses } from '../once/responses.js';
 import { type Handler, type Request } from '../request.js';
 import { type Session } from '../session.js';
@@ -24,21 +25,18 @@ import { handle, PAST_FENCES } from './handle.js';
 const MOST_ENTRIES = 1_000_000;
 
 /** Makes a handle of an earlier run usable. Throws a Refusal. */
-export async function recall(
-  { server: { store } }: Session,
-  file: FileHandle,
-  place: Place,
-): Promise<void> {
+export async function recall(store: Namespace, file: FileHandle, place: Place): Promise<void> {
   refuseUnless((await store.recall(file, place, MOST_ENTRIES)) === file, Status.STALE);
 }
 
-function responsesOf({ server, client, id }: Session, sessionId: ByteString): Responses {
+function responsesOf({ server, client, id, principal }: Session, sessionId: ByteString): Responses {
   const responses = server.responses.find(sessionId);
   refuseUnless(responses !== undefined, Status.UNKNOWN_SESSION);
   refuseUnless(
     sessionId !== id && nameOf(responses.client) === nameOf(client.key),
     Status.BAD_SESSION,
   );
+  refuseUnless(belongsTo(responses, principal.id), Status.NOT_AUTHORIZED);
   return responses;
 }
 
@@ -107,10 +105,9 @@ export const recoveryHandlers: Handler[] = [
 
   handle(
     RECALL_HANDLE,
-    async ({ file, path }, { session }) => {
-      const { store } = session.server;
+    async ({ file, path }, { session, store }) => {
       session.client.announcesCompletion = true;
-      await session.unlessClosed(recall(session, file, store.placeAt(path)));
+      await session.unlessClosed(recall(store, file, store.placeAt(path)));
       return { verifier: store.verifierOf(file).toString('latin1') };
     },
     PAST_FENCES,
@@ -118,6 +115,6 @@ export const recoveryHandlers: Handler[] = [
 
   handle(RECLAIM_COMPLETE, async (_, { session }) => {
     await session.unlessClosed(session.server.grace.finish(session.client));
-    return { leaseMs: Math.floor(session.server.leaseMs) };
+    return { ...session.server.limits, leaseMs: Math.floor(session.server.leaseMs) };
   }),
 ];

@@ -3,9 +3,12 @@ import { randomBytes, randomUUID } from 'node:crypto';
 import { type ByteString, toByteString } from '../../base/byte-string.js';
 import {
   type AuthRequest,
+  type AuthResult,
+  CLIENT_AUTH,
+} from '../../protocol/procedures/security.js';
+import {
   BACK_CONTROL_CHANNEL,
   CLAIM_TRANSPORT,
-  CLIENT_AUTH,
   CLIENT_CONNECT,
   CLIENT_CONNECT_AUTH,
   CONNECT_BIND,
@@ -13,16 +16,28 @@ import {
   GET_TRANSPORTS,
   MAX_ID_BYTES,
   NULL,
+  proofOn,
   type Terms,
 } from '../../protocol/procedures/session.js';
+import { type ValueOf } from '../../protocol/layout.js';
 import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
+import { Login } from '../auth/admission.js';
+import { type Principal } from '../auth/principal.js';
 import { type Introduction, newClientId } from '../clients/clients.js';
 import { type Handler, type Request } from '../request.js';
 import { type Session, type SessionState } from '../session.js';
 import { DEFAULT_CREDITS, negotiate, settleMessageBytes } from '../terms.js';
-import { handle } from './handle.js';
+import { handle, type HandlerOptions } from './handle.js';
 
 const BEFORE_AUTHENTICATION = { needsSession: false };
+
+/** A request for another round has the same result as a success. */
+function inRounds<Result>(): HandlerOptions<Result> {
+  return {
+    needsSession: false,
+    refuse: ({ status, result }) => ({ status, result: result as Result }),
+  };
+}
 
 function expectState(session: Session, state: SessionState): void {
   if (session.state !== state) throw new Refusal(Status.ILLEGAL_STATE);
@@ -31,9 +46,11 @@ function expectState(session: Session, state: SessionState): void {
 function connect(
   session: Session,
   asked: Terms & { clientName: ByteString; clientVerifier: ByteString; fenceId: ByteString },
+  isAdmitted: boolean,
 ): Terms & { sessionId: ByteString; clientId: ByteString } {
   refuseUnless(Math.max(asked.clientName.length, asked.fenceId.length) <= MAX_ID_BYTES);
-  const credits = session.openCredits(asked.credits === 0 ? DEFAULT_CREDITS : asked.credits);
+  const wish = asked.credits === 0 ? DEFAULT_CREDITS : asked.credits;
+  const credits = session.openCredits(isAdmitted ? wish : Math.min(wish, DEFAULT_CREDITS));
   if (credits === 0) throw new Refusal(Status.RESOURCE);
   const name = asked.clientName || randomUUID();
   const key = asked.clientVerifier + name;
@@ -45,7 +62,7 @@ function connect(
     newId,
     toldId: known && !known.departure ? known.id : newId,
   };
-  session.terms = { ...negotiate(asked), credits };
+  session.terms = { ...negotiate(asked, session.server.limits), credits };
   session.target = { ...session.target, checksummed: asked.checksums };
   session.state = 'connected';
   session.id = randomBytes(8).toString('latin1');
@@ -54,51 +71,105 @@ function connect(
 }
 
 /** Gives the client's id, which is the same for as long as the server knows what the client has. */
-async function join(session: Session): Promise<ByteString> {
+async function join(session: Session, principal: Principal): Promise<ByteString> {
   session.state = 'joining';
   try {
-    const { id } = await session.server.clients.join(session, session.introduction as Introduction);
+    const introduction = session.introduction as Introduction;
+    const { id } = await session.server.clients.join(session, introduction, principal);
     expectState(session, 'joining');
-    session.state = 'authenticated';
+    session.noteAuthenticated();
     return id;
   } catch (error) {
-    session.state = 'ended';
+    session.dismiss();
     throw error;
   }
 }
 
-function admit(
-  session: Session,
-  auth: AuthRequest,
-): { auth: { type: 'none' } | { type: 'default' }; trusted: boolean } {
-  session.server.admission.admit(auth, session.user);
-  return { auth: { type: auth.type === 'none' ? 'none' : 'default' }, trusted: false };
+interface Admitted {
+  outcome: { auth: AuthResult; trusted: boolean };
+  /** Without one, another round is needed. */
+  principal: Principal | undefined;
 }
 
-function bind(request: Request): void {
+/** One round of authentication. No other step of connecting can come in between. */
+async function admit(session: Session, request: AuthRequest): Promise<Admitted> {
+  const { state, server } = session;
+  const login = (session.login ??= new Login(request.type, session.peer));
+  session.state = 'authenticating';
+  let isOver = true;
+  try {
+    const { auth, principal } = await session.unlessClosed(server.admission.step(login, request));
+    expectState(session, 'authenticating');
+    isOver = principal !== undefined;
+    session.authType = request.type;
+    return { outcome: { auth, trusted: principal?.isTrusted ?? false }, principal };
+  } catch (error) {
+    if (error instanceof Refusal && error.status === Status.NOT_AUTHORIZED)
+      server.counters.refusedLogins++;
+    throw error;
+  } finally {
+    if (isOver) session.endLogin();
+    if ((session.state as SessionState) === 'authenticating') session.state = state;
+  }
+}
+
+async function bind(
+  request: Request,
+  asked: ValueOf<typeof CONNECT_BIND.arguments>,
+): Promise<void> {
   const { session } = request;
-  const asked = request.readArguments(CONNECT_BIND);
-  expectState(session, 'new');
-  const outcome = admit(session, asked.auth);
-  const owner = session.server.sessions.get(asked.sessionId);
+  const { sessions, limits } = session.server;
+  const { outcome, principal } = await admit(session, asked.auth);
+  const maxRequestBytes = settleMessageBytes(asked.maxRequestBytes, limits);
+  const maxResponseBytes = settleMessageBytes(asked.maxResponseBytes, limits);
+  const result = { maxRequestBytes, maxResponseBytes, credits: 1, ...outcome };
+  if (!principal) {
+    request.reply(CONNECT_BIND, result, Status.GSS_CONTINUE_INIT);
+    return;
+  }
+  const owner = sessions.get(asked.sessionId);
   refuseUnless(owner?.state === 'authenticated', Status.UNKNOWN_SESSION);
-  refuseUnless(owner.user === session.user, Status.NOT_AUTHORIZED);
+  refuseUnless(owner.principal.id === principal.id, Status.NOT_AUTHORIZED);
   refuseUnless(asked.use === BACK_CONTROL_CHANNEL && owner.terms.backControlChannel);
   refuseUnless(owner.littleEndian === session.littleEndian);
-  const maxRequestBytes = settleMessageBytes(asked.maxRequestBytes);
-  const maxResponseBytes = settleMessageBytes(asked.maxResponseBytes);
-  request.reply(CONNECT_BIND, { maxRequestBytes, maxResponseBytes, credits: 1, ...outcome });
+  request.reply(CONNECT_BIND, result);
   owner.batches.notifier.bind(session.giveUpConnection(), maxRequestBytes);
 }
 
+function claim(session: Session, token: ByteString): ByteString {
+  const { peer, connection, server } = session;
+  const ticket = server.upgrades.redeem(token);
+  refuseUnless(ticket !== undefined && !session.login, Status.NOT_AUTHORIZED);
+  const { user, address, hasTls, certificate } = ticket.peer;
+  if (connection.transport === 'shm') {
+    // What a certificate has proved passes only to the same user of this host.
+    refuseUnless(!hasTls || (user !== undefined && user === peer.user), Status.NOT_AUTHORIZED);
+    session.peer = { ...peer, address, certificate };
+  } else {
+    // The kernel cannot name the user behind an RDMA connection, but it named the ticket's.
+    session.peer = { ...peer, user: peer.user ?? user };
+  }
+  return proofOn(connection.transport, ticket.proof);
+}
+
 export const sessionHandlers: Handler[] = [
-  { procedure: CONNECT_BIND, ...BEFORE_AUTHENTICATION, run: bind },
+  {
+    procedure: CONNECT_BIND,
+    ...BEFORE_AUTHENTICATION,
+    run(request: Request): void {
+      const asked = request.readArguments(CONNECT_BIND);
+      expectState(request.session, 'new');
+      bind(request, asked).catch((error: unknown) => {
+        request.fail(error);
+      });
+    },
+  },
 
   handle(
     CLIENT_CONNECT,
     (asked, { session }) => {
       expectState(session, 'new');
-      return connect(session, asked);
+      return connect(session, asked, false);
     },
     BEFORE_AUTHENTICATION,
   ),
@@ -107,23 +178,26 @@ export const sessionHandlers: Handler[] = [
     CLIENT_AUTH,
     async ({ auth }, { session }) => {
       expectState(session, 'connected');
-      const outcome = admit(session, auth);
-      if ((await join(session)) === session.introduction?.toldId) return outcome;
+      const { outcome, principal } = await admit(session, auth);
+      if (!principal) throw new Refusal(Status.GSS_CONTINUE_INIT, outcome);
+      if ((await join(session, principal)) === session.introduction?.toldId) return outcome;
       // The id that it was told would let it think that it has what it had.
-      session.state = 'ended';
+      session.dismiss();
       throw new Refusal(Status.STALE_CLIENTID);
     },
-    BEFORE_AUTHENTICATION,
+    inRounds(),
   ),
 
   handle(
     CLIENT_CONNECT_AUTH,
     async (asked, { session }) => {
       expectState(session, 'new');
-      const result = { ...admit(session, asked.auth), ...connect(session, asked) };
-      return { ...result, clientId: await join(session) };
+      const { outcome, principal } = await admit(session, asked.auth);
+      const result = { ...outcome, ...connect(session, asked, principal !== undefined) };
+      if (!principal) throw new Refusal(Status.GSS_CONTINUE_INIT, result);
+      return { ...result, clientId: await join(session, principal) };
     },
-    BEFORE_AUTHENTICATION,
+    inRounds(),
   ),
 
   handle(
@@ -142,7 +216,7 @@ export const sessionHandlers: Handler[] = [
     (_, { session }) => {
       expectState(session, 'new');
       const { upgrades } = session.server;
-      const { token, proof } = (session.ticket ??= upgrades.issue(session.user));
+      const { token, proof } = (session.ticket ??= upgrades.issue(session.peer));
       const { socketId, rdmaPort, rdmaProblem } = upgrades;
       return { token, proof, socketId, rdmaPort, rdmaProblem: toByteString(rdmaProblem) };
     },
@@ -153,11 +227,7 @@ export const sessionHandlers: Handler[] = [
     CLAIM_TRANSPORT,
     ({ token }, { session }) => {
       expectState(session, 'new');
-      const ticket = session.server.upgrades.redeem(token);
-      if (!ticket) throw new Refusal(Status.NOT_AUTHORIZED);
-      // The kernel cannot name the user behind an RDMA connection, but it named the ticket's.
-      session.user ??= ticket.user;
-      return { proof: ticket.proof };
+      return { proof: claim(session, token) };
     },
     BEFORE_AUTHENTICATION,
   ),

@@ -9,7 +9,7 @@ import {
   WRITE_INLINE,
 } from '../../protocol/procedures/data.js';
 import { refuseUnless, Status, statusOfErrno } from '../../protocol/status.js';
-import { directBuffer, MAX_TRANSFER_BYTES, Stability } from '../../protocol/types.js';
+import { directBuffer, Stability } from '../../protocol/types.js';
 import { getUint64 } from '../../protocol/wire.js';
 import { type DirectTarget, type StoreFile } from '../../storage/store.js';
 import { type Outcome } from '../../transport/engine.js';
@@ -39,7 +39,7 @@ function safeUint64(request: Request, offset: number): number {
 
 /** The request's buffers, cut to its length or to the most that one transfer moves. */
 function targetOf(request: Request, referenceAt: number): DirectTarget {
-  const { target } = request.session;
+  const { target, server } = request.session;
   const { buffers } = target;
   const room = request.end - request.at;
   const arrayAt = uint32(request, referenceAt);
@@ -47,7 +47,7 @@ function targetOf(request: Request, referenceAt: number): DirectTarget {
   const count = uint32(request, arrayAt);
   refuseUnless(count === 0 || arrayAt + 8 + count * directBuffer.size <= room);
 
-  const length = Math.min(uint32(request, RANGE.length), MAX_TRANSFER_BYTES);
+  const length = Math.min(uint32(request, RANGE.length), server.limits.transferBytes);
   buffers.clear();
   for (let index = 0; index < count && buffers.totalBytes < length; index++) {
     const at = arrayAt + 8 + index * directBuffer.size;
@@ -154,7 +154,7 @@ function startUnopened(request: Request, direction: Direction, start: Start): vo
     file: text(RANGE.file, RANGE.stateId),
     stateId: text(RANGE.stateId, RANGE.position),
   };
-  withFile(request.session, name, direction, (use) => {
+  withFile(request, name, direction, (use) => {
     start(request, use);
   }).catch((error: unknown) => {
     request.fail(error);

@@ -14,11 +14,14 @@ export interface Spot {
 
 /** By client key: one whose lease is running. */
 export interface ClientRecord {
+  /** The id of the only principal that may be this client. */
+  principal?: string;
   fenceId: ByteString;
 }
 
 /** By session id: one whose responses are kept. */
 export interface SessionRecord {
+  principal?: string;
   client: ClientKey;
   /** Another client has taken its name. */
   isSuperseded: boolean;

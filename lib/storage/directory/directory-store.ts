@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
 
 import { type Summary } from '../../protocol/procedures/stat.js';
+import { type Account } from '../../auth/account.js';
 import { doNothing } from '../../base/abort.js';
 import { type ByteString, toByteString } from '../../base/byte-string.js';
 import { codeOfErrno, DafsError } from '../../base/errors.js';
@@ -17,6 +18,7 @@ import {
 import { type Argument, callOrRefuse, FileCall } from '../native/file-call.js';
 import {
   type AttributeChanges,
+  type ExportedStore,
   type FileRange,
   type Found,
   type ListRequest,
@@ -63,18 +65,18 @@ async function mountOf(uniqueId: bigint): Promise<string | undefined> {
 }
 
 /** An ordinary directory. Nothing of ours is stored in it, and others may change it meanwhile. */
-export class DirectoryStore implements Store {
+export class DirectoryStore implements ExportedStore {
   readonly root: FileHandle;
-  private readonly listings: Listings;
-  private readonly search: Search;
 
   private constructor(
     private readonly tree: Tree,
     private readonly continuity: Continuity,
+    /** Syncing and searching are the server's own affair, whoever asks. */
+    private readonly ownTree = tree,
+    private readonly listings = new Listings(),
+    private readonly search = new Search(tree, listings),
   ) {
     this.root = tree.root.handle;
-    this.listings = new Listings(tree);
-    this.search = new Search(tree, this.listings);
   }
 
   static async open(path: string, continuity: Continuity): Promise<DirectoryStore> {
@@ -86,7 +88,12 @@ export class DirectoryStore implements Store {
     }
     const verifier = await continuity.verifierFor(await mountOf(data.readBigUint64LE()));
     const nodes = new NodeTable(continuity.key, status.identity.slice(0, DEVICE_BYTES), verifier);
-    return new DirectoryStore(new Tree(nodes, file, status), continuity);
+    return new DirectoryStore(Tree.at(nodes, file, status), continuity);
+  }
+
+  as(account: Account): Store {
+    const { ownTree, continuity, listings, search } = this;
+    return new DirectoryStore(ownTree.as(account), continuity, ownTree, listings, search);
   }
 
   async lookUp(directory: FileHandle, names: readonly ByteString[]): Promise<Found> {
@@ -107,7 +114,7 @@ export class DirectoryStore implements Store {
   }
 
   list(directory: FileHandle, request: ListRequest): Promise<Page> {
-    return this.listings.page(directory, request);
+    return this.listings.page(this.tree, directory, request);
   }
 
   readLink(file: FileHandle): Promise<ByteString> {
@@ -126,7 +133,7 @@ export class DirectoryStore implements Store {
       openFlagsOf(request),
       request.mode ?? 0,
     );
-    const opened = new DiskFile(this.tree.nodes, reached.node, reached.file);
+    const opened = new DiskFile(this.tree, reached.node, reached.file);
     return { opened, created: madeSomething(reached), changeInfo: changeInfoOf(reached) };
   }
 
@@ -287,7 +294,7 @@ export class DirectoryStore implements Store {
     // The root's own descriptor opens nothing.
     if (node.descriptors.length > 0 && node !== this.tree.root) return work(node.descriptors);
     const open = (flags: number): ReturnType<Tree['follow']> =>
-      this.tree.follow(node.handle, [], FileCall.OPEN, flags, 0);
+      this.ownTree.follow(node.handle, [], FileCall.OPEN, flags, 0);
     const { file } = await open(openFlagsOf({ read: true })).catch((error: unknown) => {
       if (error instanceof Refusal && error.status === Status.ISDIR) return open(OPEN_DIRECTORY);
       throw error;

@@ -3,21 +3,29 @@ import { callOrRefuse, FileCall } from '../native/file-call.js';
 import { NativeFile } from '../native/native-file.js';
 import { type StoreFile } from '../store.js';
 import { attributeArguments, callOnPath } from './calls.js';
-import { type Node, type NodeTable } from './node-table.js';
+import { type Node } from './node-table.js';
+import { type Tree } from './tree.js';
 
 /** One open descriptor of a file in an exported directory. */
 export class DiskFile extends NativeFile implements StoreFile {
   constructor(
-    private readonly nodes: NodeTable,
+    private readonly tree: Tree,
     private readonly node: Node,
     descriptor: number,
   ) {
     super(node, descriptor);
-    nodes.addDescriptor(node, descriptor);
+    tree.nodes.addDescriptor(node, descriptor);
   }
 
   truncate(size: number): Promise<void> {
-    const itself = { base: this.number, anchorDepth: 0, anchor: this.node.identity, path: '' };
+    const { account } = this.tree;
+    const itself = {
+      base: this.number,
+      anchorDepth: 0,
+      anchor: this.node.identity,
+      account,
+      path: '',
+    };
     return callOrRefuse(FileCall.SET_ATTRIBUTES, itself, ...attributeArguments({}, size));
   }
 
@@ -28,7 +36,7 @@ export class DiskFile extends NativeFile implements StoreFile {
   }
 
   close(): Promise<void> {
-    this.nodes.removeDescriptor(this.node, this.number);
+    this.tree.nodes.removeDescriptor(this.node, this.number);
     return callOrRefuse(FileCall.CLOSE, this.number);
   }
 }

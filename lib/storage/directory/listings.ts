@@ -16,6 +16,8 @@ import { type Node } from './node-table.js';
 import { type Tree } from './tree.js';
 
 interface Listing {
+  /** The descriptor serves only the user who opened it. */
+  readonly tree: Tree;
   readonly node: Node;
   readonly descriptor: number;
   cancelTimer: () => void;
@@ -31,15 +33,15 @@ export class Listings {
   /** By verifier, oldest first. One that is in use is not here. */
   private readonly kept = new Map<ByteString, Listing>();
 
-  constructor(private readonly tree: Tree) {}
-
-  async page(directory: FileHandle, request: ListRequest): Promise<Page> {
+  async page(tree: Tree, directory: FileHandle, request: ListRequest): Promise<Page> {
     const { cookie, budgetBytes, entryBytes, withAttributes } = request;
     const offset = cookie === 0n ? 0n : cookie - COOKIE_BIAS;
     if (offset !== BigInt.asUintN(63, offset)) throw new Refusal(Status.BAD_COOKIE);
     const verifier = cookie === 0n ? randomBytes(8).toString('latin1') : request.verifier;
-    const isKept = this.kept.get(verifier)?.node.handle === directory;
-    const listing = (isKept ? this.take(verifier) : undefined) ?? (await this.open(directory));
+    const kept = this.kept.get(verifier);
+    const isKept = kept?.node.handle === directory && kept.tree === tree;
+    const listing =
+      (isKept ? this.take(verifier) : undefined) ?? (await this.open(tree, directory));
 
     const { error, depth, data } = await callOnPath(FileCall.LIST, [
       listing.descriptor,
@@ -52,16 +54,16 @@ export class Listings {
     if (error !== 0 || ended) await this.close(listing);
     else this.keep(verifier, listing);
     if (error !== 0) throw new Refusal(statusOfErrno(error));
-    return { entries: this.readEntries(data, listing.node), ended, verifier };
+    return { entries: this.readEntries(data, listing), ended, verifier };
   }
 
   async closeAll(): Promise<void> {
     await Promise.all([...this.kept.keys()].map((verifier) => this.drop(verifier)));
   }
 
-  private async open(directory: FileHandle): Promise<Listing> {
-    const { node, file } = await this.tree.follow(directory, [], FileCall.OPEN, OPEN_DIRECTORY, 0);
-    return { node, descriptor: file, cancelTimer: doNothing };
+  private async open(tree: Tree, directory: FileHandle): Promise<Listing> {
+    const { node, file } = await tree.follow(directory, [], FileCall.OPEN, OPEN_DIRECTORY, 0);
+    return { tree, node, descriptor: file, cancelTimer: doNothing };
   }
 
   private keep(verifier: ByteString, listing: Listing): void {
@@ -88,7 +90,7 @@ export class Listings {
   }
 
   /** Reads the ListedEntries of csrc/storage/entries.h. */
-  private readEntries(data: Buffer, directory: Node): Entry[] {
+  private readEntries(data: Buffer, { tree, node: directory }: Listing): Entry[] {
     const memory = wireMemory(data);
     const entries: Entry[] = [];
     for (let at = 0; at < data.length;) {
@@ -101,10 +103,7 @@ export class Listings {
         fileId: data.readBigUint64LE(at + 8),
       };
       if (status)
-        attributes.handle = this.tree.nodes.note(status.identity, [
-          ...directory.names,
-          name,
-        ]).handle;
+        attributes.handle = tree.nodes.note(status.identity, [...directory.names, name]).handle;
       entries.push({ name, cookie: data.readBigUint64LE(at) + COOKIE_BIAS, attributes });
       at = alignUp(nameAt + name.length, 8);
     }

@@ -83,7 +83,7 @@ export class Search {
     const directory = await this.nodeAt(place);
     for (let from = { cookie: 0n, verifier: '' }; directory;) {
       const page = await this.listings
-        .page(directory.handle, { ...PAGE, ...from })
+        .page(this.tree, directory.handle, { ...PAGE, ...from })
         .catch(ignoreDeadEnd);
       if (!page) return;
       yield* page.entries;

@@ -1,6 +1,7 @@
 import { MAX_PATH_BYTES } from '../../protocol/limits.js';
 import { fileSystemNumberOf, getInt64, type Summary } from '../../protocol/procedures/stat.js';
 import { type Outcome } from '../../transport/engine.js';
+import { type Account } from '../../auth/account.js';
 import { type ByteString } from '../../base/byte-string.js';
 import { Refusal, Status, statusOfErrno } from '../../protocol/status.js';
 import { type FileHandle, ObjectType } from '../../protocol/types.js';
@@ -18,17 +19,25 @@ export interface Reached extends PathResult {
 
 /** Turns handles into places under an exported directory, and what is found there into handles. */
 export class Tree {
-  readonly root: Node;
   /** Of the device that was last seen. */
   private fileSystem = { device: NaN, number: 0 };
 
-  constructor(
+  private constructor(
     readonly nodes: NodeTable,
     readonly rootDescriptor: number,
-    { identity }: FileStatus,
-  ) {
-    this.root = this.nodes.note(identity, []);
-    this.nodes.addDescriptor(this.root, rootDescriptor);
+    readonly root: Node,
+    /** Whom the calls are made as, if not the server itself. */
+    readonly account?: Account,
+  ) {}
+
+  static at(nodes: NodeTable, rootDescriptor: number, { identity }: FileStatus): Tree {
+    const root = nodes.note(identity, []);
+    nodes.addDescriptor(root, rootDescriptor);
+    return new Tree(nodes, rootDescriptor, root);
+  }
+
+  as(account: Account): Tree {
+    return new Tree(this.nodes, this.rootDescriptor, this.root, account);
   }
 
   locate(origin: Node, names: readonly ByteString[]): Location {
@@ -40,7 +49,8 @@ export class Tree {
     const path = (descriptor === undefined ? origin.names.concat(names) : names).join('/');
     if (path.length > MAX_PATH_BYTES) throw new Refusal(Status.NAMETOOLONG);
     const anchorDepth = descriptor === undefined ? origin.names.length : 0;
-    return { base: descriptor ?? this.rootDescriptor, anchorDepth, anchor: origin.identity, path };
+    const base = descriptor ?? this.rootDescriptor;
+    return { base, anchorDepth, anchor: origin.identity, account: this.account, path };
   }
 
   /** Makes no handle, and so leaves the table alone. */

@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 
+import { type Account } from '../../auth/account.js';
 import { type ByteString } from '../../base/byte-string.js';
 import { type FileSystemAttributes } from '../../protocol/attributes.js';
 import { MAX_NAME_BYTES, MAX_PATH_BYTES } from '../../protocol/limits.js';
@@ -8,6 +9,7 @@ import { type ChangeInfo, type FileHandle, ObjectType } from '../../protocol/typ
 import {
   type AttributeChanges,
   checkNames,
+  type ExportedStore,
   fitting,
   type Found,
   type ListRequest,
@@ -40,17 +42,23 @@ function isWithin(inode: Inode, ancestor: Inode | undefined): boolean {
 }
 
 /** Files that exist only in this process, and go with it. They behave as those of Linux do. */
-export class MemoryStore implements Store {
-  readonly root: FileHandle;
-  private readonly inodes: InodeTable;
-  private readonly user = new User();
-  private readonly verifier = randomBytes(8);
+export class MemoryStore implements ExportedStore {
+  private constructor(
+    readonly root: FileHandle,
+    private readonly inodes: InodeTable,
+    private readonly user: User,
+    private readonly verifier: Buffer,
+  ) {}
 
-  constructor(maxBytes: number) {
-    this.inodes = new InodeTable(maxBytes);
-    const root = this.inodes.create({ type: ObjectType.DIRECTORY, mode: 0o755 }, this.user);
+  static empty(maxBytes: number, mode = 0o755): MemoryStore {
+    const [inodes, user] = [new InodeTable(maxBytes), new User()];
+    const root = inodes.create({ type: ObjectType.DIRECTORY, mode }, user);
     root.links = 2;
-    this.root = root.handle;
+    return new MemoryStore(root.handle, inodes, user, randomBytes(8));
+  }
+
+  as({ uid, gid, groups = [] }: Account): Store {
+    return new MemoryStore(this.root, this.inodes, new User(uid, gid, groups), this.verifier);
   }
 
   lookUp(directory: FileHandle, names: readonly ByteString[]): Found {
@@ -183,6 +191,7 @@ export class MemoryStore implements Store {
     const inode = this.inodes.get(file);
     const directory = this.roomFor(target, name);
     if (inode.entries) throw refusal('EPERM');
+    this.user.needToLink(inode);
     if (inode.links === 0 && inode.lastNamed) throw refusal('ENOENT');
     return this.name(directory, name, inode);
   }

@@ -16,7 +16,7 @@ export class User {
   constructor(
     readonly id = process.geteuid?.() ?? 0,
     readonly group = process.getegid?.() ?? 0,
-    private readonly groups = process.getgroups?.() ?? [],
+    private readonly groups: readonly number[] = process.getgroups?.() ?? [],
   ) {}
 
   access({ mode, owner, group, type }: Inode): number {
@@ -32,6 +32,12 @@ export class User {
   needToRemove(directory: Inode, inode: Inode): void {
     this.need(directory, W_OK | X_OK);
     if ((directory.mode & STICKY) !== 0 && !this.owns(directory)) this.needToOwn(inode);
+  }
+
+  /** As with fs.protected_hardlinks. */
+  needToLink(inode: Inode): void {
+    const isPlain = inode.type === ObjectType.REGULAR && (inode.mode & SET_USER_ID) === 0;
+    if (!isPlain || (this.access(inode) & (R_OK | W_OK)) !== (R_OK | W_OK)) this.needToOwn(inode);
   }
 
   needForExtended(inode: Inode, name: ByteString, wanted: number): void {

@@ -1,4 +1,5 @@
 // The addon's calls that move no file data. csrc/engine/file_calls.h says what each takes.
+import { type Account } from '../../auth/account.js';
 import { type ByteString } from '../../base/byte-string.js';
 import { Refusal, statusOfErrno } from '../../protocol/status.js';
 import { engine, type Outcome } from '../../transport/engine.js';
@@ -32,6 +33,8 @@ export interface Location {
   base: number;
   anchorDepth: number;
   anchor: ByteString;
+  /** Who goes on from the anchor, if not the server itself. */
+  account: Account | undefined;
   /** Joined by '/'. */
   path: ByteString;
 }
@@ -56,9 +59,16 @@ function put(at: number, argument: Argument): number {
       return put(at, argument.length) + bytes.write(argument, at + 4, 'latin1');
     default: {
       const anchorAt = put(put(at, argument.base), argument.anchorDepth);
-      return put(anchorAt + bytes.write(argument.anchor, anchorAt, 'latin1'), argument.path);
+      const accountAt = anchorAt + bytes.write(argument.anchor, anchorAt, 'latin1');
+      return put(putAccount(accountAt, argument.account), argument.path);
     }
   }
+}
+
+function putAccount(at: number, account: Account | undefined): number {
+  if (!account) return put(at, 0);
+  const ids = [account.uid, account.gid, ...(account.groups ?? [])];
+  return ids.reduce(put, put(at, ids.length));
 }
 
 /** `read` sees the outcome while it is valid. */

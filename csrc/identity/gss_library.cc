@@ -1,0 +1,76 @@
+#include "identity/gss_library.h"
+
+#include <dlfcn.h>
+
+#include "base/failure.h"
+
+namespace dafs::gss {
+namespace {
+
+constexpr int kGeneralStatus = 1;
+constexpr int kMechanismStatus = 2;
+constexpr Status kNoKdcReachable = 0x96c73a9c;
+
+Library load() {
+  void* handle = dlopen("libgssapi_krb5.so.2", RTLD_NOW | RTLD_LOCAL);
+  if (handle == nullptr) {
+    throw Failure(ENOTSUP,
+                  "Kerberos needs libgssapi_krb5.so.2, which cannot be loaded: install the package "
+                  "libgssapi-krb5-2 or krb5-libs");
+  }
+  const auto find = [handle]<typename Function>(const char* name, Function& function) {
+    // NOLINTNEXTLINE(cppcoreguidelines-pro-type-reinterpret-cast): how dlsym is used
+    function = reinterpret_cast<Function>(dlsym(handle, name));
+    if (function == nullptr) {
+      throw Failure(ENOTSUP, std::string("the Kerberos library is too old: it lacks ") + name);
+    }
+  };
+  Library loaded{};
+  find("gss_import_name", loaded.importName);
+  find("gss_display_name", loaded.displayName);
+  find("gss_localname", loaded.localName);
+  find("gss_acquire_cred_from", loaded.acquire);
+  find("gss_init_sec_context", loaded.initiate);
+  find("gss_accept_sec_context", loaded.accept);
+  find("gss_display_status", loaded.displayStatus);
+  find("gss_release_buffer", loaded.releaseBuffer);
+  find("gss_release_name", loaded.releaseName);
+  find("gss_release_cred", loaded.releaseCredential);
+  find("gss_delete_sec_context", loaded.deleteContext);
+  return loaded;
+}
+
+std::string describe(Status status, int kind) {
+  Status minor = 0;
+  uint32_t more = 0;
+  Buffer text;
+  library().displayStatus(&minor, status, kind, &kKerberos, &more, &text);
+  return take(text);
+}
+
+}  // namespace
+
+const Library& library() {
+  static const Library kLoaded = load();
+  return kLoaded;
+}
+
+std::string take(Buffer& buffer) {
+  if (buffer.value == nullptr) return {};
+  std::string copy(static_cast<const char*>(buffer.value), buffer.length);
+  Status minor = 0;
+  library().releaseBuffer(&minor, &buffer);
+  return copy;
+}
+
+void checkStatus(Status major, Status minor) {
+  constexpr Status kErrors = 0xffff0000;
+  constexpr Status kUnspecified = 13 << 16;
+  if ((major & kErrors) == 0) return;
+  std::string words = major == kUnspecified && minor != 0 ? "" : describe(major, kGeneralStatus);
+  const std::string cause = minor == 0 ? "" : describe(minor, kMechanismStatus);
+  if (!cause.empty() && cause != "Success") words += (words.empty() ? "" : ": ") + cause;
+  throw Failure(minor == kNoKdcReachable ? EHOSTUNREACH : EACCES, words);
+}
+
+}  // namespace dafs::gss

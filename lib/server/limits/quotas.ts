@@ -1,0 +1,70 @@
+import { refuseUnless, Status } from '../../protocol/status.js';
+import { type KnownClient } from '../clients/known-client.js';
+import { type Limits } from './limits.js';
+
+export type Holding = 'opens' | 'locks';
+
+const STATUS = { opens: Status.OPEN_LIMIT, locks: Status.LOCK_LIMIT };
+const PER_USER = { opens: 'opensPerUser', locks: 'locksPerUser' } as const;
+
+/** By principal. One that has none takes no room. */
+class Counts {
+  private readonly byUser = new Map<string, number>();
+
+  of(user: string): number {
+    return this.byUser.get(user) ?? 0;
+  }
+
+  add(user: string, more: number): void {
+    const sum = this.of(user) + more;
+    if (sum === 0) this.byUser.delete(user);
+    else this.byUser.set(user, sum);
+  }
+}
+
+/** What each client and each user has of the server. The checks throw a Refusal. */
+export class Quotas {
+  private sessions = 0;
+  private readonly counts = { sessions: new Counts(), opens: new Counts(), locks: new Counts() };
+
+  constructor(private readonly limits: Limits) {}
+
+  checkSession(user: string): void {
+    const { sessions, sessionsPerUser } = this.limits;
+    refuseUnless(
+      this.sessions < sessions && this.counts.sessions.of(user) < sessionsPerUser,
+      Status.SESSION_LIMIT,
+    );
+  }
+
+  chargeSession(user: string, more: number): void {
+    this.sessions += more;
+    this.counts.sessions.add(user, more);
+  }
+
+  /** Whether it may have one more. A client that only takes back what it had gets twice the room. */
+  check(client: KnownClient, what: Holding, isReclaim = false): void {
+    const room = isReclaim ? 2 : 1;
+    refuseUnless(
+      client.usage[what] + (what === 'locks' ? client.waits : 0) < room * this.limits[what] &&
+        this.counts[what].of(client.principal) < room * this.limits[PER_USER[what]],
+      STATUS[what],
+    );
+  }
+
+  charge(client: KnownClient, what: Holding, more: number): void {
+    client.usage[what] += more;
+    this.counts[what].add(client.principal, more);
+  }
+
+  /** Counts a descriptor for as long as `work` takes, so that requests in flight cannot overdraw. */
+  async opening<T>(client: KnownClient, isReclaim: boolean, work: () => Promise<T>): Promise<T> {
+    this.check(client, 'opens', isReclaim);
+    this.charge(client, 'opens', 1);
+    try {
+      return await work();
+    } finally {
+      this.charge(client, 'opens', -1);
+    }
+  }
+}
