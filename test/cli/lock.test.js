@@ -128,6 +128,18 @@ t.test('passes signals on, and keeps the lock until the command has ended', asyn
   t.same(await states(), []);
 });
 
+t.test('a signal that comes just after the command has ended leaves no lock behind', async (t) => {
+  const { url, child: server } = await spawnServer(t, { args: ['--lease', '600'] });
+  const { child, ended, pids } = await hold(t, ['--persistent', `${url}/file`]);
+  server.kill('SIGSTOP');
+  child.stdin.end();
+  await until(() => !existsSync(`/proc/${pids[0]}`));
+  child.kill('SIGINT');
+  server.kill('SIGCONT');
+  t.same(outcomeOf(await ended), QUIET);
+  t.same(await (await startClient(t, url)).listLocks(), []);
+});
+
 t.test('Ctrl-C reaches the command', { skip: needs({ bsdutils: 'script' }) }, async (t) => {
   const { file, states } = await setUp(t);
   const command = `exec '${process.execPath}' '${CLI}' lock ${file} -- sh -c 'echo on >/dev/tty; exec cat'`;

@@ -94,7 +94,7 @@ await t.test('the locks of a holder that exits go at once', async (t) => {
 
 for (const transport of TRANSPORTS) {
   await t.test(`fence() does not wait for a frozen writer on ${transport}`, async (t) => {
-    const { root, url } = await startServer(t, { leaseMs: 30 * LONG_LEASE_MS });
+    const { url } = await startServer(t, { leaseMs: 30 * LONG_LEASE_MS });
     const manager = await startClient(t, url, { clientId: 'manager' });
     const file = await manager.open('data', 'w');
     const child = startChild(t);

@@ -82,6 +82,9 @@ async function run(job: Job, [url = '', ...words]: string[], flags: LockFlags): 
     env: { ...process.env, [FENCE_ID_VARIABLE]: fenceId },
     signal,
     graceMs: flags.killAfter ?? KILL_AFTER_MS,
+    onLateInterrupt() {
+      job.losePatience();
+    },
   });
   if (wasInterrupted || isLost()) job.losePatience();
   const isCutShort = wasInterrupted && status !== 0;

@@ -18,6 +18,8 @@ export interface Launch {
   signal: AbortSignal;
   /** From SIGTERM to SIGKILL. */
   graceMs: number;
+  /** Hears of the first request to end that comes after the command has ended. */
+  onLateInterrupt: () => void;
 }
 
 export interface Outcome {
@@ -77,8 +79,18 @@ async function supervise(
 export async function runChild(launch: Launch): Promise<Outcome> {
   let pid: number | undefined;
   let wasInterrupted = false;
+  let isOver = false;
+  // Ctrl-C can end the command before we hear of it, and must not then end us with the lock held.
+  const settle = (): void => {
+    if (wasInterrupted) for (const signal of PASSED_ON) process.off(signal, passOn);
+  };
   const passOn = (signal: NodeJS.Signals): void => {
     wasInterrupted ||= ENDING.includes(signal);
+    if (isOver) {
+      if (wasInterrupted) launch.onLateInterrupt();
+      settle();
+      return;
+    }
     try {
       if (pid !== undefined && !isFromKeyboard(signal)) process.kill(pid, signal);
     } catch {
@@ -97,6 +109,7 @@ export async function runChild(launch: Launch): Promise<Outcome> {
     console.error(`dafs: ${showText(launch.words[0] ?? '')}: ${reason}`);
     return { status: isMissing ? 127 : 126, hasRun: false, wasInterrupted };
   } finally {
-    for (const signal of PASSED_ON) process.off(signal, passOn);
+    isOver = true;
+    settle();
   }
 }
