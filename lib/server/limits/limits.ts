@@ -8,7 +8,7 @@ import { MAX_BATCH_REQUESTS } from '../../protocol/procedures/batch.js';
 import { MAX_TRANSFER_BYTES } from '../../protocol/types.js';
 import { MAX_MESSAGE_BYTES } from '../../transport/limits.js';
 
-/** How much of a server its clients may take. docs/security.md has the defaults. */
+/** How much of a server its clients may take. docs/limits.md has the defaults. */
 export interface LimitOptions {
   /** Of one request or reply. */
   messageBytes?: number | undefined;
