@@ -52,7 +52,14 @@ async function makeNetwork() {
 /** Alice is across the network. Bob is beside the server, and no partition cuts him off. */
 async function start(t, network, { leaseMs, timeoutMs }) {
   const socketPath = `${temporaryDirectory(t)}/socket`;
-  const options = { host: SERVER, auth: 'none', socketPath, leaseMs, wrapper: network.wrapper };
+  const options = {
+    host: SERVER,
+    auth: 'none',
+    rootSquash: false,
+    socketPath,
+    leaseMs,
+    wrapper: network.wrapper,
+  };
   const server = await new MortalServer(t, options).start();
   t.teardown(network.heal);
   writeFileSync(`${server.root}/data`, 'old');

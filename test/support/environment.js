@@ -21,7 +21,11 @@ const rdmaAddress = process.env.RDMA_VM_ADDR;
 export const TRANSPORTS = rdmaAddress ? ['rdma'] : ['shm', 'tcp'];
 export const HOST = rdmaAddress ?? '127.0.0.1';
 /** The guest's address is not loopback, so a server there must be told to admit anyone. */
-export const LISTEN = { host: HOST, port: 0, ...(rdmaAddress && { auth: 'none' }) };
+export const LISTEN = {
+  host: HOST,
+  port: 0,
+  ...(rdmaAddress && { auth: 'none', rootSquash: false }),
+};
 
 const PATH = `${process.env.PATH}:/usr/sbin:/sbin`;
 

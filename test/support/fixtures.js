@@ -57,7 +57,8 @@ export async function spawnServer(
   t,
   { root = temporaryDirectory(t), args = [], wrapper = [] } = {},
 ) {
-  const listen = Object.entries(LISTEN).flatMap(([name, value]) => [`--${name}`, String(value)]);
+  const listen = ['--host', LISTEN.host, '--port', '0'];
+  if (LISTEN.auth) listen.push('--auth', LISTEN.auth, '--no-root-squash');
   const [command, ...rest] = [...wrapper, process.execPath, CLI, 'serve', root, ...listen, ...args];
   const child = spawn(command, rest, {
     stdio: ['ignore', 'pipe', 'pipe'],

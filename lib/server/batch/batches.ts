@@ -49,7 +49,7 @@ export class Batches {
     );
 
     const { batchRequests } = this.session.server.limits;
-    refuseUnless(this.jobs.size + requests.length <= batchRequests, Status.WHOA_COWBOY);
+    refuseUnless(requests.length <= batchRequests, Status.WHOA_COWBOY);
 
     if (synchronous || !notifier.hasChannel) {
       refuseUnless(requests.length <= room, Status.TOOSMALL);
