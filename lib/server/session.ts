@@ -41,8 +41,12 @@ const HANDSHAKE_MS = 30_000;
 
 export type SessionState = 'new' | 'connected' | 'joining' | 'authenticated' | 'ended';
 
+let arrivals = 0;
+
 /** The server's end of one connection: checks each request's header, and sends each reply. */
 export class Session implements ConnectionHandler {
+  /** Orders connections by when they were accepted. */
+  readonly arrival = ++arrivals;
   id: ByteString = '';
   state: SessionState = 'new';
   terms = INITIAL_TERMS;

@@ -31,6 +31,10 @@ t.test('a long freeze does not make a client patient with the next dead connecti
   t.equal((await run('seeds', 6631, 1)).failure, undefined);
 });
 
+t.test('the delayed greeting of a dead client does not oust its successor', async (t) => {
+  t.equal((await run('seeds', 14333, 1)).failure, undefined);
+});
+
 t.test('a seed decides everything', async (t) => {
   const first = await run('seeds', 7, 5);
   t.same(await run('seeds', 7, 5), first);

@@ -56,12 +56,18 @@ export class Clients {
       if (this.isStopping) session.connection.close(); // a refusal would keep the client from trying again
       refuseUnless(session.state !== 'ended', Status.ILLEGAL_STATE);
       refuseUnless(!responses.isSuperseded(key), Status.CLID_INUSE);
-      responses.supersedeOthers(key);
       const earlier = this.byName.get(nameOf(key));
+      // The first words of a process that has since died must not oust the one that took its place.
+      refuseUnless(
+        !earlier || earlier.key === key || earlier.arrival < session.arrival,
+        Status.CLID_INUSE,
+      );
+      responses.supersedeOthers(key);
       if (!earlier || (earlier.key === key && !earlier.departure)) break;
       await session.unlessClosed(this.forget(earlier));
     }
     const client = this.byKey.get(key) ?? this.add(introduction);
+    client.arrival ||= session.arrival;
     client.fenceId = fenceId;
     client.heard = true;
     client.sessions.add(session);

@@ -44,6 +44,8 @@ export class KnownClient {
   readonly changes = new Set<Change>();
   /** Set this with each request. */
   heard = false;
+  /** That of its first session with this run of the server, or 0. */
+  arrival = 0;
   /** It was known before the server restarted, and may still reclaim. */
   isAwaited = false;
   /** It uses our extensions, and so will say when it has reclaimed all. */
