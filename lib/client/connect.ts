@@ -36,7 +36,8 @@ async function establish(
 
 function explained(error: DafsError): DafsError {
   if (error.code !== 'ECONNRESET' || error.cause !== undefined) return error;
-  const causes = 'it may speak only dafs+tls://, or have too many callers (its limits.handshakes)';
+  const causes =
+    'it may speak only dafs+tls://, be out of descriptors, or have too many callers (its limits.handshakes)';
   return new DafsError(error.code, `${error.reason} before there was a session: ${causes}`);
 }
 

@@ -45,8 +45,12 @@ const RESPONSE = responseHeader.offsets;
 export type SessionState =
   'new' | 'connected' | 'authenticating' | 'joining' | 'authenticated' | 'ended';
 
+let arrivals = 0;
+
 /** The server's end of one connection: checks each request's header, and sends each reply. */
 export class Session implements ConnectionHandler {
+  /** Orders connections by when they were accepted. */
+  readonly arrival = ++arrivals;
   id: ByteString = '';
   state: SessionState = 'new';
   terms = INITIAL_TERMS;

@@ -56,25 +56,18 @@ export class Clients {
     principal: Principal,
   ): Promise<KnownClient> {
     const { key, fenceId } = introduction;
-    const { quotas, responses, state } = this.server;
+    const { responses, state } = this.server;
     for (;;) {
       if (this.isStopping) session.connection.close(); // a refusal would keep the client from trying again
       refuseUnless(session.state !== 'ended', Status.ILLEGAL_STATE);
       const earlier = this.byName.get(nameOf(key));
-      refuseUnless(
-        [earlier, this.byKey.get(key)].every(
-          (each) => !each || each.departure !== undefined || belongsTo(each, principal.id),
-        ),
-        Status.CLID_TAKEN,
-      );
-      refuseUnless(!responses.isSuperseded(key), Status.CLID_INUSE);
-      // Its one session may be dead without our knowing, and is about to be ended.
-      if (earlier?.sessions.size !== 1) quotas.checkSession(principal.id);
+      this.checkEntry(session, key, principal.id, earlier);
       responses.supersedeOthers(key, principal.id);
       if (!earlier || (earlier.key === key && !earlier.departure)) break;
       await session.unlessClosed(this.forget(earlier));
     }
     const client = this.byKey.get(key) ?? this.add(introduction, principal.id);
+    client.arrival ||= session.arrival;
     client.fenceId = fenceId;
     client.heard = true;
     client.sessions.add(session);
@@ -113,6 +106,26 @@ export class Clients {
     await Promise.all(
       [...this.byKey.values()].flatMap(({ departure }) => departure?.catch(doNothing) ?? []),
     );
+  }
+
+  /** `earlier` is the client that has the name now. Throws a Refusal. */
+  private checkEntry(
+    session: Session,
+    key: ClientKey,
+    principal: string,
+    earlier: KnownClient | undefined,
+  ): void {
+    const { quotas, responses } = this.server;
+    for (const each of [earlier, this.byKey.get(key)])
+      refuseUnless(!each || !!each.departure || belongsTo(each, principal), Status.CLID_TAKEN);
+    refuseUnless(!responses.isSuperseded(key), Status.CLID_INUSE);
+    // The first words of a process that has since died must not oust the one that took its place.
+    refuseUnless(
+      !earlier || earlier.key === key || earlier.arrival < session.arrival,
+      Status.CLID_INUSE,
+    );
+    // Its one session may be dead without our knowing, and is about to be ended.
+    if (earlier?.sessions.size !== 1) quotas.checkSession(principal);
   }
 
   private add(
