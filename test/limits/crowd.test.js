@@ -96,7 +96,8 @@ await t.test('a server that runs out of descriptors says so, and recovers', asyn
   const log = await clients[0].open('log', 'a');
   await Promise.all(clients.map((client) => client.readFile('data')));
   const descriptors = descriptorsOf(pid);
-  execFileSync('prlimit', [`--pid=${pid}`, `--nofile=${descriptors + 40}`]);
+  const limitTo = (most) => execFileSync('prlimit', [`--pid=${pid}`, `--nofile=${most}:`]);
+  limitTo(descriptors + 40);
 
   const files = [];
   const openAll = async () => {
@@ -111,7 +112,9 @@ await t.test('a server that runs out of descriptors says so, and recovers', asyn
     { code: 'ECONNRESET', message: /descriptors/ },
     'callers are not left waiting',
   );
+  limitTo(3);
   await t.rejects(clients[0].mkdir('directory'), { code: 'EMFILE' });
+  limitTo(descriptors + 40);
   for (const reader of readers)
     t.ok((await reader.read(Buffer.alloc(MIB), 0, MIB, 0)).buffer.equals(data));
   await log.append('still;');

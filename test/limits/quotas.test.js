@@ -142,7 +142,7 @@ for (const memory of [false, true]) {
 
 await t.test('the usual depth is above real use', async (t) => {
   const { root, client } = await startPair(t);
-  const path = 'd/'.repeat(1000);
+  const path = 'd/'.repeat(511);
   mkdirSync(`${root}/${path}`, { recursive: true });
   await client.writeFile(`${path}file`, 'deep');
   t.equal(readFileSync(`${root}/${path}file`, 'utf8'), 'deep');

@@ -55,7 +55,7 @@ export const limitsSchema = z.object({
   messageBytes: wholeNumber(FIRST_MESSAGE_BYTES, MAX_MESSAGE_BYTES).default(MAX_MESSAGE_BYTES),
   transferBytes: wholeNumber(64 * KIB, MAX_TRANSFER_BYTES).default(MAX_TRANSFER_BYTES),
   batchRequests: wholeNumber(1, MAX_BATCH_REQUESTS).default(MAX_BATCH_REQUESTS),
-  pathDepth: wholeNumber(1, 2048).default(1024),
+  pathDepth: wholeNumber(1, 2048).default(512),
   sessions: count.default(4096),
   sessionsPerUser: count.default(3072),
   // A client that moves to a faster transport has two connections for a moment.
