@@ -66,6 +66,8 @@ export function parseOptions<Schema extends z.ZodObject>(
   options: unknown,
   at = '',
 ): z.output<Schema> {
+  if (at !== '' && !isObject(options))
+    throw invalidValue(`The option '${at.slice(0, -1)}' of ${titleOf(caller)} must be an object`);
   checkKeys(caller, options, Object.keys(schema.shape), at);
   const parsed = schema.safeParse(options, { reportInput: true });
   if (parsed.success) return parsed.data;

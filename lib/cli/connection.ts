@@ -6,9 +6,10 @@ import { type Command, Option } from 'commander';
 
 import { type ConnectOptions } from '../client/options.js';
 import { type Transport } from '../transport/connection.js';
+import { addCredentialOptions, type CredentialFlags } from './secrets/credentials.js';
 import { MAX_TIMER_MS, parseId, secondsWithin } from './values.js';
 
-export interface ConnectionFlags {
+export interface ConnectionFlags extends CredentialFlags {
   transport?: Transport;
   clientId?: string;
   fenceId?: string;
@@ -30,10 +31,11 @@ export function addConnectionOptions(command: Command): Command {
     '--server-timeout <seconds>',
     'give up on a server that stays away this long; 60 unless told',
   );
-  return command
+  command
     .addOption(transport.choices(['shm', 'rdma', 'tcp']))
     .addOption(fenceId.env(FENCE_ID_VARIABLE).argParser(parseId))
     .addOption(timeout.env(TIMEOUT_VARIABLE).argParser(secondsWithin(100, MAX_TIMER_MS)));
+  return addCredentialOptions(command);
 }
 
 export function connectOptionsOf(flags: ConnectionFlags): ConnectOptions {

@@ -10,6 +10,7 @@ import { type Place } from './files/place.js';
 import { Volumes } from './files/volumes.js';
 import { Progress } from './output/progress.js';
 import { ReaderGone, StandardOutput } from './output/standard-output.js';
+import { Credentials } from './secrets/credentials.js';
 
 export interface JobOptions extends ConnectionFlags {
   verbose?: boolean;
@@ -19,11 +20,13 @@ export interface JobOptions extends ConnectionFlags {
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
 const OPERANDS = `
-A path is local, or a URL: dafs://host[:port]/path, in which %XX stands for one byte.
+A path is local, or a URL: dafs[+tls]://[user@]host[:port]/path, in which %XX is one byte.
+A user's password comes from --password-from, DAFS_PASSWORD or the terminal.
 Exit status: 0, 1 if anything failed, 2 for a wrong call.`;
 
 export const URL_NOTES = `
-A URL is dafs://host[:port]/path, in which %XX stands for one byte.
+A URL is dafs[+tls]://[user@]host[:port]/path, in which %XX is one byte.
+A user's password comes from --password-from, DAFS_PASSWORD or the terminal.
 Exit status: 0, 1 if anything failed, 2 for a wrong call.`;
 
 export class Job {
@@ -33,7 +36,10 @@ export class Job {
   private readonly interruption = new AbortController();
 
   constructor(private readonly options: JobOptions) {
-    this.volumes = new Volumes(connectOptionsOf(options));
+    const credentials = new Credentials(options, () => {
+      this.progress.clear();
+    });
+    this.volumes = new Volumes(connectOptionsOf(options), credentials);
     setMaxListeners(0, this.signal); // every file under way listens
     this.progress = new Progress(process.stderr.isTTY && !options.quiet);
   }

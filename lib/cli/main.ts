@@ -14,27 +14,31 @@ import { addLocksCommand } from './commands/locks.js';
 import { addLsCommand } from './commands/ls.js';
 import { addMkdirCommand } from './commands/mkdir.js';
 import { addMvCommand } from './commands/mv.js';
+import { addPasswdCommand } from './commands/passwd.js';
 import { addRmCommand } from './commands/rm.js';
 import { addServeCommand } from './commands/serve.js';
 import { addStatCommand } from './commands/stat.js';
 import { ExitStatus } from './failure.js';
+import { refuseTypedPasswords, withoutTypedPasswords } from './secrets/typed-passwords.js';
 
 const { FAILED, WRONG_CALL } = ExitStatus;
 
 const { version } = createRequire(import.meta.url)('../../package.json') as { version: string };
+
+const words = commandLine();
 
 const program = new Command('dafs')
   .description('The Direct Access File System')
   .version(version)
   .addHelpText(
     'after',
-    '\nThe file commands take local paths and dafs://host[:port]/path URLs, in any mix.',
+    '\nThe file commands take local paths and dafs[+tls]://[user@]host[:port]/path URLs, in any mix.',
   )
   .exitOverride()
   .configureOutput({
     outputError(message, write) {
       write(
-        `dafs: ${message
+        `dafs: ${withoutTypedPasswords(message, words)
           .replace(/^error: /, '')
           .split('\n')
           .map(printable)
@@ -43,6 +47,7 @@ const program = new Command('dafs')
     },
   });
 addServeCommand(program);
+addPasswdCommand(program);
 addLsCommand(program);
 addStatCommand(program);
 addCatCommand(program);
@@ -59,14 +64,16 @@ addFenceCommand(program);
 for (const stream of [process.stdout, process.stderr]) stream.on('error', () => undefined);
 
 try {
-  await program.parseAsync(commandLine(), { from: 'user' });
+  refuseTypedPasswords(words);
+  await program.parseAsync(words, { from: 'user' });
 } catch (thrown) {
   if (thrown instanceof CommanderError) {
     process.exitCode = thrown.exitCode === 0 ? 0 : WRONG_CALL;
   } else {
     const error: NodeJS.ErrnoException = asError(thrown);
     if (error.code === undefined) throw error; // a fault of ours, which deserves its stack
-    console.error(`dafs: ${error.message.split('\n').map(printable).join('; ')}`);
+    const message = withoutTypedPasswords(error.message, words);
+    console.error(`dafs: ${message.split('\n').map(printable).join('; ')}`);
     process.exitCode = error.code.startsWith('ERR_INVALID') ? WRONG_CALL : FAILED;
   }
 }

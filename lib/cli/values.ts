@@ -5,12 +5,17 @@ import { InvalidArgumentError } from 'commander';
 export const MAX_TIMER_MS = 2_147_483_000;
 const MAX_ID_LENGTH = 256;
 
-/** Gives bytes. */
-export function parseSize(text: string): number {
-  const [, digits, unit = ''] = /^(\d+(?:\.\d+)?)(?:([KMGT])(?:i?B)?)?$/i.exec(text) ?? [];
+/** Gives bytes, or undefined if the text is not a size. */
+export function sizeOf(text: string): number | undefined {
+  const [, digits, unit = ''] = /^(\d+(?:\.\d+)?)(?: ?([KMGT])(?:i?B)?)?$/i.exec(text) ?? [];
   const power = ['', 'K', 'M', 'G', 'T'].indexOf(unit.toUpperCase());
   const bytes = Math.floor(Number(digits) * 1024 ** power);
-  if (Number.isSafeInteger(bytes)) return bytes;
+  return Number.isSafeInteger(bytes) ? bytes : undefined;
+}
+
+export function parseSize(text: string): number {
+  const bytes = sizeOf(text);
+  if (bytes !== undefined) return bytes;
   throw new InvalidArgumentError('A size looks like 65536, 512M or 1.5G.');
 }
 

@@ -159,12 +159,15 @@ function parseExport(
   usual: Policy,
 ): ExportSettings {
   if (!isName(name) || Buffer.byteLength(name) > 255) {
-    throw invalidValue(`The name of an export must be a file name. Received ${inspect(name)}`);
+    throw invalidValue(
+      `The name of an export of ${titleOf(caller)} must be a file name. Received ${inspect(name)}`,
+    );
   }
   const at = `exports.${printable(name)}.`;
   const whole = typeof options === 'string' ? { root: options } : options;
   const own = parseOptions(caller, exportSchema, whole, at);
-  checkJustOne(`The export ${inspect(name)}`, { root: own.root, memory: own.memory });
+  const { root, memory } = own;
+  checkJustOne(`The export ${inspect(name)} of ${titleOf(caller)}`, { root, memory });
   return settingsOf(caller, own, at, policyOf(caller, own, at, usual));
 }
 
@@ -181,8 +184,29 @@ function parseExports(caller: string, given: z.output<typeof schema>): ServerSet
   return new Map(named);
 }
 
+/** Where an option belongs that is easily put at the top. */
+const HOMES = new Map<string, string>(
+  Object.entries({
+    auth: ['passwordFile', 'kerberos', 'certificates', 'local', 'users', 'trusted'],
+    'auth.kerberos': ['keytab'],
+    tls: ['cert', 'key', 'ca', 'crl'],
+    access: Object.keys(accessSchema.shape),
+    memory: Object.keys(memorySchema.shape),
+    limits: Object.keys(limitsSchema.shape),
+  }).flatMap(([home, keys]) => keys.map((key) => [key, `${home}.${key}`] as const)),
+);
+
+function checkPlaces(caller: string, options: unknown): void {
+  for (const key of isObject(options) ? Object.keys(options) : []) {
+    const home = HOMES.get(key);
+    if (home)
+      throw invalidValue(`${titleOf(caller)} has no option '${key}'. Did you mean '${home}'?`);
+  }
+}
+
 /** Errors blame `caller`, which may also be a file. */
 export function parseServeOptions(options: ServeOptions, caller = 'serve'): ServerSettings {
+  checkPlaces(caller, options);
   const given = parseOptions(caller, schema, options);
   const { host, port, socketPath, stateDir, leaseMs } = given;
   const tls = given.tls ? parseTls(caller, given.tls) : undefined;

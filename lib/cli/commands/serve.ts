@@ -1,25 +1,19 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 
-import { invalidValue, printable } from '../../base/errors.js';
+import { printable } from '../../base/errors.js';
 import { DEFAULT_PORT } from '../../base/url.js';
 import { MAX_LEASE_MS, MIN_LEASE_MS } from '../../protocol/procedures/locks.js';
-import { type ExportOptions, type MemoryOptions, type ServeOptions } from '../../server/options.js';
+import { type MemoryOptions } from '../../server/options.js';
+import type { NamedExport, ServeFlags } from '../serve/flags.js';
 import { parseSize, secondsWithin, wholeNumberUpTo } from '../values.js';
-
-type NamedExport = [name: string, options: ExportOptions];
-
-interface Flags extends Omit<ServeOptions, 'root' | 'exports' | 'leaseMs'> {
-  /** In milliseconds. */
-  lease?: number;
-  export?: NamedExport[];
-  readOnlyExport?: NamedExport[];
-}
 
 const EXAMPLES = `
 Examples:
   dafs serve /data
   dafs serve --memory 2G --port 0
-  dafs serve --export home=/home --read-only-export iso=/srv/iso --export scratch=memory:1G`;
+  dafs serve --export home=/home --read-only-export iso=/srv/iso --export scratch=memory:1G
+  dafs serve /data --host 0.0.0.0 --password-file passwords --tls-cert cert.pem --tls-key key.pem
+  dafs serve --config /etc/dafs/server.json`;
 
 function parseMemory(text: string): MemoryOptions {
   return { maxBytes: parseSize(text) };
@@ -48,29 +42,15 @@ function nextSignal(): Promise<void> {
   });
 }
 
-function optionsOf(root: string | undefined, flags: Flags): ServeOptions {
-  const { export: writable = [], readOnlyExport: readOnly = [], lease, ...others } = flags;
-  const rest = { ...others, leaseMs: lease };
-  const named = [
-    ...writable,
-    ...readOnly.map(([name, options]): NamedExport => [name, { ...options, readOnly: true }]),
-  ];
-  if ([root !== undefined, rest.memory, named.length > 0].filter(Boolean).length !== 1) {
-    throw invalidValue('give one of a directory, --memory and --export');
-  }
-  if (named.length === 0) return { ...rest, root };
-  const exports = Object.fromEntries(named);
-  if (Object.keys(exports).length < named.length)
-    throw invalidValue('two exports have the same name');
-  return { ...rest, exports };
-}
-
-async function run(root: string | undefined, flags: Flags): Promise<void> {
-  const options = optionsOf(root, flags);
-  const what = root ?? (options.exports ? Object.keys(options.exports).join(', ') : 'memory');
-  const { serve } = await import('../../server/server.js'); // which the other commands do without
+async function run(root: string | undefined, flags: ServeFlags): Promise<void> {
+  // The other commands start faster without these.
+  const { configure } = await import('../serve/flags.js');
+  const { options, warnings } = await configure(root, flags);
+  const what = options.root ?? Object.keys(options.exports ?? { memory: true }).join(', ');
+  const { serve } = await import('../../server/server.js');
   const server = await serve(options);
   const stopped = nextSignal();
+  for (const warning of warnings) console.error(`dafs: warning: ${printable(warning)}`);
   console.log(server.url);
   console.error(`dafs: serving ${printable(what)} over ${server.stats().transports.join(', ')}`);
   await stopped;
@@ -85,6 +65,7 @@ export function addServeCommand(program: Command): void {
       'Export a directory, memory, or several of them by name. Prints the URL once it is ready.',
     )
     .argument('[directory]', 'the directory to export')
+    .option('--config <file>', "serve()'s options, as JSON with comments; flags override them")
     .option(
       '--memory [size]',
       "export files kept in memory, up to a size such as 512M (default: half of the host's)",
@@ -96,12 +77,11 @@ export function addServeCommand(program: Command): void {
       addExport,
     )
     .option('--read-only-export <name=what>', 'the same, and refuse every change to it', addExport)
-    .option('--host <host>', 'the address to listen on', '127.0.0.1')
+    .option('--host <host>', 'the address to listen on (default: 127.0.0.1)')
     .option(
       '--port <port>',
-      'the TCP port; 0 picks a free one',
+      `the TCP port; 0 picks a free one (default: ${DEFAULT_PORT})`,
       wholeNumberUpTo(65535),
-      DEFAULT_PORT,
     )
     .option('--socket-path <path>', 'also listen on this Unix socket')
     .option(
@@ -115,10 +95,16 @@ export function addServeCommand(program: Command): void {
     )
     .option('--read-only', 'refuse every change')
     .addOption(
-      new Option('--auth <kind>', "admit anyone, not only this host's own user and root").choices([
-        'none',
-      ]),
+      new Option('--auth <kind>', "admit anyone, not only this host's own user and root")
+        .choices(['none'])
+        .conflicts(['passwordFile', 'keytab']),
     )
+    .option('--password-file <file>', 'admit the users of this file, which `dafs passwd` keeps')
+    .option('--keytab <file>', 'admit those with a Kerberos ticket for a dafs/HOST of this keytab')
+    .option('--tls-cert <file>', 'speak only dafs+tls://, with this certificate')
+    .option('--tls-key <file>', 'the key of that certificate')
+    .option('--tls-ca <file>', 'clients must also have a certificate from these authorities')
+    .option('--no-root-squash', 'let root, and callers who have no name, act as root')
     .addHelpText('after', EXAMPLES)
     .action(run);
 }

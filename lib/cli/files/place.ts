@@ -11,6 +11,8 @@ import { type FileSystem, type Listed, type Volume } from './volume.js';
 export interface Origin {
   /** Empty for this machine. */
   readonly url: string;
+  /** Shown for each of its places, while what was taken for a port and a path may be a password. */
+  disguise?: string | undefined;
   volume(): Promise<Volume>;
 }
 
@@ -27,7 +29,7 @@ export class Place {
 
   /** Safe for a terminal. */
   get shown(): string {
-    if (this.isRemote) return this.origin.url + showUrlPath(this.path);
+    if (this.isRemote) return this.origin.disguise ?? this.origin.url + showUrlPath(this.path);
     return showName(this.path) || "''";
   }
 

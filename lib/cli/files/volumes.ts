@@ -1,11 +1,13 @@
 // Tells which volume an argument means. A server is dialled once, when it is first needed.
 import { doNothing } from '../../base/abort.js';
 import { toText } from '../../base/byte-string.js';
-import { DafsError } from '../../base/errors.js';
-import { formatUrl, parseUrl } from '../../base/url.js';
+import { DafsError, printable } from '../../base/errors.js';
+import { formatUrl, parseUrl, passwordIn, unescapeBytes, withoutSecrets } from '../../base/url.js';
 import { type Client } from '../../client/client.js';
 import { type ConnectOptions } from '../../client/options.js';
 import { bytesOfArgument } from '../arguments.js';
+import { type Credentials, type Login } from '../secrets/credentials.js';
+import { refusePasswordIn } from '../secrets/typed-passwords.js';
 import { hangUpIfSilent } from './hang-up.js';
 import { localVolume } from './local-volume.js';
 import { type Origin, Place } from './place.js';
@@ -13,25 +15,30 @@ import { remoteVolume } from './remote-volume.js';
 import { type Volume } from './volume.js';
 
 // Not `new URL()`: it drops tabs and trailing spaces and folds '..', and so may name another file.
-const SERVER = /^dafs(\+\w+)?:\/\/[^/]*/i;
+const SERVER = /^ *dafs(\+\w+)?:\/\/[^/]*/i;
 
 const LOCAL: Origin = { url: '', volume: () => Promise.resolve(localVolume) };
 
 export class Volumes {
   private readonly origins = new Map<string, Origin>();
+  private readonly reached = new Set<Origin>();
   private readonly clients: Client[] = [];
   private readonly dialling = new AbortController();
 
-  constructor(private readonly options: ConnectOptions) {}
+  constructor(
+    private readonly options: ConnectOptions,
+    private readonly credentials: Credentials,
+  ) {}
 
   place(argument: string): Place {
     const bytes = bytesOfArgument(argument);
     const [server] = SERVER.exec(bytes) ?? [];
     if (server === undefined) return new Place(LOCAL, bytes);
-    const path = bytes
-      .slice(server.length)
-      .replace(/%([\da-f]{2})/gi, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)));
-    return new Place(this.originOf(toText(server)), path || '/');
+    refusePasswordIn(argument);
+    const origin = this.originOf(toText(server).trim());
+    if (passwordIn(argument) && !this.reached.has(origin))
+      origin.disguise = printable(withoutSecrets(toText(bytes)));
+    return new Place(origin, unescapeBytes(bytes.slice(server.length)) || '/');
   }
 
   /** For a command that has been told to end: from now on it waits only for servers that answer. */
@@ -45,24 +52,34 @@ export class Volumes {
     await Promise.all(this.clients.map((client) => client.close().catch(doNothing)));
   }
 
+  /** Each user of a server has a connection of its own. */
   private originOf(url: string): Origin {
-    const { host, port } = parseUrl(url);
-    const key = formatUrl(host, port);
+    const target = parseUrl(url);
+    const key = `${formatUrl(target.host, target.port, target.isSecure)} ${target.user ?? ''}`;
+    const known = this.origins.get(key);
+    if (known) return known;
+    const login = this.credentials.loginAt(target);
     let volume: Promise<Volume> | undefined;
-    const origin = this.origins.get(key) ?? { url, volume: () => (volume ??= this.dial(url)) };
+    const origin: Origin = { url, volume: () => (volume ??= this.dial(origin, login)) };
     this.origins.set(key, origin);
     return origin;
   }
 
-  private async dial(url: string): Promise<Volume> {
+  private async dial(origin: Origin, login: Login): Promise<Volume> {
     const { connect } = await import('../../client/connect.js');
+    const { signal } = this.dialling;
     // Or else each later file, and each step of cleaning up, would wait as long again.
-    const options = { ...this.options, endOnTimeout: true, signal: this.dialling.signal };
-    const client = await connect(url, options).catch((error: unknown) => {
-      if (!(error instanceof DafsError)) throw error;
-      // With a code of its own, so that it is never taken for news about a file.
-      throw new DafsError('ENOTCONN', `cannot connect: ${error.reason}`);
-    });
+    const options = { ...this.options, endOnTimeout: true, signal };
+    const client = await login(signal)
+      .then((proof) => connect(origin.url, { ...options, ...proof }))
+      .catch((error: unknown) => {
+        if (!(error instanceof DafsError)) throw error;
+        const doubt = origin.disguise ? '; if the URL has a password, take it out' : '';
+        // With a code of its own, so that it is never taken for news about a file.
+        throw new DafsError('ENOTCONN', `cannot connect: ${error.reason}${doubt}`);
+      });
+    origin.disguise = undefined;
+    this.reached.add(origin);
     this.clients.push(client);
     return remoteVolume(client);
   }
