@@ -8,6 +8,7 @@ export interface Peer {
   readonly groups?: readonly number[] | undefined;
   /** Unless it came over shm. */
   readonly address?: string | undefined;
+  /** It has come over TLS, or has moved from there to shm. */
   readonly hasTls?: boolean;
   /** The common name in its certificate, if that has been verified. */
   readonly certificate?: string | undefined;

@@ -33,9 +33,16 @@ function socketErrorOf(error: TlsError): DafsError {
   return new DafsError('ECONNRESET', `TLS failed: ${wordsOf(error)}`, { cause: error });
 }
 
-function withMaterial<T>(use: () => T): T {
+/** Node reads only the first list of each file. */
+function eachListOf(crl: NonNullable<TlsMaterial['crl']>): string[] {
+  return [crl].flat().flatMap((file) => String(file).split(/(?=-----BEGIN X509 CRL-----)/))
+    .filter((part) => part.includes('-----BEGIN '));
+}
+
+function withMaterial<T>(material: TlsMaterial, use: (options: tls.SecureContextOptions) => T): T {
+  const { crl } = material;
   try {
-    return use();
+    return use({ ...material, crl: crl && eachListOf(crl), minVersion: MIN_VERSION });
   } catch (error) {
     throw invalidValue(`The option 'tls' cannot be used: ${wordsOf(error as TlsError)}`);
   }
@@ -90,9 +97,7 @@ export async function openTls(
   material: TlsMaterial,
   signal: AbortSignal,
 ): Promise<Connection> {
-  const secureContext = withMaterial(() =>
-    tls.createSecureContext({ ...material, minVersion: MIN_VERSION }),
-  );
+  const secureContext = withMaterial(material, tls.createSecureContext);
   signal.throwIfAborted();
   const secure = tls.connect({
     host: to.address,
@@ -125,10 +130,13 @@ export async function openTls(
 
 function peerOf(socket: Socket): Peer {
   const { localAddress = '', localPort = 0, remoteAddress: address = '', remotePort = 0 } = socket;
-  const user = address
-    ? addon().userOfPeer(localAddress, localPort, address, remotePort)
-    : undefined;
-  return { user, address, hasTls: true };
+  try {
+    const user = addon().userOfPeer(localAddress, localPort, address, remotePort);
+    return { user, address, hasTls: true };
+  } catch {
+    // The peer has gone already, or the interface that its address names.
+    return { address, hasTls: true };
+  }
 }
 
 function endsOf({ localAddress, remoteAddress, remotePort }: Socket): string {
@@ -152,12 +160,12 @@ export class TlsListener {
   /** A client's certificate is asked for if there is a `ca`. What follows from it is not our affair. */
   constructor(material: TlsMaterial, arrived: Arrived, accepted: Accepted) {
     const requestCert = material.ca !== undefined;
-    this.server = withMaterial(() =>
+    this.server = withMaterial(material, (options) =>
       tls.createServer({
-        ...material,
-        minVersion: MIN_VERSION,
+        ...options,
         requestCert,
         rejectUnauthorized: false,
+        handshakeTimeout: 2 ** 31 - 1, // `arrived` keeps the time
       }),
     );
     this.server.on('connection', (socket: Socket) => {

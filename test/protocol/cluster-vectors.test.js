@@ -161,7 +161,13 @@ for (const name of ['CHECK_RESPONSE', 'FETCH_RESPONSE']) {
 
 vector('DISCARD_RESPONSES.arguments', { sessionId: id }, ID);
 
-vector('RECLAIM_COMPLETE.result', { leaseMs: 15_000 }, '00003a98 983a0000');
+vector('RECLAIM_COMPLETE.result',
+  { leaseMs: 15_000, transferBytes: 2 ** 20, batchRequests: 1024, registeredBytes: 2 ** 36 }, `
+  00003a98 983a0000  0 the lease
+  00100000 00001000  4 bytes of one direct transfer
+  00000400 00040000  8 requests of one batch
+  00*4     =        12 padding
+  0000001000000000 0000000010000000 16 bytes of registered memory`);
 
 vector('RECALL_HANDLE.arguments', { file, path: ['a'] }, `
   ${FILE}

@@ -84,6 +84,7 @@ const auth = fc.oneof(
   arm('text', { id: text, password: text }),
   arm('gss', { step: u32, service: u32, token: text }),
   arm('default'),
+  arm('custom', { messages: few(text) }),
 );
 const authOutcome = {
   auth: fc.oneof(
@@ -91,6 +92,7 @@ const authOutcome = {
     arm('text'),
     arm('gss', { major: u32, minor: u32, token: text }),
     arm('default'),
+    arm('custom', { messages: few(text) }),
   ),
   trusted: bool,
 };
@@ -153,6 +155,25 @@ const VALUES = {
   'CLIENT_CONNECT.result': granted,
   'CLIENT_CONNECT_AUTH.arguments': { ...asked, auth },
   'CLIENT_CONNECT_AUTH.result': { ...granted, ...authOutcome },
+  'REGISTER_CRED.arguments': {
+    credentials: fc.oneof(
+      arm('name', { name: text }),
+      arm('id', { uid: u32, gid: u32, groups: few(u32) }),
+      arm('gss', { name: text }),
+      arm('default'),
+    ),
+  },
+  ...each('REGISTER_CRED.result RELEASE_CRED.arguments', { handle: opaque(4) }),
+  'SECINFO.result': {
+    mechanisms: few(
+      fc.oneof(
+        ...['none', 'text', 'default', 'custom'].map((type) => arm(type)),
+        arm('gss', { oid: text, quality: u32, service: u32 }),
+      ),
+    ),
+  },
+  'SERVER_AUTH.arguments': { type: u32 },
+  'SERVER_AUTH.result': { id: text, password: text },
   'GET_TRANSPORTS.result': {
     token,
     proof: token,
@@ -290,7 +311,7 @@ const VALUES = {
   'CHANGE_FENCING_LIST.arguments': { file, object: u32, ...each('allow deny', few(text)) },
   ...each('CHECK_RESPONSE.arguments FETCH_RESPONSE.arguments', transaction),
   'DISCARD_RESPONSES.arguments': { sessionId: id },
-  'RECLAIM_COMPLETE.result': { leaseMs: u32 },
+  'RECLAIM_COMPLETE.result': { ...each('leaseMs transferBytes batchRequests', u32), registeredBytes: safe },
   'RECALL_HANDLE.arguments': { file, path },
   'RECALL_HANDLE.result': { verifier: id },
 };

@@ -1,11 +1,11 @@
 // Making a session, and what it then holds to (draft sections 3.1, 3.2.5 and 6.2).
+import { createHash } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 
 import { seededBytes, until } from '../support/fixtures.js';
-import { bitmapOf, fletcher, flipBit, testServer } from '../support/raw-peer.js';
+import { Auth, bitmapOf, fletcher, flipBit, testServer } from '../support/raw-peer.js';
 
 const CONNECT_ONLY = { procedure: 'CLIENT_CONNECT' };
-const Auth = { NONE: 0, DEFAULT: 3 };
 
 testServer('zeros ask for the defaults', async (t, { dial }) => {
   const reply = await (await dial()).connect();
@@ -183,7 +183,8 @@ testServer('a transport token works once, while its connection lasts', async (t,
   const first = await dial();
   const { token, proof } = await first.ok('GET_TRANSPORTS');
   t.equal((await claim(flipBit(0)(Buffer.from(token)))).status, 'NOT_AUTHORIZED');
-  t.hasStrict(await claim(token), { status: 'OK', proof });
+  const derived = createHash('sha256').update(proof).digest().subarray(0, 16);
+  t.hasStrict(await claim(token), { status: 'OK', proof: derived }, 'only shm gets the proof itself');
   t.equal((await claim(token)).status, 'NOT_AUTHORIZED');
   await first.start();
   t.equal(await first.status('GET_TRANSPORTS'), 'ILLEGAL_STATE');

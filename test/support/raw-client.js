@@ -144,7 +144,7 @@ export class RawClient {
     const section = status === 'OK' ? procedure.result : procedure.failure;
     const result = status === 'OK' || body.length > 0 ? section.decode(body, little) : {};
     this.limit = Math.max(this.limit - 1, header.targetCredits);
-    if (status === 'OK' && procedure.name.startsWith('CLIENT_CONNECT')) this.terms = result;
+    if (result.sessionId && procedure.name.startsWith('CLIENT_CONNECT')) this.terms = result;
     resolve({ ...result, status, header, body });
   }
 }

@@ -30,12 +30,14 @@ function opaque(size) {
 /**
  * Fields at stated offsets, followed by the heap of those that are references. A field that is
  * left out is zero. A number given for a reference is sent as the offset, whatever it points at.
+ * One such as 'user:string@4?1' is in an arm of a union, and is read only if the field `auth` is 1.
  */
 export function layout(description, leastSize = 0) {
-  const fields = [...description.matchAll(/(\w+):(\w+)@(\d+)/g)].map(([, name, type, at]) => ({
+  const fields = [...description.matchAll(/(\w+):(\w+)@(\d+)(?:\?(\d+))?/g)].map(([, name, type, at, arm]) => ({
     name,
     type: TYPES[type] ?? opaque(Number(type.slice(1)) / 8),
     at: Number(at),
+    arm: arm && Number(arm),
   }));
   const size = Math.max(leastSize, ...fields.map(({ type, at }) => at + (type.size ?? 4)));
   return {
@@ -48,7 +50,9 @@ export function layout(description, leastSize = 0) {
         if (offset % 8 !== 0) throw new Error(`a heap value starts at ${offset}`);
         return offset === 0 ? undefined : type.decode(bytes.subarray(offset), little);
       };
-      return Object.fromEntries(fields.map((field) => [field.name, valueOf(field)]));
+      const tag = fields.find(({ name }) => name === 'auth');
+      const present = fields.filter(({ arm }) => arm === undefined || arm === valueOf(tag));
+      return Object.fromEntries(present.map((field) => [field.name, valueOf(field)]));
     },
     encode(values, little) {
       let bytes = Buffer.alloc(size);
@@ -105,16 +109,16 @@ export const TYPES = {
   },
 };
 
-/** A counted array of a type whose elements are 8-aligned. It is the scope of their references. */
-export function arrayOf(description, elementSize) {
+/** A counted array whose first element is at `start`. It is the scope of their references. */
+export function arrayOf(description, elementSize, start = 8) {
   const shifted = (index) =>
     description.replace(/(\w+)(:\w+@)(\d+)/g, (_, name, type, at) => {
-      return `${name}_${index}${type}${8 + index * elementSize + Number(at)}`;
+      return `${name}_${index}${type}${start + index * elementSize + Number(at)}`;
     });
   const whole = (length) =>
     layout(
       ['count:u32@0', ...Array.from({ length }, (_, index) => shifted(index))].join(' '),
-      8 + length * elementSize,
+      start + length * elementSize,
     );
   return {
     decode(bytes, little) {
@@ -152,6 +156,7 @@ function listOf(type, start) {
 }
 
 TYPES.strings = listOf('string', 4);
+TYPES.numbers = listOf('u32', 4);
 TYPES.stateIds = listOf('stateId', 8);
 
 const DIRECT_BUFFER = 'address:u64@0 length:u32@8 key:u32@12';
@@ -223,6 +228,8 @@ TYPES.completions = arrayOf(
   'id:u64@0 status:u32@8 length:u32@12 checksum:sum@16 verifier:o32@20',
   24,
 );
+
+TYPES.mechanisms = arrayOf('type:u32@0 oid:string@4 quality:u32@8 service:u32@12', 16, 4);
 
 TYPES.locks = arrayOf(
   `position:u64@0 length:big@8 type:u32@16 options:u32@20 state:u32@24 clientName:string@28

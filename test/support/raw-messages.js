@@ -4,6 +4,7 @@ import { fletcher, layout, padded } from './raw-codec.js';
 export const BYTE_ORDERS = ['little', 'big'];
 export const REQUEST_MAGIC = 0x44414653;
 export const RESPONSE_MAGIC = 0x44414652;
+export const Auth = { NONE: 0, TEXT: 1, GSS: 2, DEFAULT: 3, CUSTOM: 1000 };
 export const Chain = { FORWARD: 0x01, BACK: 0x02, SAVE: 0x04, HANDLE: 0x08, STATE_ID: 0x10 };
 
 const COMMON = 'magic:u32@0 version:u32@4 stream:u16@12 sequence:u16@14 analyzer:o64@16';
@@ -20,6 +21,12 @@ const terms = (start) =>
     .join(' ');
 const CONNECT = `${terms(0)} fenceId:string@36 clientName:string@40 clientVerifier:o64@48`;
 const CONNECTED = `sessionId:o64@0 clientId:o64@8 ${terms(16)}`;
+const authRequest = (at) =>
+  `auth:u32@${at} user:string@${at + 4}?1 password:string@${at + 8}?1 step:u32@${at + 4}?2
+   service:u32@${at + 8}?2 token:string@${at + 12}?2 messages:strings@${at + 4}?1000`;
+const authResult = (at) =>
+  `auth:u32@${at} major:u32@${at + 4}?2 minor:u32@${at + 8}?2 token:string@${at + 12}?2
+   messages:strings@${at + 4}?1000 trusted:u8@${at + 16}`;
 const RANGE = 'file:fh@0 stateId:o64@64 position:u64@72 length:u32@80';
 const WRITTEN = 'length:u32@0 stability:u32@4 verifier:o64@8';
 const APPEND = 'file:fh@0 stateId:o64@64 stability:u32@72 length:u32@76';
@@ -32,20 +39,28 @@ const CONFLICT =
 
 /** Number, arguments, results; and the results of a failure, if they are others. */
 const TABLE = {
-  CLIENT_AUTH: [100, 'auth:u32@0 authBody:o96@4', 'auth:u32@0 trusted:u8@16'],
+  CLIENT_AUTH: [100, authRequest(0), authResult(0)],
   CLIENT_CONNECT: [101, CONNECT, CONNECTED],
   CLIENT_CONNECT_AUTH: [
     102,
-    `${CONNECT} auth:u32@56 authBody:o96@60`,
-    `${CONNECTED} auth:u32@52 trusted:u8@68`,
+    `${CONNECT} ${authRequest(56)}`,
+    `${CONNECTED} ${authResult(52)}`,
   ],
   CONNECT_BIND: [
     103,
     `sessionId:o64@0 use:u16@8 maxRequestBytes:u32@12 maxResponseBytes:u32@16
-     credits:u32@20 auth:u32@24 authBody:o96@28`,
-    'maxRequestBytes:u32@0 maxResponseBytes:u32@4 credits:u32@8 auth:u32@12 trusted:u8@28',
+     credits:u32@20 ${authRequest(24)}`,
+    `maxRequestBytes:u32@0 maxResponseBytes:u32@4 credits:u32@8 ${authResult(12)}`,
   ],
   DISCONNECT: [104, '', ''],
+  REGISTER_CRED: [
+    105,
+    'auth:u32@0 name:string@4?0 uid:u32@4?1 gid:u32@8?1 groups:numbers@12?1',
+    'handle:u32@0',
+  ],
+  RELEASE_CRED: [106, 'handle:u32@0', ''],
+  SECINFO: [108, '', 'mechanisms:mechanisms@0'],
+  SERVER_AUTH: [109, 'auth:u32@0', 'text:rest@0'],
   CHECK_RESPONSE: [110, TRANSACTION, ''],
   FETCH_RESPONSE: [111, TRANSACTION, ''],
   DISCARD_RESPONSES: [112, 'sessionId:o64@0', ''],
@@ -136,7 +151,7 @@ const TABLE = {
   CANCEL: [1002, 'id:u64@0', ''],
   FIND_DATA: [1003, 'file:fh@0 stateId:o64@64 position:u64@72', 'start:u64@0 end:u64@8'],
   AWAIT_TURN: [1005, '', 'stateIds:stateIds@0'],
-  RECLAIM_COMPLETE: [1006, '', 'leaseMs:u32@0'],
+  RECLAIM_COMPLETE: [1006, '', 'leaseMs:u32@0 transferBytes:u32@4 batchRequests:u32@8 registeredBytes:u64@16'],
   RECALL_HANDLE: [1007, 'file:fh@0 path:path@64', 'verifier:o64@0'],
   LIST_LOCKS: [1008, 'file:fh@0 skip:u32@64', 'ended:u32@0 locks:locks@4'],
   CHANGE_FENCING_LIST: [1009, 'file:fh@0 object:u32@64 allow:strings@68 deny:strings@72', ''],
@@ -173,7 +188,8 @@ export const STATUS = {
   ...DRAFT_STATUS,
   ...statuses(`
     1000 NOT_AUTHENTICATED, 1001 NO_PARTIAL_INFO, 1002 WHOA_COWBOY, 1003 BATCH_REQUEST_NOT_FOUND,
-    1004 LOCK_BROKEN, 1005 FENCED, 1006 IN_DOUBT`),
+    1004 LOCK_BROKEN, 1005 FENCED, 1006 IN_DOUBT, 1007 CLID_TAKEN, 1008 NEEDS_CERTIFICATE,
+    1009 SESSION_LIMIT, 1010 OPEN_LIMIT, 1011 LOCK_LIMIT, 1012 DEPTH_LIMIT, 1013 CREDENTIAL_LIMIT`),
 };
 
 /** The number itself, if it has no name. */

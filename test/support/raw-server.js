@@ -34,9 +34,8 @@ function write({ server, input: { file, position, length, stability } }, data) {
   return { length, stability, verifier: server.verifier };
 }
 
-/** What a sound server answers. A procedure that is not here gets NOTSUPP. */
-const USUAL = {
-  CLIENT_CONNECT_AUTH: ({ server, input }) => ({
+function connect({ server, input }) {
+  return {
     sessionId: 'session1',
     clientId: 'client01',
     auth: input.auth,
@@ -45,7 +44,13 @@ const USUAL = {
     maxResponseBytes: 8192,
     credits: server.credits,
     ...server.terms,
-  }),
+  };
+}
+
+/** What a sound server answers. A procedure that is not here gets NOTSUPP. */
+const USUAL = {
+  CLIENT_CONNECT: connect,
+  CLIENT_CONNECT_AUTH: connect,
   DISCONNECT: () => ({}),
   NULL: () => ({}),
   GET_ROOT_HANDLE: () => ({ file: handleOf('') }),

@@ -1,5 +1,4 @@
 // The client's end of the back-control channel, on which the server reports batch requests.
-import { doNothing } from '../../base/abort.js';
 import { type ByteString } from '../../base/byte-string.js';
 import { DafsError } from '../../base/errors.js';
 import {
@@ -167,20 +166,29 @@ export function backChannelOpener(
       const session = await dialer.dial(url);
       session.connection.setReceiveDepth(2);
       // The server's requests are answered at once, but believed only when it has proved itself.
-      let isProven = false;
+      let heldBack: (() => void)[] | undefined = [];
+      const onceProven = (report: () => void): void => {
+        if (heldBack) heldBack.push(report);
+        else report();
+      };
       const responder = new Responder(session.connection, main, {
         onCompletions(completions) {
-          if (isProven) listener.onCompletions(completions);
+          onceProven(() => {
+            listener.onCompletions(completions);
+          });
         },
-        onChecked: () => void proven.then(onChecked, doNothing),
+        onChecked() {
+          onceProven(onChecked);
+        },
         onLost,
       });
-      const proven = authenticate(session, settings.auth, (auth) => {
+      await authenticate(session, settings.auth, (auth) => {
         const call = new BindCall(session, terms.sessionId, auth, responder);
         session.submit(call);
         return call.reply;
-      }).then(() => (isProven = true));
-      await proven;
+      });
+      for (const report of heldBack) if (!isLost) report();
+      heldBack = undefined;
     };
     bind().catch((error: unknown) => {
       onLost(error instanceof DafsError ? error : new DafsError('EIO', String(error)));

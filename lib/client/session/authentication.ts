@@ -32,7 +32,7 @@ interface Method {
 }
 
 const WAYS_IN = {
-  none: '',
+  none: 'anyone, without auth',
   text: 'a password',
   gss: 'Kerberos',
   custom: "the application's own exchange",
@@ -106,16 +106,19 @@ function methodOf(session: Session, settings: AuthSettings): Method {
 
 async function refusalOf(session: Session, tried: AuthRequest, status: number): Promise<DafsError> {
   const error = errorOfStatus(status);
-  if (status !== Status.NOT_AUTHORIZED && status !== Status.NOTSUPP) return error;
   const explained = (reason: string): DafsError =>
     new DafsError('EAUTH', reason, { status: error.status });
+  if (status === Status.TOOSMALL && tried.type === 'custom')
+    return explained("what the server's auth.authenticate sends does not fit in one message");
+  if (status !== Status.NOT_AUTHORIZED && status !== Status.NOTSUPP) return error;
   if (status === Status.NOT_AUTHORIZED && tried.type === 'text')
     return explained('the user or the password is wrong');
   if (status === Status.NOT_AUTHORIZED && tried.type === 'gss')
     return explained('the server has refused the Kerberos ticket; its log says why');
   if (status === Status.NOT_AUTHORIZED && tried.type === 'custom') return error;
   const asked = await session.ask(step(SECINFO, {})).catch(() => undefined);
-  const ways = (asked?.result?.mechanisms ?? []).map(({ type }) => WAYS_IN[type]).filter(Boolean);
+  const offered = (asked?.result?.mechanisms ?? []).map(({ type }) => type);
+  const ways = offered.includes('none') ? [WAYS_IN.none] : offered.map((type) => WAYS_IN[type]);
   const problem =
     tried.type === 'default' ? error.reason : `the server does not take ${WAYS_IN[tried.type]}`;
   return explained(ways.length > 0 ? `${problem}; it takes ${ways.join(', or ')}` : problem);

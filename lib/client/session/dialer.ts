@@ -51,6 +51,8 @@ export class Dialer {
           `A socketPath is reached over shm, so transport cannot be '${transport}'`,
         );
       }
+      if (url.isSecure)
+        throw invalidValue('A socketPath has no certificate to check, so its URL must be dafs://');
       return this.open('shm', { address: resolve(socketPath), port: 0 }, this.cancelled.signal);
     }
 

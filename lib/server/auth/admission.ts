@@ -4,7 +4,7 @@ import { Conversation } from '../../auth/conversation.js';
 import { KerberosExchange } from '../../auth/kerberos.js';
 import { type ByteString, toByteString, toText } from '../../base/byte-string.js';
 import { type Clock } from '../../base/clock.js';
-import { DafsError, hasCode, invalidValue, printable } from '../../base/errors.js';
+import { asError, DafsError, hasCode, invalidValue, printable } from '../../base/errors.js';
 import { isObject, parseOptions, text } from '../../base/options.js';
 import {
   type AuthRequest,
@@ -17,6 +17,7 @@ import {
   type Mechanism,
 } from '../../protocol/procedures/security.js';
 import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
+import { type Transport } from '../../transport/connection.js';
 import { isLoopback, type Peer, sourceOf } from '../../transport/peer.js';
 import { type AuthSettings, type ServerAuthOptions } from './options.js';
 import { MAX_USER_LENGTH } from './password-file.js';
@@ -25,16 +26,23 @@ import { findAccount, isListed, type Principal, ROOT } from './principal.js';
 import { NOBODY } from './rights.js';
 import { Throttle } from './throttle.js';
 
+/** A user, and whom it acts as unless the settings name another. */
+interface Named {
+  name: string;
+  usual: string | Account;
+}
+
 /** One connection's try at authenticating, over all its rounds. */
 export class Login {
   rounds = 0;
   hasLeft = false;
   kerberos: KerberosExchange | undefined;
-  conversation: Conversation<unknown> | undefined;
+  conversation: Conversation<Named | undefined> | undefined;
 
   constructor(
     readonly type: AuthRequest['type'],
     readonly peer: Peer,
+    readonly transport: Transport,
   ) {}
 
   abandon(): void {
@@ -58,6 +66,14 @@ export interface AdmissionParts {
 
 const identitySchema = accountSchema.extend({ name: text });
 
+function identityOf(result: unknown): Named | undefined {
+  if (!result) return undefined;
+  if (typeof result === 'string') return { name: result, usual: result };
+  if (!isObject(result)) throw invalidValue('auth.authenticate must give a name, or nothing');
+  const { name, ...usual } = parseOptions('the result of auth.authenticate', identitySchema, result);
+  return { name, usual };
+}
+
 export class Admission {
   readonly serverPassword: string | undefined;
   private readonly settings: AuthSettings | undefined;
@@ -73,7 +89,8 @@ export class Admission {
 
   get mechanisms(): Mechanism[] {
     const { settings } = this;
-    if (!settings) return [{ type: 'none' }, { type: 'default' }];
+    if (this.parts.auth === 'none') return [{ type: 'none' }, { type: 'default' }];
+    if (!settings) return [{ type: 'default' }];
     const gss = { type: 'gss', oid: KERBEROS_OID, quality: 0, service: GSS_SERVICE_AUTH } as const;
     return [
       ...(settings.kerberos ? [gss] : []),
@@ -159,7 +176,7 @@ export class Admission {
       `${source} ${user.slice(0, MAX_USER_LENGTH)}`,
       hasLeft,
       () => passwords.check(user, toText(password), source, hasLeft),
-    );
+    ).catch((error: unknown) => this.fail(login, error));
     refuseUnless(isRight, Status.NOT_AUTHORIZED);
     return this.principal('password', user, user);
   }
@@ -188,31 +205,33 @@ export class Admission {
     const authenticate: ServerAuthOptions['authenticate'] = this.settings?.authenticate;
     refuseUnless(authenticate !== undefined, Status.NOTSUPP);
     const { address, hasTls = false } = login.peer;
-    const isPrivate = hasTls || address === undefined || isLoopback(address);
-    login.conversation ??= new Conversation((exchange) =>
-      authenticate({ ...exchange, address, isPrivate }),
+    const isPrivate = hasTls || login.transport === 'shm' || isLoopback(address ?? '');
+    login.conversation ??= new Conversation(async (exchange) =>
+      identityOf(await authenticate({ ...exchange, address, isPrivate })),
     );
-    const { messages, end } = await login.conversation.turn(incoming);
+    const { messages, end } = await login.conversation
+      .turn(incoming)
+      .catch((error: unknown) => this.fail(login, error));
     const auth = { type: 'custom', messages } as const;
     if (!end) return { auth };
-    const { result } = end;
-    if (!result) return this.refuse(login);
-    if (typeof result === 'string')
-      return { auth, principal: await this.principal('custom', result, result) };
-    if (!isObject(result)) throw invalidValue('auth.authenticate must give a name, or nothing');
-    const { name, ...account } = parseOptions(
-      'the result of auth.authenticate',
-      identitySchema,
-      result,
-    );
-    return { auth, principal: await this.principal('custom', name, account) };
+    if (!end.result) return this.refuse(login);
+    return { auth, principal: await this.principal('custom', end.result.name, end.result.usual) };
   }
 
   /** The warning waits too, and is dropped for a caller who has not: or it could flood the log. */
-  private async refuse(login: Login, warning?: Error): Promise<never> {
-    await this.throttle.penalize(sourceOf(login.peer));
+  private async refuse(
+    login: Login,
+    warning?: Error,
+    status: number = Status.NOT_AUTHORIZED,
+  ): Promise<never> {
+    if (!login.hasLeft) await this.throttle.penalize(sourceOf(login.peer));
     if (warning && !login.hasLeft) this.parts.onFault(warning);
-    throw new Refusal(Status.NOT_AUTHORIZED);
+    throw new Refusal(status);
+  }
+
+  /** As slow as a refusal, since anybody can bring it about, and a callback may throw at a wrong guess. */
+  private fail(login: Login, error: unknown): Promise<never> {
+    return this.refuse(login, asError(error), Status.SERVERFAULT);
   }
 
   private async principal(

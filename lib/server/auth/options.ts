@@ -106,8 +106,10 @@ export interface TlsSettings {
 
 export function parseTls(caller: string, options: unknown): TlsSettings {
   const { requireCertificate, ...material } = parseOptions(caller, tlsSchema, options, 'tls.');
-  if (requireCertificate && !material.ca)
-    throw invalidValue(`The option 'tls.requireCertificate' of ${titleOf(caller)} needs 'tls.ca'`);
+  if (!material.ca && (requireCertificate || material.crl)) {
+    const option = material.crl ? 'crl' : 'requireCertificate';
+    throw invalidValue(`The option 'tls.${option}' of ${titleOf(caller)} needs 'tls.ca'`);
+  }
   return { material, requiresCertificate: requireCertificate ?? material.ca !== undefined };
 }
 

@@ -1,6 +1,7 @@
 import { randomBytes, randomUUID } from 'node:crypto';
 
 import { type ByteString, toByteString } from '../../base/byte-string.js';
+import { HEADER_BYTES } from '../../protocol/header.js';
 import {
   type AuthRequest,
   type AuthResult,
@@ -21,6 +22,7 @@ import {
 } from '../../protocol/procedures/session.js';
 import { type ValueOf } from '../../protocol/layout.js';
 import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
+import { alignUp } from '../../protocol/wire.js';
 import { Login } from '../auth/admission.js';
 import { type Principal } from '../auth/principal.js';
 import { type Introduction, newClientId } from '../clients/clients.js';
@@ -30,6 +32,7 @@ import { DEFAULT_CREDITS, negotiate, settleMessageBytes } from '../terms.js';
 import { handle, type HandlerOptions } from './handle.js';
 
 const BEFORE_AUTHENTICATION = { needsSession: false };
+const REFUSALS: readonly number[] = [Status.NOT_AUTHORIZED, Status.NEEDS_CERTIFICATE];
 
 /** A request for another round has the same result as a success. */
 function inRounds<Result>(): HandlerOptions<Result> {
@@ -91,20 +94,31 @@ interface Admitted {
   principal: Principal | undefined;
 }
 
+/** Before a client is let in by a reply that it would never get. It reckons with the longest result. */
+function checkRoom({ terms }: Session, auth: AuthResult): void {
+  if (auth.type !== 'custom') return;
+  const { messages } = auth;
+  const table = alignUp(4 + 4 * messages.length, 8);
+  const strings = messages.reduce((sum, { length }) => sum + alignUp(4 + length, 8), 0);
+  const bytes = HEADER_BYTES + CLIENT_CONNECT_AUTH.result.size + table + strings;
+  refuseUnless(bytes <= terms.maxResponseBytes, Status.TOOSMALL);
+}
+
 /** One round of authentication. No other step of connecting can come in between. */
 async function admit(session: Session, request: AuthRequest): Promise<Admitted> {
   const { state, server } = session;
-  const login = (session.login ??= new Login(request.type, session.peer));
+  const login = (session.login ??= new Login(request.type, session.peer, session.connection.transport));
   session.state = 'authenticating';
   let isOver = true;
   try {
     const { auth, principal } = await session.unlessClosed(server.admission.step(login, request));
     expectState(session, 'authenticating');
+    checkRoom(session, auth);
     isOver = principal !== undefined;
     session.authType = request.type;
     return { outcome: { auth, trusted: principal?.isTrusted ?? false }, principal };
   } catch (error) {
-    if (error instanceof Refusal && error.status === Status.NOT_AUTHORIZED)
+    if (error instanceof Refusal && REFUSALS.includes(error.status))
       server.counters.refusedLogins++;
     throw error;
   } finally {
@@ -144,10 +158,10 @@ function claim(session: Session, token: ByteString): ByteString {
   if (connection.transport === 'shm') {
     // What a certificate has proved passes only to the same user of this host.
     refuseUnless(!hasTls || (user !== undefined && user === peer.user), Status.NOT_AUTHORIZED);
-    session.peer = { ...peer, address, certificate };
-  } else {
+    session.peer = { ...peer, address, certificate, ...(hasTls && { hasTls }) };
+  } else if (connection.transport === 'rdma') {
     // The kernel cannot name the user behind an RDMA connection, but it named the ticket's.
-    session.peer = { ...peer, user: peer.user ?? user };
+    session.peer = { ...peer, user };
   }
   return proofOn(connection.transport, ticket.proof);
 }
