@@ -65,12 +65,11 @@ std::string take(Buffer& buffer) {
 
 void checkStatus(Status major, Status minor) {
   constexpr Status kErrors = 0xffff0000;
-  constexpr Status kUnspecified = 13 << 16;
   if ((major & kErrors) == 0) return;
-  std::string words = major == kUnspecified && minor != 0 ? "" : describe(major, kGeneralStatus);
   const std::string cause = minor == 0 ? "" : describe(minor, kMechanismStatus);
-  if (!cause.empty() && cause != "Success") words += (words.empty() ? "" : ": ") + cause;
-  throw Failure(minor == kNoKdcReachable ? EHOSTUNREACH : EACCES, words);
+  const bool isTelling = !cause.empty() && cause != "Success";
+  throw Failure(minor == kNoKdcReachable ? EHOSTUNREACH : EACCES,
+                isTelling ? cause : describe(major, kGeneralStatus));
 }
 
 }  // namespace dafs::gss

@@ -24,7 +24,11 @@ function cacheFor(keytab: string): string {
 
 /** One side of one authentication. It fails with EAUTH, or with EHOSTUNREACH for want of a KDC. */
 export class KerberosExchange {
-  private constructor(private readonly next: (token?: Uint8Array) => Promise<KerberosStep>) {}
+  private constructor(
+    private readonly next: (token?: Uint8Array) => Promise<KerberosStep>,
+    /** What a failure of the first step means. The library's own words seldom name the parties. */
+    private lack = '',
+  ) {}
 
   /** As any `dafs/…` principal of the keytab. */
   static accepting(keytab: string | undefined): KerberosExchange {
@@ -34,18 +38,24 @@ export class KerberosExchange {
   static initiating(host: string, keytab: string | undefined, cache?: string): KerberosExchange {
     const keys = fileOf(keytab);
     const tickets = cache ?? (keys && cacheFor(keys));
-    return new KerberosExchange(addon().beginKerberos(false, `${SERVICE}@${host}`, keys, tickets));
+    const source = keytab ? `with the keytab '${keytab}'` : cache ? `from '${cache}'` : 'from the usual cache (see kinit)';
+    return new KerberosExchange(
+      addon().beginKerberos(false, `${SERVICE}@${host}`, keys, tickets),
+      `no ticket for ${SERVICE}/${host} ${source}: `,
+    );
   }
 
   /** With no token, it only sees whether the keys are there. */
   async step(token?: ByteString): Promise<KerberosStep> {
+    const { lack } = this;
+    this.lack = '';
     try {
       return await this.next(token === undefined ? undefined : toBuffer(token));
     } catch (thrown) {
       const error = fromNative(thrown);
       if (!(error instanceof DafsError) || error.code === 'ENOTSUP') throw error;
       const code = hasCode(error, 'EACCES') ? 'EAUTH' : error.code;
-      throw new DafsError(code, `Kerberos: ${printable(error.reason)}`);
+      throw new DafsError(code, `Kerberos: ${printable(lack + error.reason)}`);
     }
   }
 }
