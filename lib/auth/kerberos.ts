@@ -38,7 +38,11 @@ export class KerberosExchange {
   static initiating(host: string, keytab: string | undefined, cache?: string): KerberosExchange {
     const keys = fileOf(keytab);
     const tickets = cache ?? (keys && cacheFor(keys));
-    const source = keytab ? `with the keytab '${keytab}'` : cache ? `from '${cache}'` : 'from the usual cache (see kinit)';
+    const source = keytab
+      ? `with the keytab '${keytab}'`
+      : cache
+        ? `from '${cache}'`
+        : 'from the usual cache (see kinit)';
     return new KerberosExchange(
       addon().beginKerberos(false, `${SERVICE}@${host}`, keys, tickets),
       `no ticket for ${SERVICE}/${host} ${source}: `,

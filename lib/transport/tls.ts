@@ -35,7 +35,9 @@ function socketErrorOf(error: TlsError): DafsError {
 
 /** Node reads only the first list of each file. */
 function eachListOf(crl: NonNullable<TlsMaterial['crl']>): string[] {
-  return [crl].flat().flatMap((file) => String(file).split(/(?=-----BEGIN X509 CRL-----)/))
+  return [crl]
+    .flat()
+    .flatMap((file) => String(file).split(/(?=-----BEGIN X509 CRL-----)/))
     .filter((part) => part.includes('-----BEGIN '));
 }
 

@@ -50,15 +50,22 @@ async function between(t, onServer, onClient) {
 }
 
 for (const transport of LOCAL_TRANSPORTS) {
-  t.test(`several rounds, also for the back channel and after a restart, on ${transport}`, async (t) => {
-    const started = await startWith(t, { ...by(server('key')), access: { write: ['zoë'] } });
-    const own = await startClient(t, started.url, by(client('key'), { transport, checksums: true }));
-    t.ok(await usesBackChannel(own, started.server));
-    const file = await own.open('a', 'w');
-    await Promise.all([once(own, 'reconnect'), started.restart()]);
-    await t.resolves(file.write('again'));
-    t.ok(await usesBackChannel(own, started.server));
-  });
+  t.test(
+    `several rounds, also for the back channel and after a restart, on ${transport}`,
+    async (t) => {
+      const started = await startWith(t, { ...by(server('key')), access: { write: ['zoë'] } });
+      const own = await startClient(
+        t,
+        started.url,
+        by(client('key'), { transport, checksums: true }),
+      );
+      t.ok(await usesBackChannel(own, started.server));
+      const file = await own.open('a', 'w');
+      await Promise.all([once(own, 'reconnect'), started.restart()]);
+      await t.resolves(file.write('again'));
+      t.ok(await usesBackChannel(own, started.server));
+    },
+  );
 }
 
 t.test('messages arrive whole and in order, and as they were when sent', async (t) => {
@@ -84,7 +91,13 @@ t.test('the server refuses by giving no name, and slowly', async (t) => {
   const { outcome, ms } = await timed(() => between(t, server('key'), client('other')));
   t.match(outcome, { code: 'EAUTH', status: 'NOT_AUTHORIZED' });
   t.ok(ms >= 250);
-  const refusals = [undefined, null, ''].map((result) => between(t, () => result, () => {}));
+  const refusals = [undefined, null, ''].map((result) =>
+    between(
+      t,
+      () => result,
+      () => {},
+    ),
+  );
   t.match(await Promise.all(refusals), Array(3).fill({ code: 'EAUTH' }));
 });
 
@@ -120,7 +133,11 @@ t.test("a server's callback that fails admits nobody, and is as slow as a refusa
       const { outcome, ms } = await timed(() => between(t, onServer, () => {}));
       t.match(outcome, { code: 'EIO', message: /its log says why/ });
       t.ok(ms >= 250);
-      t.equal(warnings.some((warning) => message.test(warning.message)), true, String(message));
+      t.equal(
+        warnings.some((warning) => message.test(warning.message)),
+        true,
+        String(message),
+      );
     }),
   );
   t.equal(warnings.length, cases.length);
@@ -139,8 +156,17 @@ t.test('a client that reconnects waits out a failing callback', async (t) => {
 });
 
 t.test('the ids that the callback gives count', { skip: needsRoot() }, async (t) => {
-  const { url, root } = await startWith(t, by(() => ({ name: 'alice', uid: 61001, gid: 61002 })));
-  await (await startClient(t, url, by(() => {}))).writeFile('a', '');
+  const { url, root } = await startWith(
+    t,
+    by(() => ({ name: 'alice', uid: 61001, gid: 61002 })),
+  );
+  await (
+    await startClient(
+      t,
+      url,
+      by(() => {}),
+    )
+  ).writeFile('a', '');
   t.hasStrict(statSync(`${root}/a`), { uid: 61001, gid: 61002 });
 });
 
@@ -197,7 +223,13 @@ t.test('an exchange has at most 16 round trips', async (t) => {
 
 t.test('a callback that never ends is given up on', async (t) => {
   const impatient = await startWith(t, { ...by(never), limits: { handshakeMs: 300 } });
-  t.match(await attempt(impatient.url, by(() => {})), { code: 'ECONNRESET' });
+  t.match(
+    await attempt(
+      impatient.url,
+      by(() => {}),
+    ),
+    { code: 'ECONNRESET' },
+  );
 
   const { url, server } = await startWith(t, by(never));
   for (const onClient of [never, () => {}])
@@ -224,7 +256,13 @@ t.test('server.close() does not wait for a callback', async (t) => {
   };
   let noteClosed;
   const closed = new Promise((resolve) => (noteClosed = resolve));
-  const tries = [attempt(url, by(({ send }) => send('slow server'))), attempt(url, by(slowClient))];
+  const tries = [
+    attempt(
+      url,
+      by(({ send }) => send('slow server')),
+    ),
+    attempt(url, by(slowClient)),
+  ];
   await until(() => finishers.length + losses.length === 2);
   await server.close();
   noteClosed();
@@ -243,16 +281,44 @@ t.test("a signal ends connecting, and the server's wait", async (t) => {
   };
   const { url } = await startWith(t, by(onServer));
   const controller = new AbortController();
-  const onClient = ({ receive }) => receive().then(() => controller.abort()).then(never);
-  await t.rejects(connect(url, by(onClient, { signal: controller.signal })), { name: 'AbortError' });
+  const onClient = ({ receive }) =>
+    receive()
+      .then(() => controller.abort())
+      .then(never);
+  await t.rejects(connect(url, by(onClient, { signal: controller.signal })), {
+    name: 'AbortError',
+  });
   await t.rejects(lost, { code: 'ECONNRESET' });
+});
+
+t.test('a client believes its back channel only when the server has proved itself', async (t) => {
+  const { url, server } = await startWith(
+    t,
+    by(({ send }) => (send('proof'), 'alice')),
+  );
+  const judgements = [];
+  let calls = 0;
+  const onClient = async ({ receive }) => {
+    await receive();
+    if (++calls > 1) await new Promise((_, reject) => judgements.push(reject));
+  };
+  const own = await startClient(t, url, by(onClient));
+  const moved = usesBackChannel(own, server);
+  await until(() => judgements.length > 0);
+  for (let trip = 0; trip < 20; trip++) await own.stat('/');
+  judgements[0](new Error('an impostor'));
+  t.equal(await moved, false);
 });
 
 t.test('a back channel that is refused leaves batches working', async (t) => {
   let calls = 0;
   const onServer = () => (++calls === 1 ? 'alice' : 'bob');
   const { url, server } = await startWith(t, by(onServer));
-  const own = await startClient(t, url, by(() => {}));
+  const own = await startClient(
+    t,
+    url,
+    by(() => {}),
+  );
   const file = await own.open('a', 'w');
   const ranges = [{ position: 0, length: 1 }];
   const [request] = own.submitBatch([{ file, op: 'write', ranges, buffers: [Buffer.of(1)] }]);

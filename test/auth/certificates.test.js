@@ -28,7 +28,11 @@ const NOT_ACCEPTED = (why) => ({
   code: 'EAUTH',
   message: new RegExp(`the server's certificate is not accepted \\(.*${why}`),
 });
-const NEEDED = { code: 'EAUTH', status: 'NEEDS_CERTIFICATE', message: /wants a client certificate/ };
+const NEEDED = {
+  code: 'EAUTH',
+  status: 'NEEDS_CERTIFICATE',
+  message: /wants a client certificate/,
+};
 
 t.test('certificates', { skip: needsOpenssl() }, async (t) => {
   const [authority, foreign] = [makeAuthority(t), makeAuthority(t, 'Another authority')];
@@ -85,12 +89,15 @@ t.test('certificates', { skip: needsOpenssl() }, async (t) => {
     await t.rejects(connect(url, { socketPath }), /no certificate to check/);
   });
 
-  await t.test('a client ends if the server comes back with one that it cannot trust', async (t) => {
-    const started = await start(t);
-    const client = await startClient(t, started.url, { tls: { ca } });
-    await started.restart({ tls: foreign.issueForServer() });
-    await t.rejects(client.stat('/'), { code: 'EAUTH' });
-  });
+  await t.test(
+    'a client ends if the server comes back with one that it cannot trust',
+    async (t) => {
+      const started = await start(t);
+      const client = await startClient(t, started.url, { tls: { ca } });
+      await started.restart({ tls: foreign.issueForServer() });
+      await t.rejects(client.stat('/'), { code: 'EAUTH' });
+    },
+  );
 
   await t.test("with tls.ca, a client's is required, and must be sound", async (t) => {
     const crl = makeAuthority(t, 'A third').revoke() + authority.revoke(bob);
@@ -132,13 +139,17 @@ t.test('certificates', { skip: needsOpenssl() }, async (t) => {
     }
   });
 
-  await t.test("and it acts as the system's user of that name", { skip: needsRoot() }, async (t) => {
-    const { url, root } = await start(t, { ca }, { auth: { certificates: true } });
-    for (const [name, uid] of Object.entries({ daemon: 1, root: 65534 })) {
-      await (await startClient(t, url, holding(authority.issue(name)))).writeFile(name, '');
-      t.equal(statSync(`${root}/${name}`).uid, uid, name);
-    }
-  });
+  await t.test(
+    "and it acts as the system's user of that name",
+    { skip: needsRoot() },
+    async (t) => {
+      const { url, root } = await start(t, { ca }, { auth: { certificates: true } });
+      for (const [name, uid] of Object.entries({ daemon: 1, root: 65534 })) {
+        await (await startClient(t, url, holding(authority.issue(name)))).writeFile(name, '');
+        t.equal(statSync(`${root}/${name}`).uid, uid, name);
+      }
+    },
+  );
 
   await t.test("the kernel's word counts under TLS too", { skip: needsRoot() }, async (t) => {
     const [usual, asking] = [await start(t), await start(t, { ca })];
@@ -225,7 +236,10 @@ t.test('certificates', { skip: needsOpenssl() }, async (t) => {
       [() => connect(url.replace('+tls', ''), holding({})), /starts with dafs\+tls/],
     ];
     for (const [run, message] of cases) {
-      const error = await run().then((made) => made.close(), (error) => error);
+      const error = await run().then(
+        (made) => made.close(),
+        (error) => error,
+      );
       t.match(error, { name: 'TypeError', message });
       t.notMatch(error.message, /sesame|BEGIN/);
     }

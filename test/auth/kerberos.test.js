@@ -58,7 +58,14 @@ t.test('with a KDC', { skip: needsKerberos() }, async (t) => {
     const keytab = `${kdc.directory}/missing`;
     t.match(await attempt(url, as('alice', { keytab })), { code: 'EAUTH', message: keytab });
     kdc.administer('cpw -randkey carol');
-    t.match(await attempt(url, as('carol')), { code: 'EAUTH', message: /carol.keytab/ }, 'an old key');
+    t.match(
+      await attempt(url, as('carol')),
+      { code: 'EAUTH', message: /carol.keytab/ },
+      'an old key',
+    );
+    const [offered] = (await (await dialRaw(t, url)).ok('SECINFO')).mechanisms;
+    const oid = Buffer.from('2a864886f712010202', 'hex').toString('latin1');
+    t.strictSame(offered, { type: Auth.GSS, oid, quality: 0, service: 1 });
     t.match(await attempt(url), { code: 'EAUTH', message: /it takes Kerberos/ });
   });
 

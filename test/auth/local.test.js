@@ -79,7 +79,10 @@ t.test('without auth, a server listens on any loopback address', async (t) => {
 });
 
 t.test("'none' admits anybody, and still tells local users apart", { skip }, async (t) => {
-  t.strictSame(await attemptsUnder(asUser(STRANGER), (await start(t, { auth: 'none' })).ways), ADMITTED);
+  t.strictSame(
+    await attemptsUnder(asUser(STRANGER), (await start(t, { auth: 'none' })).ways),
+    ADMITTED,
+  );
   const { ways } = await start(t, { auth: 'none', access: { read: [`uid:${FRIEND}`] } });
   t.strictSame(await attemptsUnder(asUser(FRIEND), ways), ADMITTED);
   t.match(await attempt(...ways[1]), { code: 'EACCES' });

@@ -51,7 +51,11 @@ await isolated(fileURLToPath(import.meta.url), { openssl: 'openssl' }, async () 
     for (const host of ['0.0.0.0', '0', '::', HERE, `::ffff:${HERE}`]) {
       for (const more of [{}, { tls }, { tls: { ...tls, ca } }]) {
         const serving = serve({ memory: true, host, port: 0, ...more });
-        await t.rejects(serving.then((server) => server.close()), { name: 'TypeError', message }, host);
+        await t.rejects(
+          serving.then((server) => server.close()),
+          { name: 'TypeError', message },
+          host,
+        );
       }
     }
   });
@@ -70,6 +74,20 @@ await isolated(fileURLToPath(import.meta.url), { openssl: 'openssl' }, async () 
       await (await connect('${open.url}')).writeFile('a', '');`;
     await runModule(source, { wrapper: there });
     t.equal(statSync(`${open.root}/a`).uid, 65534, "under 'none'");
+  });
+
+  await t.test('a server on all addresses knows its own users by each of them', async (t) => {
+    const auth = { local: [0] };
+    for (const [more, options] of [
+      [{}, {}],
+      [{ tls }, { tls: { ca, servername: HERE } }],
+    ]) {
+      const { url } = await start(t, { host: '::', auth, ...more });
+      for (const host of ['127.0.0.1', '[::1]', HERE]) {
+        const at = url.replace('[::]', host);
+        t.equal(await attempt(at, { ...options, transport: 'tcp' }), 'tcp', at);
+      }
+    }
   });
 
   await t.test('a password does not leave the host in clear, unless that is allowed', async (t) => {
@@ -109,14 +127,19 @@ await isolated(fileURLToPath(import.meta.url), { openssl: 'openssl' }, async () 
 
   await t.test("a server's callback knows where a caller is, and who can listen", async (t) => {
     const seen = [];
-    const auth = { authenticate: ({ address, isPrivate }) => seen.push([address, isPrivate]) && 'a' };
+    const auth = {
+      authenticate: ({ address, isPrivate }) => seen.push([address, isPrivate]) && 'a',
+    };
     const [plain, secure] = [await start(t, { auth }), await start(t, { auth, tls })];
     const silent = { auth: { authenticate() {} } };
     await attempt(plain.url, { ...silent, transport: 'tcp' });
     await attempt(plain.url, { ...silent, transport: 'shm' });
     await attempt(secure.url, { ...silent, transport: 'tcp', tls: { ca } });
     await attempt(secure.url, { ...silent, transport: 'shm', tls: { ca } });
-    t.strictSame(seen, [false, true, true, true].map((isPrivate) => [HERE, isPrivate]));
+    t.strictSame(
+      seen,
+      [false, true, true, true].map((isPrivate) => [HERE, isPrivate]),
+    );
   });
 
   await t.test("a local user's token lends no name to a connection from elsewhere", async (t) => {

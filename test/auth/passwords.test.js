@@ -112,7 +112,9 @@ t.test('guesses are slowed, also on many connections at once', async (t) => {
   const guess = (user) =>
     timed(() =>
       Promise.all(
-        ['shm', 'tcp', 'shm'].map((transport, n) => attempt(url, { ...as(user, `${n}`), transport })),
+        ['shm', 'tcp', 'shm'].map((transport, n) =>
+          attempt(url, { ...as(user, `${n}`), transport }),
+        ),
       ),
     );
   const guesses = Promise.all([guess('alice'), guess('unknown')]);

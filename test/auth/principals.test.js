@@ -4,7 +4,13 @@ import { chmodSync, readFileSync, writeFileSync } from 'node:fs';
 import t from 'tap';
 
 import { startClient, until } from '../support/fixtures.js';
-import { locking, LONG_LEASE_MS, reopening, transactionOf, writing } from '../support/raw-cluster.js';
+import {
+  locking,
+  LONG_LEASE_MS,
+  reopening,
+  transactionOf,
+  writing,
+} from '../support/raw-cluster.js';
 import { Auth, dialRaw } from '../support/raw-peer.js';
 import { attempt, passwordFileOf, startWith } from './setting.js';
 
@@ -144,7 +150,9 @@ t.test('kept responses stay hers when another user has her client id', async (t)
     for (const other of OTHERS) {
       for (const clientVerifier of ['first', 'second']) {
         let client;
-        await until(async () => (client = await join(other, { ...NODE, clientVerifier }).catch(() => {})));
+        await until(
+          async () => (client = await join(other, { ...NODE, clientVerifier }).catch(() => {})),
+        );
         t.strictSame(await ask(client), Array(3).fill('NOT_AUTHORIZED'), `${other}, ${when}`);
         await client.ok('DISCARD_RESPONSES', { sessionId: Buffer.alloc(8) });
         await client.ok('DISCONNECT');
@@ -170,7 +178,10 @@ t.test("connect() with another user's clientId is EBUSY", async (t) => {
   const as = (user) => ({ clientId: 'node', auth: { user, password: 'secret' } });
   const alice = await startClient(t, url, as('alice'));
   const lock = await (await alice.open('a', 'r+')).lock();
-  t.match(await attempt(url, as('bob')), { code: 'EBUSY', message: /another user has this clientId/ });
+  t.match(await attempt(url, as('bob')), {
+    code: 'EBUSY',
+    message: /another user has this clientId/,
+  });
   await t.resolves(lock.release());
   t.equal(await attempt(url, as('alice')), 'shm', 'her own successor may have it');
 });

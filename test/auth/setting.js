@@ -128,7 +128,9 @@ export async function usesBackChannel(client, server) {
   const file = await client.open('batch', 'w+');
   const { notices } = server.stats();
   const request = { file, op: 'write', ranges: [{ position: 0, length: 3 }] };
-  const written = await client.submitBatch([{ ...request, buffers: [Buffer.from('abc')] }])[0].wait();
+  const written = await client
+    .submitBatch([{ ...request, buffers: [Buffer.from('abc')] }])[0]
+    .wait();
   await file.close();
   await client.unlink('batch');
   return written === 3 && server.stats().notices > notices;

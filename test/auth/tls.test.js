@@ -65,7 +65,10 @@ t.test('TLS', { skip: needsOpenssl() }, async (t) => {
     const client = await startClient(t, url, { ...OVER_TLS, checksums: true });
     const [first, second] = [seededBytes(24 * MiB + 1, 1), seededBytes(24 * MiB + 3, 2)];
     await client.writeFile('first', first);
-    const [read] = await Promise.all([client.readFile('first'), client.writeFile('second', second)]);
+    const [read] = await Promise.all([
+      client.readFile('first'),
+      client.writeFile('second', second),
+    ]);
     t.ok(read.equals(first));
     t.ok(readFileSync(`${root}/second`).equals(second));
 
@@ -179,7 +182,9 @@ t.test('TLS', { skip: needsOpenssl() }, async (t) => {
 
   await t.test('many that stall lock nobody out', async (t) => {
     const { url, server } = await start(t, { limits: { handshakes: 8, handshakeMs: 3_600_000 } });
-    const flood = Array.from({ length: 40 }, () => connectTcp(addressOf(url)).on('error', () => {}));
+    const flood = Array.from({ length: 40 }, () =>
+      connectTcp(addressOf(url)).on('error', () => {}),
+    );
     await until(() => flood.filter((socket) => socket.resume().closed).length === 32);
     t.equal(server.stats().handshakes, 8);
     t.equal(await attempt(url, OVER_TLS), 'tcp');

@@ -15,7 +15,7 @@ const custom = (...messages) => ({ auth: Auth.CUSTOM, messages });
 async function authenticate({ send, receive }) {
   send('who?');
   const name = String(await receive());
-  for (send('and?'); String(await receive()) !== 'please'; ) send('and?');
+  for (send('and?'); String(await receive()) !== 'please';) send('and?');
   send('welcome');
   return name;
 }
@@ -93,7 +93,8 @@ testWire('CONNECT_BIND in rounds', async (t, { dial }) => {
   await client.start({ ...custom('alice', 'please'), backControlChannel: 1 });
   const channel = await dial();
   const { sessionId } = client.terms;
-  const say = (...messages) => channel.call('CONNECT_BIND', { sessionId, use: 1, ...custom(...messages) });
+  const say = (...messages) =>
+    channel.call('CONNECT_BIND', { sessionId, use: 1, ...custom(...messages) });
   t.hasStrict(await say('bob'), CONTINUE('who?', 'and?'));
   t.equal((await say('please')).status, 'NOT_AUTHORIZED');
   t.hasStrict(await say('alice'), CONTINUE('who?', 'and?'), 'it starts again');
@@ -146,7 +147,8 @@ testWire('SERVER_AUTH shows its password only for a password', async (t, { dial,
   const shown = layout('id:string@0 password:string@4').decode(body, client.little);
   t.strictSame(shown, { id: hostname(), password: 'sesame' });
   t.equal((await client.ok('SERVER_AUTH', { auth: Auth.CUSTOM })).body.length, 0);
-  for (const auth of [Auth.GSS, 77]) t.equal(await client.status('SERVER_AUTH', { auth }), 'NOTSUPP');
+  for (const auth of [Auth.GSS, 77])
+    t.equal(await client.status('SERVER_AUTH', { auth }), 'NOTSUPP');
 
   const other = await dial();
   await other.connect(text('alice', 'wrong'));
@@ -173,7 +175,12 @@ testWire(
     t.equal(await use(handle), 'OK');
     t.equal((await register(ids(61001, [4]))).handle, handle, 'the same user has the same handle');
     t.equal((await register({ auth: Credentials.GSS })).status, 'NOTSUPP');
-    for (const bad of [{ auth: 4 }, ids(2 ** 32 - 1), ids(1, [2 ** 32 - 1]), ids(1, Array(1025).fill(1))])
+    for (const bad of [
+      { auth: 4 },
+      ids(2 ** 32 - 1),
+      ids(1, [2 ** 32 - 1]),
+      ids(1, Array(1025).fill(1)),
+    ])
       t.equal((await register(bad)).status, 'INVAL');
 
     t.equal((await register(ids(61002))).status, 'OK');

@@ -311,7 +311,10 @@ const VALUES = {
   'CHANGE_FENCING_LIST.arguments': { file, object: u32, ...each('allow deny', few(text)) },
   ...each('CHECK_RESPONSE.arguments FETCH_RESPONSE.arguments', transaction),
   'DISCARD_RESPONSES.arguments': { sessionId: id },
-  'RECLAIM_COMPLETE.result': { ...each('leaseMs transferBytes batchRequests', u32), registeredBytes: safe },
+  'RECLAIM_COMPLETE.result': {
+    ...each('leaseMs transferBytes batchRequests', u32),
+    registeredBytes: safe,
+  },
   'RECALL_HANDLE.arguments': { file, path },
   'RECALL_HANDLE.result': { verifier: id },
 };

@@ -8,6 +8,8 @@ function vector(name, value, listing) {
   t.test(name, async (t) => checkVector(t, name, procedures[procedure][section], value, listing));
 }
 
+// prettier-ignore
+{
 vector('CLIENT_AUTH.arguments for GSS', { auth: { type: 'gss', step: 2, service: 1, token: 'tok' } }, `
   00000002 02000000  0 AUTH_GSS
   00000002 02000000  4 CONTINUE_INIT
@@ -98,3 +100,4 @@ vector('SERVER_AUTH.result', { id: 'h', password: 'pw' }, `
   68000000 =        12 "h", and padding
   00000002 02000000 16 two bytes
   7077     =        20 "pw"`);
+}

@@ -184,7 +184,11 @@ testServer('a transport token works once, while its connection lasts', async (t,
   const { token, proof } = await first.ok('GET_TRANSPORTS');
   t.equal((await claim(flipBit(0)(Buffer.from(token)))).status, 'NOT_AUTHORIZED');
   const derived = createHash('sha256').update(proof).digest().subarray(0, 16);
-  t.hasStrict(await claim(token), { status: 'OK', proof: derived }, 'only shm gets the proof itself');
+  t.hasStrict(
+    await claim(token),
+    { status: 'OK', proof: derived },
+    'only shm gets the proof itself',
+  );
   t.equal((await claim(token)).status, 'NOT_AUTHORIZED');
   await first.start();
   t.equal(await first.status('GET_TRANSPORTS'), 'ILLEGAL_STATE');

@@ -33,12 +33,14 @@ function opaque(size) {
  * One such as 'user:string@4?1' is in an arm of a union, and is read only if the field `auth` is 1.
  */
 export function layout(description, leastSize = 0) {
-  const fields = [...description.matchAll(/(\w+):(\w+)@(\d+)(?:\?(\d+))?/g)].map(([, name, type, at, arm]) => ({
-    name,
-    type: TYPES[type] ?? opaque(Number(type.slice(1)) / 8),
-    at: Number(at),
-    arm: arm && Number(arm),
-  }));
+  const fields = [...description.matchAll(/(\w+):(\w+)@(\d+)(?:\?(\d+))?/g)].map(
+    ([, name, type, at, arm]) => ({
+      name,
+      type: TYPES[type] ?? opaque(Number(type.slice(1)) / 8),
+      at: Number(at),
+      arm: arm && Number(arm),
+    }),
+  );
   const size = Math.max(leastSize, ...fields.map(({ type, at }) => at + (type.size ?? 4)));
   return {
     size,

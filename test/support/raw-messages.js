@@ -41,11 +41,7 @@ const CONFLICT =
 const TABLE = {
   CLIENT_AUTH: [100, authRequest(0), authResult(0)],
   CLIENT_CONNECT: [101, CONNECT, CONNECTED],
-  CLIENT_CONNECT_AUTH: [
-    102,
-    `${CONNECT} ${authRequest(56)}`,
-    `${CONNECTED} ${authResult(52)}`,
-  ],
+  CLIENT_CONNECT_AUTH: [102, `${CONNECT} ${authRequest(56)}`, `${CONNECTED} ${authResult(52)}`],
   CONNECT_BIND: [
     103,
     `sessionId:o64@0 use:u16@8 maxRequestBytes:u32@12 maxResponseBytes:u32@16
@@ -151,7 +147,11 @@ const TABLE = {
   CANCEL: [1002, 'id:u64@0', ''],
   FIND_DATA: [1003, 'file:fh@0 stateId:o64@64 position:u64@72', 'start:u64@0 end:u64@8'],
   AWAIT_TURN: [1005, '', 'stateIds:stateIds@0'],
-  RECLAIM_COMPLETE: [1006, '', 'leaseMs:u32@0 transferBytes:u32@4 batchRequests:u32@8 registeredBytes:u64@16'],
+  RECLAIM_COMPLETE: [
+    1006,
+    '',
+    'leaseMs:u32@0 transferBytes:u32@4 batchRequests:u32@8 registeredBytes:u64@16',
+  ],
   RECALL_HANDLE: [1007, 'file:fh@0 path:path@64', 'verifier:o64@0'],
   LIST_LOCKS: [1008, 'file:fh@0 skip:u32@64', 'ended:u32@0 locks:locks@4'],
   CHANGE_FENCING_LIST: [1009, 'file:fh@0 object:u32@64 allow:strings@68 deny:strings@72', ''],

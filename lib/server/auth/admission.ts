@@ -70,7 +70,11 @@ function identityOf(result: unknown): Named | undefined {
   if (!result) return undefined;
   if (typeof result === 'string') return { name: result, usual: result };
   if (!isObject(result)) throw invalidValue('auth.authenticate must give a name, or nothing');
-  const { name, ...usual } = parseOptions('the result of auth.authenticate', identitySchema, result);
+  const { name, ...usual } = parseOptions(
+    'the result of auth.authenticate',
+    identitySchema,
+    result,
+  );
   return { name, usual };
 }
 
@@ -172,11 +176,11 @@ export class Admission {
     refuseUnless(passwords !== undefined, Status.NOTSUPP);
     const [user, source] = [toText(id).normalize(), sourceOf(login.peer)];
     const hasLeft = (): boolean => login.hasLeft;
-    const isRight = await this.throttle.attempt(
-      `${source} ${user.slice(0, MAX_USER_LENGTH)}`,
-      hasLeft,
-      () => passwords.check(user, toText(password), source, hasLeft),
-    ).catch((error: unknown) => this.fail(login, error));
+    const isRight = await this.throttle
+      .attempt(`${source} ${user.slice(0, MAX_USER_LENGTH)}`, hasLeft, () =>
+        passwords.check(user, toText(password), source, hasLeft),
+      )
+      .catch((error: unknown) => this.fail(login, error));
     refuseUnless(isRight, Status.NOT_AUTHORIZED);
     return this.principal('password', user, user);
   }

@@ -107,7 +107,11 @@ function checkRoom({ terms }: Session, auth: AuthResult): void {
 /** One round of authentication. No other step of connecting can come in between. */
 async function admit(session: Session, request: AuthRequest): Promise<Admitted> {
   const { state, server } = session;
-  const login = (session.login ??= new Login(request.type, session.peer, session.connection.transport));
+  const login = (session.login ??= new Login(
+    request.type,
+    session.peer,
+    session.connection.transport,
+  ));
   session.state = 'authenticating';
   let isOver = true;
   try {
