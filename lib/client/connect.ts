@@ -34,10 +34,10 @@ async function establish(
   );
 }
 
-function explained(error: DafsError): DafsError {
+function explained(error: DafsError, { isSecure }: DafsUrl): DafsError {
   if (error.code !== 'ECONNRESET' || error.cause !== undefined) return error;
-  const causes =
-    'it may speak only dafs+tls://, be out of descriptors, or have too many callers (its limits.handshakes)';
+  const first = isSecure ? "have refused this client's certificate" : 'speak only dafs+tls://';
+  const causes = `it may ${first}, be out of descriptors, or have too many callers (its limits.handshakes)`;
   return new DafsError(error.code, `${error.reason} before there was a session: ${causes}`);
 }
 
@@ -64,7 +64,7 @@ export async function connectIn(
     const where =
       settings.socketPath ??
       formatUrl(target.host, target.port, target.isSecure) + toText(target.path);
-    throw error instanceof DafsError ? explained(error).during('connect', where) : error;
+    throw error instanceof DafsError ? explained(error, target).during('connect', where) : error;
   }
 }
 

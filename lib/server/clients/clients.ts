@@ -118,7 +118,7 @@ export class Clients {
     const { quotas, responses } = this.server;
     for (const each of [earlier, this.byKey.get(key)])
       refuseUnless(!each || !!each.departure || belongsTo(each, principal), Status.CLID_TAKEN);
-    refuseUnless(!responses.isSuperseded(key), Status.CLID_INUSE);
+    refuseUnless(!responses.isSuperseded(key, principal), Status.CLID_INUSE);
     // The first words of a process that has since died must not oust the one that took its place.
     refuseUnless(
       !earlier || earlier.key === key || earlier.arrival < session.arrival,

@@ -147,8 +147,10 @@ export class ResponseCache {
     }
   }
 
-  isSuperseded(client: ClientKey): boolean {
-    return [...this.bySession.values()].some((each) => each.isSuperseded && each.client === client);
+  isSuperseded(client: ClientKey, principal: string): boolean {
+    return [...this.bySession.values()].some(
+      (each) => each.isSuperseded && each.client === client && belongsTo(each, principal),
+    );
   }
 
   /** The records stay, for the next run. */
