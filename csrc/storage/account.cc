@@ -62,10 +62,12 @@ bool becomeOwn(ThreadIdentity& thread) {
 // Another file system user keeps CAP_SETFCAP, CAP_SYS_ADMIN and CAP_SYS_RESOURCE, with which it
 // could set file capabilities and pass quotas.
 bool becomeOther(ThreadIdentity& thread, const Account& account) {
-  Capabilities none = thread.capabilities;
-  for (auto& word : none) word.effective = 0;
+  Capabilities kept = thread.capabilities;
+  if (account.user != 0) {
+    for (auto& word : kept) word.effective = 0;
+  }
   thread.acting = &account;
-  return takeIds(account) && callOnCapabilities(SYS_capset, none);
+  return takeIds(account) && callOnCapabilities(SYS_capset, kept);
 }
 
 }  // namespace

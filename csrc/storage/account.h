@@ -15,8 +15,9 @@ struct Account {
   std::vector<gid_t> groups;
 };
 
-// While it exists, this thread alone has the account's ids and no capability. With null, it is the
-// server's own again. Throws Failure if the kernel refuses, and then changes nothing.
+// While it exists, this thread alone has the account's ids and, unless that is root, no capability.
+// With null, it is the server's own again. Throws Failure if the kernel refuses, and then changes
+// nothing.
 class ActingAs : Pinned {
  public:
   explicit ActingAs(const Account* account);

@@ -56,7 +56,7 @@ void createEntry(Walk& walk, mode_t mode, const std::string& target, dev_t devic
   if (S_ISLNK(mode) || walk.depth() == parentDepth) return;
   const mode_t actual = walk.status().attributes.stx_mode;
   if ((actual & S_IFMT) != (mode & S_IFMT)) return;  // replaced already
-  undoUmask(walk.self(), actual, mode);
+  undoUmask(walk.self(), walk.status(), mode);
   result.status = statusOf(walk.descriptor());
 }
 

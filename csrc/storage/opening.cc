@@ -12,6 +12,13 @@ int accessOf(uint32_t flags) {
   return ((flags & kOpenRead) == 0 ? O_WRONLY : O_RDWR) | O_CLOEXEC;
 }
 
+// Whom to act as where the file's owner is to have its way: the server for the owner, and the
+// caller for anybody else.
+const Account* serverIfOwner(const FileStatus& file) {
+  const Account* caller = ActingAs::current();
+  return caller != nullptr && caller->user == file.attributes.stx_uid ? nullptr : caller;
+}
+
 // Looks before it opens: merely opening a FIFO or a device can block, or do something.
 void reopen(Walk& walk, uint32_t flags, PathResult& result) {
   const mode_t mode = walk.status().attributes.stx_mode;
@@ -24,6 +31,8 @@ void reopen(Walk& walk, uint32_t flags, PathResult& result) {
   // O_NONBLOCK: another process's lease on the file would be waited for.
   const int extra =
       ((flags & kOpenTruncate) != 0 ? O_TRUNC : 0) | (walk.isInHurry() ? O_NONBLOCK : 0);
+  const ActingAs opener((flags & kOpenAsOwner) != 0 ? serverIfOwner(walk.status())
+                                                    : ActingAs::current());
   Descriptor file(check(open(walk.self().c_str(), accessOf(flags) | extra), "open"));
   result.status = (flags & kOpenTruncate) != 0 ? statusOf(file.get()) : walk.status();
   result.file = std::make_shared<DiskFile>(std::move(file), result.status->identity,
@@ -35,8 +44,7 @@ bool tryCreate(Walk& walk, const char* name, int how, mode_t mode, PathResult& r
   Descriptor file(openat(walk.descriptor(), name, how, mode));
   if (!file && errno == EEXIST) return false;
   check(file.get(), "openat");
-  undoUmask("/proc/self/fd/" + std::to_string(file.get()), statusOf(file.get()).attributes.stx_mode,
-            mode);
+  undoUmask("/proc/self/fd/" + std::to_string(file.get()), statusOf(file.get()), mode);
   result.status = statusOf(file.get());
   result.file =
       std::make_shared<DiskFile>(std::move(file), result.status->identity, walk.locality(), true);
@@ -63,11 +71,15 @@ DirectoryChange openOrCreate(Walk& walk, uint32_t flags, mode_t mode, PathResult
 
 }  // namespace
 
-void undoUmask(const std::string& path, mode_t actual, mode_t mode) {
+void undoUmask(const std::string& path, const FileStatus& made, mode_t mode) {
+  const mode_t actual = made.attributes.stx_mode;
   if ((actual & ACCESSPERMS) == (mode & ACCESSPERMS)) return;
   for (const char* list : {"system.posix_acl_access", "system.posix_acl_default"}) {
     if (getxattr(path.c_str(), list, nullptr, 0) >= 0) return;
   }
+  // A chmod from outside the group would cost a new directory the set-group-id bit of its parent.
+  const bool keepsGroupBit = (actual & S_ISGID) != 0 && S_ISDIR(actual);
+  const ActingAs changer(keepsGroupBit ? serverIfOwner(made) : ActingAs::current());
   chmod(path.c_str(), (actual & (S_ISUID | S_ISGID | S_ISVTX)) | (mode & ACCESSPERMS));
 }
 

@@ -13,6 +13,7 @@ enum OpenFlag : uint32_t {
   kOpenTruncate = 16,
   kOpenDirectory = 32,  // a directory, and nothing else
   kOpenUnlinked = 64,   // a new file with no name, in this directory
+  kOpenAsOwner = 128,   // the file's owner needs no permission
 };
 
 // The data of an open, and of each call that changes a directory.
@@ -31,6 +32,6 @@ void openFile(Walk& walk, const Location& location, uint32_t flags, mode_t mode,
 
 // The client has applied its own umask to `mode`, so this undoes the server's, on the new object at
 // `path`. A default ACL on the directory takes the place of any umask, and is left to rule.
-void undoUmask(const std::string& path, mode_t actual, mode_t mode);
+void undoUmask(const std::string& path, const FileStatus& made, mode_t mode);
 
 }  // namespace dafs

@@ -1,6 +1,5 @@
 // Opens the exports, each with its state.
-import { realpath, stat } from 'node:fs/promises';
-import { resolve } from 'node:path';
+import { readFile, realpath, stat } from 'node:fs/promises';
 
 import { type ByteString, toByteString } from '../base/byte-string.js';
 import { type Clock } from '../base/clock.js';
@@ -8,7 +7,7 @@ import { DafsError } from '../base/errors.js';
 import { type FileHandle } from '../protocol/types.js';
 import { DiskShelf } from '../state/disk-shelf.js';
 import { Journal } from '../state/journal.js';
-import { checkOutside, chosenStateDirectory, defaultStateDirectory } from '../state/location.js';
+import { chosenStateDirectory, defaultStateDirectory } from '../state/location.js';
 import { DirectoryStore } from '../storage/directory/directory-store.js';
 import { MemoryStore } from '../storage/memory/memory-store.js';
 import { type Export, Namespace } from '../storage/namespace.js';
@@ -16,11 +15,15 @@ import { actsAsCallers } from './auth/principal.js';
 import { type CoreParts } from './core.js';
 import { checkUndoLogs } from './locks/lock-records.js';
 import { type ExportSettings, type ServerSettings } from './options.js';
+import { checkOutOfReach, secretFilesOf } from './own-files.js';
 import { ExportState } from './state/export-state.js';
 import { ServerState } from './state/server-state.js';
 
 /** A server's one export has no name. */
 type Named = [name: string | undefined, settings: ExportSettings];
+
+/** CAP_SETGID and CAP_SETUID. */
+const TO_CHANGE_IDS = (1 << 6) | (1 << 7);
 
 async function realRootOf(path: string): Promise<string> {
   try {
@@ -34,7 +37,7 @@ async function realRootOf(path: string): Promise<string> {
 async function stateDirectoriesOf(
   all: Named[],
   stateDir: string | undefined,
-  secrets: readonly (string | undefined)[],
+  secrets: readonly string[],
 ): Promise<Map<ExportSettings, string>> {
   const roots: string[] = [];
   const directories = new Map<ExportSettings, string>();
@@ -50,14 +53,14 @@ async function stateDirectoriesOf(
     roots.push(root);
   }
   for (const directory of directories.values())
-    checkOutside(
+    checkOutOfReach(
       'The state directory',
       directory,
       roots,
       'Choose one outside with stateDir (--state-dir)',
     );
   for (const path of secrets)
-    if (path) checkOutside('The file', resolve(path), roots, 'Move it out');
+    checkOutOfReach('The file', path, roots, 'Move it out');
   return directories;
 }
 
@@ -75,15 +78,27 @@ async function loadState(path: string, clock: Clock): Promise<ExportState> {
   }
 }
 
+/** As in a container that has dropped them. Only root's own calls can work then. */
+async function warnUnlessIdsCanChange(): Promise<void> {
+  const status = await readFile('/proc/self/status', 'latin1').catch(() => '');
+  const [, lowBits = 'ff'] = /^CapEff:\s*\w*(\w\w)$/m.exec(status) ?? [];
+  if ((parseInt(lowBits, 16) & TO_CHANGE_IDS) === TO_CHANGE_IDS) return;
+  const reason =
+    'a server that runs as root needs CAP_SETUID and CAP_SETGID to act as its callers, and so ' +
+    'will refuse them with EPERM; give it both, or run it as another user';
+  process.emitWarning(new DafsError('EPERM', reason));
+}
+
 export async function openExports(
   { exports, stateDir, auth }: ServerSettings,
   clock: Clock,
 ): Promise<Pick<CoreParts, 'store' | 'rules' | 'state'>> {
   const all: Named[] = exports instanceof Map ? [...exports] : [[undefined, exports]];
-  const secrets = typeof auth === 'object' ? [auth.passwordFile, auth.kerberos?.keytab] : [];
-  const directories = await stateDirectoriesOf(all, stateDir, secrets);
+  const directories = await stateDirectoriesOf(all, stateDir, secretFilesOf(auth));
+  const hasUsers = auth !== undefined && actsAsCallers();
+  if (hasUsers && directories.size > 0) await warnUnlessIdsCanChange();
   // As in a tmpfs, or else users other than the server's own could make nothing in it.
-  const memoryMode = auth !== undefined && actsAsCallers() ? 0o1777 : 0o755;
+  const memoryMode = hasUsers ? 0o1777 : 0o755;
   const opened = new Map<ByteString, Export>();
   const states = new Map<FileHandle, ExportState>();
   const loaded: ExportState[] = [];

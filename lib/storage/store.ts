@@ -38,6 +38,8 @@ export interface OpenRequest {
   truncate?: boolean;
   /** Makes a file with no name, in the directory. */
   unlinked?: boolean;
+  /** The file's owner needs no permission. */
+  asOwner?: boolean;
   mode?: number;
 }
 
@@ -115,6 +117,8 @@ export interface StoreFile {
   readonly handle: FileHandle;
   /** Changes whenever unstable writes to this file may have been lost. */
   readonly verifier: Buffer;
+  /** Whether it writes as a caller other than root. */
+  readonly isUnprivileged?: boolean;
 
   readInline(position: number, length: number, listener: DoneListener): void;
   readDirect(position: number, target: DirectTarget, listener: DoneListener): void;
@@ -188,6 +192,11 @@ export interface Store {
 export interface ExportedStore extends Store {
   /** The same files, with the permissions of another user. What is opened writes as that user. */
   as(account: Account): Store;
+}
+
+/** Whether the files' permissions bind a caller with this account. With none, it is the server itself. */
+export function isUnprivileged(account: Account | undefined): boolean {
+  return account !== undefined && account.uid !== 0;
 }
 
 const NOT_A_NAME = /^\.{0,2}$|[/\0]/;

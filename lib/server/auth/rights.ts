@@ -26,7 +26,8 @@ function rightsUnder(rules: ExportRules, principal: Principal, own: Account | un
   const { access, anonymous } = rules;
   const squashes = rules.rootSquash && !principal.isOwner;
   const acting = own ? (squashes ? squashed(own, anonymous) : own) : anonymous;
-  const account = actsAsCallers() && acting.uid !== 0 ? acting : undefined;
+  const isServer = !actsAsCallers() || (acting.uid === 0 && acting.gid === 0);
+  const account = isServer ? undefined : acting;
   if (!access) return { account, read: true, write: true, fence: undefined };
   const write = isListed(principal.name, access.write);
   const fence = isListed(principal.name, access.fence);

@@ -9,7 +9,7 @@ import {
   LockType,
 } from '../../protocol/procedures/locks.js';
 import { type FileHandle } from '../../protocol/types.js';
-import { type Place } from '../../storage/store.js';
+import { isUnprivileged, type Place } from '../../storage/store.js';
 import { nameOf } from '../clients/known-client.js';
 import { type Caller } from '../request.js';
 import { placeOfLocks } from './lock-records.js';
@@ -48,7 +48,7 @@ function visibilityFor({ store }: Caller): (file: FileHandle, place: Place) => P
   };
   return async (file, place) => {
     if (!store.mayRead(file)) return false;
-    if (!store.rightsAt(file).account) return true;
+    if (!isUnprivileged(store.rightsAt(file).account)) return true;
     for (let depth = 0; depth < place.length; depth++)
       if (!(await isReadable(store.rootOf(file), place.slice(0, depth)))) return false;
     return true;

@@ -4,7 +4,7 @@ import { doNothing } from '../../base/abort.js';
 import { joined, overlap, type Span, uncovered } from '../../base/spans.js';
 import { type FileHandle, MAX_TRANSFER_BYTES } from '../../protocol/types.js';
 import { type Log, type Shelf } from '../../state/shelf.js';
-import { readBytes, sizeOf, writeBytes } from '../../storage/file-bytes.js';
+import { dropSetId, readBytes, sizeOf, writeBytes } from '../../storage/file-bytes.js';
 import { type Store, type StoreFile } from '../../storage/store.js';
 import { refusalOfState } from '../state/export-state.js';
 
@@ -110,6 +110,7 @@ export class Undo {
   /** It can be done again, so a crash in the middle does no harm. */
   async rollBack(): Promise<void> {
     const file = await this.open();
+    await dropSetId(this.store, this.handle);
     await file.truncate(this.size);
     await this.log.read(async (record) => {
       const { start, end } = spanOf(record);

@@ -59,7 +59,9 @@ async function writeGroup(
   group: readonly Append[],
   size: number,
 ): Promise<void> {
-  const { file, handle, verifier } = (group[0] as Append).writer;
+  // What a user appends must not keep set-id bits or pass a quota because root came first.
+  const humblest = group.find(({ writer }) => writer.file.isUnprivileged) ?? (group[0] as Append);
+  const { file, handle, verifier } = humblest.writer;
   const state = all.of(handle);
   let position: number;
   try {

@@ -5,6 +5,7 @@ import { refuseUnless } from '../../protocol/status.js';
 import { withReader } from '../files/file-use.js';
 import { type Handler } from '../request.js';
 import { handle } from './handle.js';
+import { checkMayUse } from './use-check.js';
 
 const ADVICE_BY_PATTERN = new Map<number, Advice>(
   Object.entries(PATTERNS).map(([advice, pattern]) => [pattern, advice as Advice]),
@@ -16,13 +17,14 @@ export const dataHandlers: Handler[] = [
     return { verifier: (await store.commit(file)).toString('latin1') };
   }),
 
-  handle(CACHE_HINT, async ({ file, position, length, pattern, hint }, { store }) => {
+  handle(CACHE_HINT, async ({ file, position, length, pattern, hint }, request) => {
     const advice = ADVICE_BY_PATTERN.get(pattern);
     refuseUnless(advice !== undefined);
     const all = new Set([advice]);
     if (asksForPrefetch(hint)) all.add('willneed');
     if (isUnwanted(hint)) all.add('dontneed');
-    for (const each of all) await store.advise(file, each, { position, length });
+    await checkMayUse(request, file);
+    for (const each of all) await request.store.advise(file, each, { position, length });
     return {};
   }),
 

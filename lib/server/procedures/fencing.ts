@@ -15,6 +15,7 @@ import { MAX_ID_BYTES } from '../../protocol/procedures/session.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
 import { type FileHandle } from '../../protocol/types.js';
 import { type Namespace } from '../../storage/namespace.js';
+import { isUnprivileged } from '../../storage/store.js';
 import { type FenceList, type FenceTarget } from '../fences.js';
 import { type Handler, type Request } from '../request.js';
 import { handle, PAST_FENCES } from './handle.js';
@@ -32,7 +33,7 @@ async function targetOf(store: Namespace, file: FileHandle, object: number): Pro
 /** Where no list says who, it is the owner of the file or the export's root, and whoever may write it. */
 async function mayFence(store: Namespace, { file, isWholeExport }: FenceTarget): Promise<boolean> {
   const { fence, account } = store.rightsAt(file);
-  if (fence !== undefined || !account) return fence ?? true;
+  if (fence !== undefined || !isUnprivileged(account)) return fence ?? true;
   const subject = isWholeExport ? store.rootOf(file) : file;
   return (await store.isOwn(subject)) || ((await store.access(subject)) & constants.W_OK) !== 0;
 }

@@ -19,6 +19,7 @@ import { listLocks } from '../locks/listing.js';
 import { type Handler } from '../request.js';
 import { type Session } from '../session.js';
 import { handle, type HandlerOptions, PAST_FENCES } from './handle.js';
+import { checkMayUse } from './use-check.js';
 
 const ALL_OPTIONS =
   LockOption.RECLAIM | LockOption.PERSIST | LockOption.AUTORECOVER | LockOption.REPAIR;
@@ -103,13 +104,17 @@ export const lockHandlers: Handler[] = [
 
   handle(
     LOCKT,
-    async (input, { session, store }) => {
+    async (input, request) => {
+      const { session, store } = request;
       const { file, owner } = input;
       const { locks } = session.server;
       const id = stateIdOf(session.client.key, file, owner);
       const wish = wishOf(session, owner, id, input, 0);
       checkLockable(session, file);
-      if (!session.opens.has(id)) await store.lookUp(file, []);
+      if (!session.opens.has(id)) {
+        await store.lookUp(file, []);
+        await checkMayUse(request, file);
+      }
       await locks.test(session, file, wish);
       return undefined;
     },

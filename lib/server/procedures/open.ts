@@ -139,7 +139,8 @@ class Opening {
     if (claim.type === 'previous') {
       refuseUnless(how === undefined);
       await session.unlessClosed(recall(store, claim.file, []));
-      return this.reopen(claim.file);
+      // A file may have been made without the permission that it is open with. Its owner could give that.
+      return store.open(claim.file, [], { ...access, asOwner: true });
     }
     if (claim.type === 'unlinked') {
       refuseUnless(how?.type !== 'exclusive');
@@ -159,19 +160,6 @@ class Opening {
         how,
       );
     return this.createAt(claim.file, claim.path, how);
-  }
-
-  /** A file may have been made without the permission that it is open with. Its owner could give that. */
-  private async reopen(file: FileHandle): Promise<Opened> {
-    const { session, store } = this.request;
-    try {
-      return await store.open(file, [], this.access);
-    } catch (error) {
-      const isDenied = error instanceof Refusal && error.status === Status.ACCES;
-      if (!isDenied || (this.access.write && store.isReadOnly(file))) throw error;
-      if (!(await store.isOwn(file))) throw error;
-      return session.server.store.open(file, [], this.access);
-    }
   }
 
   private async createAt(start: FileHandle, path: Place, how: CreateHow): Promise<Opened> {

@@ -39,14 +39,15 @@ export function callOnPath(call: number, args: readonly Argument[]): Promise<Pat
 export const OPEN_DIRECTORY = 32;
 
 export function openFlagsOf(request: OpenRequest): number {
-  const { read, write, create, exclusive, truncate, unlinked } = request;
+  const { read, write, create, exclusive, truncate, unlinked, asOwner } = request;
   return (
     (read ? 1 : 0) |
     (write ? 2 : 0) |
     (create ? 4 : 0) |
     (exclusive ? 8 : 0) |
     (truncate ? 16 : 0) |
-    (unlinked ? 64 : 0)
+    (unlinked ? 64 : 0) |
+    (asOwner ? 128 : 0)
   );
 }
 

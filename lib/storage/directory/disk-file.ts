@@ -1,7 +1,7 @@
 import { Refusal, statusOfErrno } from '../../protocol/status.js';
 import { callOrRefuse, FileCall } from '../native/file-call.js';
 import { NativeFile } from '../native/native-file.js';
-import { type StoreFile } from '../store.js';
+import { isUnprivileged, type StoreFile } from '../store.js';
 import { attributeArguments, callOnPath } from './calls.js';
 import { type Node } from './node-table.js';
 import { type Tree } from './tree.js';
@@ -15,6 +15,10 @@ export class DiskFile extends NativeFile implements StoreFile {
   ) {
     super(node, descriptor);
     tree.nodes.addDescriptor(node, descriptor);
+  }
+
+  get isUnprivileged(): boolean {
+    return isUnprivileged(this.tree.account);
   }
 
   truncate(size: number): Promise<void> {

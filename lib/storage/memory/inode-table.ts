@@ -19,6 +19,7 @@ import { Space } from './space.js';
 /** About what an inode, and a name without its bytes, take of the JavaScript heap. */
 const INODE_BYTES = 768;
 const ENTRY_BYTES = 128;
+const CAPABILITIES = 'security.capability';
 
 /** Makes, names and frees the inodes of a memory store, and charges them to its space. */
 export class InodeTable {
@@ -66,7 +67,7 @@ export class InodeTable {
       handle,
       ++this.lastId,
       type,
-      mode,
+      inherits ? user.modeWithin(directory.group, mode) : mode,
       user.id,
       inherits ? directory.group : user.group,
     );
@@ -100,6 +101,13 @@ export class InodeTable {
     directory.entries?.delete(name);
     directory.modify();
     this.unname(directory, name, inode);
+  }
+
+  /** A program that is changed or given away loses them, whoever does that. */
+  dropCapabilities({ extended, entries }: Inode): void {
+    if (!extended || entries) return;
+    this.charge(-extendedBytes(CAPABILITIES, extended.get(CAPABILITIES)));
+    extended.delete(CAPABILITIES);
   }
 
   /** Frees the inode if it has no name and is not open. */

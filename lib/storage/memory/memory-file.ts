@@ -7,6 +7,7 @@ import { type DirectTarget, type StoreFile } from '../store.js';
 export interface MemoryFileOwner {
   readonly handle: FileHandle;
   readonly verifier: Buffer;
+  readonly isUnprivileged?: boolean;
   /** Called before each change to the data. */
   onChange(): void;
   onClose(abandoned: boolean): Promise<void>;
@@ -19,6 +20,10 @@ export class MemoryFile extends NativeFile implements StoreFile {
     number: number,
   ) {
     super(owner, number);
+  }
+
+  get isUnprivileged(): boolean {
+    return this.owner.isUnprivileged === true;
   }
 
   override writeInline(position: number, data: Uint8Array, listener: DoneListener): void {

@@ -69,6 +69,7 @@ export class MemoryStore implements ExportedStore {
   parentOf(directory: FileHandle): FileHandle | undefined {
     const inode = this.inodes.get(directory);
     refuseUnless(inode.entries !== undefined, Status.NOTDIR);
+    this.user.need(inode, X_OK);
     return inode.parent?.handle;
   }
 
@@ -120,6 +121,7 @@ export class MemoryStore implements ExportedStore {
     at(inode, names.length, () => {
       if (inode.type === ObjectType.SYMLINK) throw refusal('ELOOP');
       if (inode.type !== ObjectType.REGULAR) throw refusal(inode.entries ? 'EISDIR' : 'ENXIO');
+      if (request.asOwner && inode.owner === this.user.id) return;
       this.user.need(
         inode,
         (request.read ? R_OK : 0) | (request.write || request.truncate ? W_OK : 0),
@@ -197,7 +199,9 @@ export class MemoryStore implements ExportedStore {
   }
 
   setAttributes(file: FileHandle, changes: AttributeChanges): void {
-    this.user.change(this.inodes.get(file), changes);
+    const inode = this.inodes.get(file);
+    this.user.change(inode, changes);
+    if ((changes.owner ?? changes.group) !== undefined) this.inodes.dropCapabilities(inode);
   }
 
   access(file: FileHandle): number {
@@ -227,7 +231,8 @@ export class MemoryStore implements ExportedStore {
   }
 
   listExtended(file: FileHandle): ByteString[] {
-    return [...(this.inodes.get(file).extended?.keys() ?? [])];
+    const names = [...(this.inodes.get(file).extended?.keys() ?? [])];
+    return names.filter((name) => this.user.id === 0 || !name.startsWith('trusted.'));
   }
 
   setExtended(file: FileHandle, name: ByteString, value: ByteString | undefined): void {
@@ -321,6 +326,7 @@ export class MemoryStore implements ExportedStore {
     inode.opens++;
     const onChange = (): void => {
       this.user.noteWrite(inode);
+      this.inodes.dropCapabilities(inode);
     };
     const onClose = (): Promise<void> => {
       inode.opens--;
@@ -328,7 +334,7 @@ export class MemoryStore implements ExportedStore {
       return Promise.resolve();
     };
     return new MemoryFile(
-      { handle: inode.handle, verifier: this.verifier, onChange, onClose },
+      { handle: inode.handle, verifier: this.verifier, isUnprivileged: this.user.id !== 0, onChange, onClose },
       inode.data,
     );
   }

@@ -9,8 +9,12 @@ import { type Inode, timeOf } from './inode.js';
 
 export const { R_OK, W_OK, X_OK } = constants;
 export const SET_GROUP_ID = 0o2000;
-const SET_USER_ID = 0o4000;
+export const SET_USER_ID = 0o4000;
 const STICKY = 0o1000;
+
+function runsAsGroup(mode: number): boolean {
+  return (mode & SET_GROUP_ID) !== 0 && (mode & constants.S_IXGRP) !== 0;
+}
 
 export class User {
   constructor(
@@ -36,7 +40,8 @@ export class User {
 
   /** As with fs.protected_hardlinks. */
   needToLink(inode: Inode): void {
-    const isPlain = inode.type === ObjectType.REGULAR && (inode.mode & SET_USER_ID) === 0;
+    const { type, mode } = inode;
+    const isPlain = type === ObjectType.REGULAR && (mode & SET_USER_ID) === 0 && !runsAsGroup(mode);
     if (!isPlain || (this.access(inode) & (R_OK | W_OK)) !== (R_OK | W_OK)) this.needToOwn(inode);
   }
 
@@ -45,6 +50,7 @@ export class User {
     const [, namespace, rest] = /^(user|trusted|security)\.(.*)/s.exec(name) ?? [];
     if (namespace === 'user') {
       if (inode.type !== ObjectType.REGULAR && !inode.entries) throw denied;
+      if (wanted === W_OK && inode.entries && (inode.mode & STICKY) !== 0) this.needToOwn(inode);
       this.need(inode, wanted);
     } else if (namespace === undefined) throw refusal('ENOTSUP');
     else if (this.id !== 0 && (namespace === 'trusted' || wanted === W_OK)) throw denied;
@@ -64,18 +70,31 @@ export class User {
     if (!mayGive && this.id !== 0) throw refusal('EPERM');
 
     inode.touch();
-    if (changesOwner && !inode.entries) dropSetId(inode);
+    if (changesOwner && !inode.entries) this.dropSetId(inode);
     inode.owner = owner ?? inode.owner;
     inode.group = group ?? inode.group;
-    if (mode !== undefined)
-      inode.mode = this.id === 0 || this.isIn(inode.group) ? mode : mode & ~SET_GROUP_ID;
+    if (mode !== undefined) inode.mode = this.speaksFor(inode.group) ? mode : mode & ~SET_GROUP_ID;
     if (accessTime) inode.accessTime = accessTime === 'now' ? timeOf(inode.change) : accessTime;
     if (modifyTime) inode.modifyTime = modifyTime === 'now' ? timeOf(inode.change) : modifyTime;
   }
 
   noteWrite(inode: Inode): void {
     inode.modify();
-    if (this.id !== 0) dropSetId(inode);
+    if (this.id !== 0) this.dropSetId(inode);
+  }
+
+  /** The mode of a new file that gets its directory's group. */
+  modeWithin(group: number, mode: number): number {
+    return runsAsGroup(mode) && !this.speaksFor(group) ? mode & ~SET_GROUP_ID : mode;
+  }
+
+  private dropSetId(inode: Inode): void {
+    const dropsGroup = runsAsGroup(inode.mode) || !this.speaksFor(inode.group);
+    inode.mode &= ~(SET_USER_ID | (dropsGroup ? SET_GROUP_ID : 0));
+  }
+
+  private speaksFor(group: number): boolean {
+    return this.id === 0 || this.isIn(group);
   }
 
   private isIn(group: number): boolean {
@@ -89,8 +108,4 @@ export class User {
   private needToOwn(inode: Inode): void {
     if (!this.owns(inode)) throw refusal('EPERM');
   }
-}
-
-function dropSetId(inode: Inode): void {
-  inode.mode &= ~(SET_USER_ID | ((inode.mode & 0o010) === 0 ? 0 : SET_GROUP_ID));
 }

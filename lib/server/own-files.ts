@@ -1,0 +1,59 @@
+// The files that say who gets in, and the server's state, must be out of every client's reach.
+import { lstatSync, readlinkSync } from 'node:fs';
+import { dirname, isAbsolute, join } from 'node:path';
+
+import { invalidValue, printable } from '../base/errors.js';
+import { checkOutside } from '../state/location.js';
+import { type ServerSettings } from './options.js';
+
+// As in Linux.
+const MAX_LINKS = 40;
+
+export function secretFilesOf(auth: ServerSettings['auth']): string[] {
+  if (typeof auth !== 'object') return [];
+  const keytab =
+    auth.kerberos && (auth.kerberos.keytab ?? process.env.KRB5_KTNAME ?? '/etc/krb5.keytab');
+  return [auth.passwordFile, keytab?.replace(/^(WR)?FILE:/, '')].flatMap((path) => path ?? []);
+}
+
+function isLink(path: string): boolean {
+  try {
+    return lstatSync(path).isSymbolicLink();
+  } catch {
+    return false; // whoever opens the path reports that
+  }
+}
+
+/** The real path of each thing that the kernel passes as it follows `path`, and last of its end. */
+function stationsOf(path: string): string[] {
+  const stations: string[] = [];
+  const names = (isAbsolute(path) ? path : `${process.cwd()}/${path}`).split('/');
+  let [reached, links] = ['/', 0];
+  for (let name = names.shift(); name !== undefined; name = names.shift()) {
+    stations.push((reached = join(reached, name)));
+    if (!isLink(reached) || ++links > MAX_LINKS) continue;
+    const target = readlinkSync(reached);
+    reached = isAbsolute(target) ? '/' : dirname(reached);
+    names.unshift(...target.split('/'));
+  }
+  return stations;
+}
+
+/** Also refuses a path that only passes through an export, where a client could lead it elsewhere. */
+export function checkOutOfReach(
+  what: string,
+  path: string,
+  realRoots: readonly string[],
+  advice: string,
+): void {
+  const stations = stationsOf(path);
+  checkOutside(what, stations.at(-1) as string, realRoots, advice);
+  for (const root of realRoots) {
+    const inside = stations.find((each) => each.startsWith(`${root}/`));
+    if (inside === undefined) continue;
+    throw invalidValue(
+      `${what} '${printable(path)}' is reached through '${printable(inside)}', inside the export ` +
+        `'${printable(root)}', where clients could change it. ${advice}`,
+    );
+  }
+}
