@@ -1,0 +1,171 @@
+// Damaged requests against a live server, before and after authentication. Each seed has a server of
+// its own, with two exports to damage and one that belongs to a bystander.
+import assert from 'node:assert/strict';
+import { execFileSync } from 'node:child_process';
+import * as fs from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+
+import t from 'tap';
+
+import { fileAttributes } from '../../dist/protocol/attributes.js';
+import { startClient, startServer, temporaryDirectory } from '../support/fixtures.js';
+import { alone, encode, procedures } from '../support/layouts.js';
+import { mutate, noise } from './mutate.js';
+import { Samples } from './samples.js';
+import { forEachSeed, unlessHung } from './seeds.js';
+import { WildClient } from './wild-client.js';
+
+const NAMES = Object.keys(procedures);
+const OPENINGS = NAMES.filter((name) => /^CLIENT_|^CONNECT_BIND|_TRANSPORT|SECINFO/.test(name));
+const REQUESTS_PER_SEED = 600;
+
+/** Anyone may change all of it, so that only the server stands between a request and `outside`. */
+function makeTree(scope) {
+  const top = temporaryDirectory(scope);
+  const [outside, disk] = [`${top}/outside`, `${top}/outside/disk`];
+  for (const path of [`${disk}/directory`, `${top}/quiet`]) fs.mkdirSync(path, { recursive: true });
+  for (const path of [`${outside}/secret`, `${disk}/file`]) fs.writeFileSync(path, 'contents');
+  fs.symlinkSync(outside, `${disk}/way-out`);
+  fs.symlinkSync('../secret', `${disk}/link-out`);
+  const openUp = `chmod -R a+rwX "$0"`;
+  execFileSync('sh', ['-c', `mkfifo "$1/fifo" && ${openUp}`, top, disk]);
+  scope.teardown(() => execFileSync('sh', ['-c', openUp, top]));
+  const describeOutside = () =>
+    [outside, `${outside}/secret`].map((path) => {
+      const { ctimeNs, mode, size, nlink } = fs.lstatSync(path, { bigint: true });
+      return { ctimeNs, mode, size, nlink, names: fs.readdirSync(outside) };
+    });
+  return { top, disk, describeOutside };
+}
+
+async function startScene(scope) {
+  const { top, disk, describeOutside } = makeTree(scope);
+  const local = `uid:${process.getuid()}`;
+  const { url } = await startServer(scope, {
+    host: '127.0.0.1',
+    stateDir: `${top}/state`,
+    leaseMs: 3_600_000,
+    exports: {
+      disk,
+      memory: { memory: { maxBytes: 2 ** 23 } },
+      quiet: { root: `${top}/quiet`, access: { write: ['bystander'] } },
+    },
+    auth: {
+      local: true,
+      trusted: [local],
+      authenticate: async ({ receive }) => (String(await receive()) === 'me' ? 'bystander' : 'guest'),
+    },
+  });
+  const auth = { authenticate: ({ send }) => send(Buffer.from('me')) };
+  return { url, describeOutside, bystander: await startClient(scope, `${url}/quiet`, { auth }) };
+}
+
+class Campaign {
+  constructor(random, url, statuses) {
+    Object.assign(this, { random, url, statuses, samples: new Samples(random), clients: [] });
+  }
+
+  async run() {
+    const { random, clients } = this;
+    for (let count = 0; count < REQUESTS_PER_SEED; count++) {
+      // Two that are authenticated, so that they can be in each other's way, and a stranger.
+      const index = random.pick([0, 0, 0, 0, 1, 1, 2]);
+      if (!clients[index] || clients[index].isClosed) clients[index] = await this.#arrive(index);
+      const client = clients[index];
+      const name = random.pick(index === 2 && !random.oneIn(4) ? OPENINGS : NAMES);
+      const status = await this.#sendDamaged(client, name);
+      const isOver = ['ILLEGAL_STATE', 'FENCED'].includes(status) || name === 'DISCONNECT';
+      if (random.oneIn(isOver ? 3 : 100)) await client.close();
+    }
+  }
+
+  async #arrive(index) {
+    const client = new WildClient(this.url, this.random.oneIn(2));
+    client.opens = [];
+    if (index === 2) return client;
+    const call = async (name, given) =>
+      (await this.#send(client, name, this.#encode(client, name, given))).result;
+    const clientName = `client ${index}`;
+    const terms = { clientName, clientVerifier: String(this.random.below(2)), credits: 8 };
+    await call('CLIENT_CONNECT_AUTH', { ...terms, maxCredentials: 4, auth: { type: 'none' } });
+    const root = await call('GET_ROOT_HANDLE');
+    for (const name of root ? ['disk', 'memory'] : []) {
+      const found = await call('LOOKUP', { file: root.file, path: [name] });
+      if (!found) continue;
+      const how = { type: 'unchecked', attributes: fileAttributes.blockOf({ mode: 0o666 }) };
+      await call('OPEN', {
+        claim: { type: 'path', file: found.file, path: ['file'] },
+        creation: { type: 'create', how },
+        ...{ access: 3, deny: 0, denyDelete: false, shareKeyType: 0 },
+      });
+      await call('LOOKUP', { file: found.file, path: [this.random.pick(['way-out', 'link-out'])] });
+    }
+    return client;
+  }
+
+  #encode(client, name, given) {
+    this.samples.known.opens = client.opens;
+    const value = Object.assign(this.samples.valueFor(`${name}.arguments`), given);
+    return encode(procedures[name].arguments, value, client.little);
+  }
+
+  async #sendDamaged(client, name) {
+    const { random } = this;
+    const { little } = client;
+    const damage = (bytes) => (random.oneIn(3) ? bytes : mutate(random, bytes, little));
+    const body = random.oneIn(30) ? noise(random, little) : damage(this.#encode(client, name));
+    client.memory = damage(encode(alone(fileAttributes), this.samples.attributes(), little));
+    const options = {};
+    if (random.oneIn(20)) options.chainFlags = random.pick([1, 2, 3, 5, 0x0a, 0x1a, 0x1b]);
+    if (random.oneIn(20)) options.credential = random.below(3);
+    if (random.oneIn(20)) {
+      options.tamper = (message) =>
+        Buffer.concat([mutate(random, message.subarray(0, 40), little), message.subarray(40)]);
+    }
+    return (await this.#send(client, name, body, options)).status;
+  }
+
+  async #send(client, name, body, options) {
+    const what = `${name} ${body.toString('hex')} (${client.little ? 'little' : 'big'}-endian)`;
+    const reply = client.call(name, body, options);
+    // This one waits for other clients by design, and a wrong login is answered late.
+    const mayWait = name === 'AWAIT_TURN' || OPENINGS.includes(name) || options?.tamper;
+    if (mayWait && !(await Promise.race([reply, sleep(100)])) && !client.isClosed)
+      await client.close();
+    const { status, result } = await unlessHung(reply, what);
+    assert.notEqual(status, 'SERVERFAULT', what);
+    this.statuses.set(name, (this.statuses.get(name) ?? new Set()).add(status));
+
+    const { known } = this.samples;
+    for (const field of ['file', 'sessionId', 'token'])
+      if (result?.[field]) known[field].push(result[field]);
+    if (result?.stateId) client.opens.push({ file: result.file, stateId: result.stateId });
+    return { status, result };
+  }
+}
+
+t.test('damaged requests harm nobody else', async (t) => {
+  const statuses = new Map();
+  await forEachSeed(t, 16, async (random, scope) => {
+    const { url, describeOutside, bystander } = await startScene(scope);
+    const before = describeOutside();
+    const file = await bystander.open('mine', 'w+');
+    await file.write('before');
+    const lock = await file.lock();
+
+    const campaign = new Campaign(random, url, statuses);
+    scope.teardown(() => Promise.all(campaign.clients.map((client) => client.close())));
+    await campaign.run();
+
+    await unlessHung(file.write(' and after'), 'the bystander');
+    assert.equal(await bystander.readFile('mine', 'utf8'), 'before and after');
+    assert.deepEqual(await bystander.readdir('/'), ['mine']);
+    assert.ok(!lock.signal.aborted && bystander.stats().reconnects === 0, 'it was left in peace');
+    assert.deepEqual(describeOutside(), before);
+  });
+
+  if (process.env.SHOW) console.error([...statuses].map(([n, s]) => `${n}: ${[...s]}`).join('\n'));
+  if (process.env.FUZZ_RUNS) return;
+  const succeeded = NAMES.filter((name) => statuses.get(name)?.has('OK'));
+  t.ok(succeeded.length >= 45, `${succeeded.length} of ${NAMES.length} procedures were carried out`);
+});
