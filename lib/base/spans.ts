@@ -23,10 +23,24 @@ export function without<T extends Span>(span: T, cut: Span): T[] {
   return pieces;
 }
 
+/** What is left of `spans` when those that `matches` lose the bytes of `cut`. Quick for thousands. */
+export function cutOut<T extends Span>(
+  spans: readonly T[],
+  cut: Span,
+  matches: (span: T) => boolean = () => true,
+): T[] {
+  const left: T[] = [];
+  for (const span of spans) {
+    if (overlap(span, cut) && matches(span)) left.push(...without(span, cut));
+    else left.push(span);
+  }
+  return left;
+}
+
 /** The pieces of `span` that none of `cover` reaches. */
 export function uncovered(span: Span, cover: readonly Span[]): Span[] {
   return cover.reduce<Span[]>(
-    (left, cut) => (overlap(span, cut) ? left.flatMap((piece) => without(piece, cut)) : left),
+    (left, cut) => (overlap(span, cut) ? cutOut(left, cut) : left),
     span.start < span.end ? [span] : [],
   );
 }

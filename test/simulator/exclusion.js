@@ -80,6 +80,32 @@ export function locks(cluster) {
   };
 }
 
+/** A holder asks for more, and gets it, is refused or gives up. What it had must stay its own. */
+export function lockChanges(cluster) {
+  const { chance } = cluster;
+  const update = slotsOf(cluster, 'lockChanges');
+  return {
+    round: (member) =>
+      member.withFile('/lockChanges', 'r+', async (file) => {
+        const position = chance.below(2) * SLOT_BYTES;
+        const slot = { position, length: SLOT_BYTES };
+        const tryFor = (options) => file.lock(options).catch(member.unless('EAGAIN', 'ABORT_ERR'));
+        const upgrades = chance.oneIn(3);
+        if (upgrades) await file.lock({ ...slot, type: 'read', wait: true });
+        const impatience = new AbortController();
+        member.host.after(chance.delay(3), () => impatience.abort());
+        const type = chance.pick(['read', 'write']);
+        const both = await Promise.allSettled([
+          tryFor(slot),
+          tryFor({ type, signal: impatience.signal }),
+        ]);
+        for (const { reason } of both) if (reason) throw reason;
+        const [first, second] = both.map(({ value }) => value);
+        if (second ? type === 'write' : first) await update(member, file, position);
+      }),
+  };
+}
+
 export function reservations(cluster) {
   const update = slotsOf(cluster, 'reservations');
   return {

@@ -1,7 +1,14 @@
 // One run: clients work through some rounds of the workloads while faults strike, and then all is audited.
 import { Cluster, LEASE_MS } from './cluster.js';
 import { appends, contests, names, unstableWrites } from './exactly-once.js';
-import { autorecovery, fencing, locks, persistence, reservations } from './exclusion.js';
+import {
+  autorecovery,
+  fencing,
+  lockChanges,
+  locks,
+  persistence,
+  reservations,
+} from './exclusion.js';
 import { atEachPoint, randomFaults } from './faults.js';
 import { Host } from './time.js';
 
@@ -11,6 +18,7 @@ export const WORKLOADS = {
   contests,
   unstableWrites,
   locks,
+  lockChanges,
   reservations,
   autorecovery,
   persistence,
@@ -96,10 +104,13 @@ async function work(cluster, host, id, workloads, rounds) {
 export async function simulate(seed, plan = {}) {
   const cluster = new Cluster(seed);
   const { chance, timeline, disk } = cluster;
-  const chosen = plan.workloads ?? new Set([0, 1].map(() => chance.pick(Object.keys(WORKLOADS))));
+  const drawn = new Set([0, 1].map(() => chance.pick(Object.keys(WORKLOADS))));
+  const chosen = plan.workloads ?? drawn;
   const workloads = [...chosen].map((name) => WORKLOADS[name](cluster, IDS));
   // With few credits a chain goes out in parts. A client that waits for a lock needs some to spare.
-  const waits = ['locks', 'autorecovery', 'persistence'].some((name) => [...chosen].includes(name));
+  const waits = ['locks', 'lockChanges', 'autorecovery', 'persistence'].some((name) =>
+    [...chosen].includes(name),
+  );
   cluster.mostCredits = chance.pick(waits ? [5, 8, 32] : [2, 3, 8, 32]);
   const rounds = plan.rounds ?? 2;
   const runUntil = async (isDone, promise) => {

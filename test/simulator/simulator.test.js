@@ -28,11 +28,13 @@ t.test('random faults, from 500 seeds', async (t) => {
 });
 
 t.test('a long freeze does not make a client patient with the next dead connection', async (t) => {
-  t.equal((await run('seeds', 6631, 1)).failure, undefined);
+  const plan = { workloads: ['contests', 'reservations'] };
+  t.equal((await run('seeds', 6631, 1, plan)).failure, undefined);
 });
 
 t.test('the delayed greeting of a dead client does not oust its successor', async (t) => {
-  t.equal((await run('seeds', 14333, 1)).failure, undefined);
+  const plan = { workloads: ['persistence', 'names'] };
+  t.equal((await run('seeds', 14333, 1, plan)).failure, undefined);
 });
 
 t.test('a seed decides everything', async (t) => {

@@ -1,5 +1,5 @@
 import { DafsError } from '../../base/errors.js';
-import { overlap, type Span, without } from '../../base/spans.js';
+import { cutOut, overlap, type Span, without } from '../../base/spans.js';
 
 export interface LockKind {
   readonly isWrite: boolean;
@@ -22,6 +22,12 @@ export function isDurable({ isPersistent, autorecovers }: LockKind): boolean {
   return isPersistent || autorecovers;
 }
 
+/** A read lock that has been asked for, in the place of any write locks on its bytes. */
+interface Downgrade extends Span {
+  /** Such a write lock has since been reclaimed as a read lock. */
+  hasWeakened: boolean;
+}
+
 /** The locks of one open file, as far as the client is sure of them. */
 export class HeldLocks {
   pieces: readonly Piece[] = [];
@@ -29,6 +35,8 @@ export class HeldLocks {
   readonly lost = new Set<Grant>();
   /** Whether the server is to refuse the file's writes too. It does until it hears otherwise. */
   isBarred = false;
+  /** Until it is answered. */
+  downgrade: Downgrade | undefined;
   private loss: DafsError | undefined;
 
   /** Why no write or lock can be had, if none can. */
@@ -37,25 +45,30 @@ export class HeldLocks {
   }
 
   add(piece: Piece): void {
-    this.remove(piece);
-    this.pieces = [...this.pieces, piece];
+    const pieces = cutOut(this.pieces, piece);
+    pieces.push(piece);
+    this.pieces = pieces;
     if (this.isBarred) this.lose("another of the file's locks was lost");
   }
 
-  remove(span: Span, matches: (piece: Piece) => boolean = () => true): void {
-    this.pieces = this.pieces.flatMap((piece) => (matches(piece) ? without(piece, span) : piece));
+  remove(span: Span, matches?: (piece: Piece) => boolean): void {
+    this.pieces = cutOut(this.pieces, span, matches);
   }
 
-  /** From the moment that the server is asked for a downgrade, others may have got read locks. */
-  weaken(span: Span): void {
+  /** If the server had granted a downgrade before it forgot us, others may have got read locks. */
+  toReclaim(): readonly Piece[] {
+    const { downgrade } = this;
+    if (!downgrade) return this.pieces;
     this.pieces = this.pieces.flatMap((piece) => {
-      if (!piece.isWrite || isDurable(piece) || !overlap(piece, span)) return piece;
+      if (!piece.isWrite || isDurable(piece) || !overlap(piece, downgrade)) return piece;
+      downgrade.hasWeakened = true;
       const within = {
-        start: Math.max(piece.start, span.start),
-        end: Math.min(piece.end, span.end),
+        start: Math.max(piece.start, downgrade.start),
+        end: Math.min(piece.end, downgrade.end),
       };
-      return [...without(piece, span), { ...piece, ...within, isWrite: false }];
+      return [...without(piece, downgrade), { ...piece, ...within, isWrite: false }];
     });
+    return this.pieces;
   }
 
   /** All go together. False if there were none. */

@@ -1,6 +1,6 @@
 import { type Abortable } from '../../base/abort.js';
 import { toText } from '../../base/byte-string.js';
-import { invalidValue, type LockHolder } from '../../base/errors.js';
+import { invalidType, invalidValue, type LockHolder } from '../../base/errors.js';
 import { type Span } from '../../base/spans.js';
 import { type Conflict, LockType } from '../../protocol/procedures/locks.js';
 import {
@@ -51,6 +51,7 @@ const FLAGS = ['wait', 'persistent', 'autorecover', 'repair'] as const;
 const LOCK_KEYS = [...TEST_KEYS, ...FLAGS];
 
 export function parseWish(caller: 'lock' | 'testLock', options: LockOptions | undefined): Wish {
+  if (typeof options === 'string') throw invalidType('options', 'of type object', options);
   const all = parseFsOptions(caller, options, caller === 'lock' ? LOCK_KEYS : TEST_KEYS);
   checkFlags(all, ...FLAGS);
   const {

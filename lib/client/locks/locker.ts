@@ -1,4 +1,4 @@
-import { checkSignal, doNothing, onAbort, unlessAborted } from '../../base/abort.js';
+import { checkSignal, doNothing, onAbort } from '../../base/abort.js';
 import { DafsError, printable } from '../../base/errors.js';
 import { Gate } from '../../base/gate.js';
 import { EVERYTHING, overlap } from '../../base/spans.js';
@@ -16,6 +16,14 @@ import { Waiter } from './turns.js';
 
 /** These say that the server does not take the open for the holder of any lock. */
 const NOT_HELD = ['EXPIRED', 'BAD_STATEID', 'BADHANDLE'];
+
+/** One call of `lock()`. */
+interface Attempt {
+  readonly wish: Wish;
+  readonly lock: GrantedLock;
+  /** It is too late for a signal: the lock has been granted, or could not be given back if it were. */
+  isBinding: boolean;
+}
 
 function errorOf({ status, result }: Reply<Conflict | undefined>): DafsError {
   const error = errorOfStatus(status);
@@ -44,15 +52,14 @@ export class Locker {
     end: (lock: GrantedLock, how: Ending) => Promise<void>,
   ): Promise<DafsLock> {
     this.checkLockable(wish.isWrite);
-    const lock = new GrantedLock(wish, end);
-    const taking = wish.waits ? this.takeInTurn(wish, lock) : this.take(wish, lock);
-    // Releasing a lock that came too late would not bring back what it had taken the place of.
-    const isUndoable =
-      wish.signal && !wish.repairs && !this.held.pieces.some((piece) => overlap(piece, wish));
-    if (!isUndoable) return taking;
-    return unlessAborted(taking, wish.signal).catch((error: unknown) => {
-      taking.then((late) => late.release()).catch(doNothing);
-      throw error;
+    const attempt = { wish, lock: new GrantedLock(wish, end), isBinding: false };
+    const taking = wish.waits ? this.takeInTurn(attempt) : this.take(attempt);
+    if (!wish.signal) return taking;
+    return new Promise((resolve, reject) => {
+      const stopListening = onAbort(wish.signal, (error) => {
+        if (!attempt.isBinding) reject(error);
+      });
+      void taking.then(resolve, reject).finally(stopListening);
     });
   }
 
@@ -74,29 +81,8 @@ export class Locker {
 
   /** Whatever fails, the lock is no longer held afterwards. */
   async end(lock: Grant, how: Ending): Promise<void> {
-    const { file, held } = this;
-    const isOurs = ({ grant }: Piece): boolean => grant === lock;
-    file.link.batcher.hurry(file);
-    await file.writes.ended();
-    await this.gate.alone(async () => {
-      try {
-        if (
-          how === 'release' &&
-          held.pieces.some((piece) => isOurs(piece) && piece.isWrite && isDurable(piece))
-        )
-          await this.syncOrForfeit();
-        // The server's answer counts, also where the client has given the lock up for lost meanwhile.
-        let wasHeld = !held.lost.has(lock);
-        for (const piece of held.pieces.filter(isOurs)) wasHeld &&= await this.unlock(piece, how);
-        if (lock.autorecovers && how === 'release' && !wasHeld)
-          throw new DafsError(
-            'ELOCKLOST',
-            'an autorecovery lock was lost, and what was written under it is rolled back',
-          );
-      } finally {
-        if (held.lost.delete(lock) && held.lost.size === 0) this.acknowledge();
-      }
-    });
+    await this.awaitWrites();
+    await this.gate.alone(() => this.endInTurn(lock, how));
   }
 
   /** For a file that is being closed. Plain locks go with the CLOSE; of the others it takes the server's word. */
@@ -121,13 +107,19 @@ export class Locker {
       );
   }
 
-  private async take(wish: Wish, lock: GrantedLock): Promise<DafsLock> {
-    const reply = await this.ask(wish, lock);
-    if (!reply.ok) throw errorOf(reply);
-    return lock;
+  private awaitWrites(): Promise<unknown> {
+    this.file.link.batcher.hurry(this.file);
+    return this.file.writes.ended();
   }
 
-  private async takeInTurn(wish: Wish, lock: GrantedLock): Promise<DafsLock> {
+  private async take(attempt: Attempt): Promise<DafsLock> {
+    const reply = await this.ask(attempt);
+    if (!reply.ok) throw errorOf(reply);
+    return attempt.lock;
+  }
+
+  private async takeInTurn(attempt: Attempt): Promise<DafsLock> {
+    const { wish, lock } = attempt;
     const { file } = this;
     const { link, holding } = file;
     const waiter = new Waiter(file.stateId);
@@ -141,7 +133,7 @@ export class Locker {
         checkSignal(wish.signal);
         if (file.isClosing || link.closing) throw new DafsError('EBADF', 'file closed');
         waiter.isCalled = false;
-        const reply = await this.ask(wish, lock);
+        const reply = await this.ask(attempt);
         isQueued = reply.status === Status.DENIED;
         if (reply.ok) return lock;
         if (!isQueued) throw errorOf(reply);
@@ -157,8 +149,9 @@ export class Locker {
     }
   }
 
-  private ask(wish: Wish, grant: GrantedLock): Promise<Reply<Conflict | undefined>> {
+  private ask(attempt: Attempt): Promise<Reply<Conflict | undefined>> {
     const { held, file } = this;
+    const { wish, lock: grant } = attempt;
     const { start, end, isWrite, isPersistent, autorecovers } = wish;
     const request = lockStep(
       file.holding,
@@ -167,20 +160,58 @@ export class Locker {
       optionsOf(wish) | (wish.repairs ? LockOption.REPAIR : 0),
     );
     request.observe = ({ ok }) => {
+      held.downgrade = undefined;
       if (ok) held.add({ start, end, isWrite, isPersistent, autorecovers, grant });
     };
     return this.gate.alone(async () => {
-      const replaced = held.pieces.filter((piece) => piece.isWrite && overlap(piece, wish));
+      const replaced = held.pieces.filter((piece) => overlap(piece, wish));
+      const written = replaced.filter((piece) => piece.isWrite);
       // What was written before belongs to the lock that it was written under, or to none.
-      if (replaced.length > 0 || autorecovers) {
-        file.link.batcher.hurry(file);
-        await file.writes.ended();
-      }
-      if (replaced.some(isDurable)) await this.syncOrForfeit();
+      if (written.length > 0 || autorecovers) await this.awaitWrites();
+      if (written.some(isDurable)) await this.syncOrForfeit();
       if (held.refusal) throw held.refusal;
-      if (!isWrite) held.weaken(wish);
-      return file.link.session.ask(request);
+      checkSignal(wish.signal);
+      // Releasing a lock that came too late would not bring back what it had taken the place of.
+      attempt.isBinding = wish.repairs || replaced.length > 0;
+      const downgrade = isWrite ? undefined : { start, end, hasWeakened: false };
+      held.downgrade = downgrade;
+      const reply = await file.link.session.ask(request).catch((error: unknown) => {
+        held.downgrade = undefined;
+        throw error;
+      });
+      if (!reply.ok && downgrade?.hasWeakened)
+        await this.forfeit('the server restarted while it was being made a read lock');
+      if (reply.ok && !attempt.isBinding && wish.signal?.aborted) {
+        await this.endInTurn(grant, 'release');
+        checkSignal(wish.signal);
+      }
+      attempt.isBinding = reply.ok;
+      return reply;
     });
+  }
+
+  private async endInTurn(lock: Grant, how: Ending): Promise<void> {
+    const { held } = this;
+    const { isBarred: wasBarred } = held;
+    const isOurs = ({ grant }: Piece): boolean => grant === lock;
+    try {
+      if (
+        how === 'release' &&
+        held.pieces.some((piece) => isOurs(piece) && piece.isWrite && isDurable(piece))
+      )
+        await this.syncOrForfeit();
+      // The server's answer counts, also where the client has given the lock up for lost meanwhile.
+      let wasHeld = !held.lost.has(lock);
+      for (const piece of held.pieces.filter(isOurs)) wasHeld &&= await this.unlock(piece, how);
+      if (lock.autorecovers && how === 'release' && !wasHeld)
+        throw new DafsError(
+          'ELOCKLOST',
+          'an autorecovery lock was lost, and what was written under it is rolled back',
+        );
+    } finally {
+      const isSettled = held.lost.delete(lock) || (held.isBarred && !wasBarred);
+      if (isSettled && held.lost.size === 0) this.acknowledge();
+    }
   }
 
   /** False if the lock had been lost. */
@@ -202,8 +233,11 @@ export class Locker {
       resultOf(commits ? (await session.change(request))[0] : await session.ask(request));
       return true;
     } catch (error) {
-      await this.forfeit(error as Error);
-      if (isOutage(error) || NOT_HELD.includes((error as DafsError).status ?? '')) return false;
+      const { message, status = '' } = error as DafsError;
+      // Also if this was the last piece: its reclaim may have been refused as it was being released.
+      if (status === 'EXPIRED') held.isBarred = true;
+      await this.forfeit(message);
+      if (isOutage(error) || NOT_HELD.includes(status)) return false;
       throw error;
     }
   }
@@ -215,14 +249,14 @@ export class Locker {
       if (writes.isDirty) await this.file.sync();
       else writes.report();
     } catch (error) {
-      await this.forfeit(error as Error);
+      await this.forfeit((error as Error).message);
       throw error;
     }
   }
 
-  private async forfeit({ message }: Error): Promise<void> {
+  private async forfeit(reason: string): Promise<void> {
     const { link, holding } = this.file;
-    if (this.held.lose(message)) await link.session.ask(forfeitStep(holding)).catch(doNothing);
+    if (this.held.lose(reason)) await link.session.ask(forfeitStep(holding)).catch(doNothing);
   }
 
   /** Nobody waits for it but the file's next lock. Writes follow it in the queue. */

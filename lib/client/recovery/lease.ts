@@ -48,8 +48,8 @@ export class Lease {
     this.start();
   }
 
-  /** A server that is not running grants nothing, and waits for us when it starts. */
-  noteServerDown(): void {
+  /** Although there is no session, the server cannot have given anything of ours away so far. */
+  noteNothingLost(): void {
     this.uncertainTicks = 0;
   }
 

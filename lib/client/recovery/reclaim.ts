@@ -7,6 +7,7 @@ import { step } from '../../transport/call.js';
 import { forfeitStep, reclaimStep } from '../locks/steps.js';
 import { type Session } from '../session/session.js';
 import { type Holding } from './holding.js';
+import { type Lease } from './lease.js';
 
 const AT_ONCE = 32;
 
@@ -30,29 +31,37 @@ async function reopen(session: Session, holding: Holding): Promise<void> {
   locks.lose(`its file could not be opened again (${errorOfStatus(status).reason})`);
 }
 
-async function relock(session: Session, holding: Holding): Promise<void> {
+async function relock(session: Session, lease: Lease, holding: Holding): Promise<void> {
   const { locks } = holding;
   const replies = await Promise.all(
-    locks.pieces.map((piece) => session.ask(reclaimStep(holding, piece))),
+    locks.toReclaim().map(async (piece) => {
+      const reply = await session.ask(reclaimStep(holding, piece));
+      if (reply.ok) lease.noteNothingLost();
+      return reply;
+    }),
   );
   if (replies.some(({ ok }) => !ok))
     locks.lose('the server has taken it away, as this client was not heard from in time');
 }
 
 /** Gives false if the holding is no more. */
-async function restore(session: Session, holding: Holding, isForgotten: boolean): Promise<boolean> {
+async function restore(
+  session: Session,
+  lease: Lease,
+  holding: Holding,
+  isForgotten: boolean,
+): Promise<boolean> {
   const { locks, writes, isAbandoned } = holding;
-  if (isAbandoned) return true;
-  if (isForgotten) {
+  if (isForgotten && !isAbandoned) {
     if (!(await recall(session, holding))) {
       writes.noteGone();
       locks.lose('its file is no longer there');
       return false;
     }
     await reopen(session, holding);
-    await relock(session, holding);
+    await relock(session, lease, holding);
   }
-  // Before any write that was waiting is sent.
+  // Before any write that was waiting is sent, or a CLOSE, which would release the locks in order.
   if (locks.isBarred) await session.ask(forfeitStep(holding));
   return true;
 }
@@ -60,10 +69,11 @@ async function restore(session: Session, holding: Holding, isForgotten: boolean)
 /** `isForgotten` says that the server has restarted, or has let the client's lease run out. */
 export function reclaim(
   session: Session,
+  lease: Lease,
   holdings: Set<Holding>,
   isForgotten: boolean,
 ): Promise<void> {
   return concurrently([...holdings], AT_ONCE, async (holding) => {
-    if (!(await restore(session, holding, isForgotten))) holdings.delete(holding);
+    if (!(await restore(session, lease, holding, isForgotten))) holdings.delete(holding);
   });
 }

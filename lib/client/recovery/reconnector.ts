@@ -170,7 +170,9 @@ export class Reconnector implements Keeper, Leaseholder {
       const error = asSessionError(thrown);
       dialer.cancel(error);
       if (session.failure) return;
-      if (hasCode(error, 'ECONNREFUSED', 'ENOENT')) this.lease.noteServerDown();
+      // A server that is not running grants nothing. Over a network, a firewall can refuse for it.
+      if (transport === 'shm' && hasCode(error, 'ECONNREFUSED', 'ENOENT'))
+        this.lease.noteNothingLost();
       if (hasCode(error, 'ETIMEDOUT')) this.slowTries++;
       if (isFinal(error)) session.end(error);
       else this.tryLater();
@@ -219,7 +221,7 @@ export class Reconnector implements Keeper, Leaseholder {
     await fresh.ask(step(DISCARD_RESPONSES, { sessionId: EARLIER_SESSIONS }));
     checkAlive();
     session.settleUnanswered();
-    await reclaim(fresh, link.holdings, clientId !== this.clientId);
+    await reclaim(fresh, this.lease, link.holdings, clientId !== this.clientId);
     const [{ file: root }, leaseMs] = await Promise.all([
       fresh.call(GET_ROOT_HANDLE, {}),
       completeReclaims(fresh),

@@ -19,6 +19,8 @@ export class FileState {
   readonly lockGate = new Gate();
   /** Writes share it. What depends on the file's size or contents has it alone. */
   readonly writeGate = new Gate();
+  /** For giving it a name or taking one away, so that the one who takes the last knows it. */
+  readonly nameGate = new Gate();
   /** Its last name has been removed. */
   isNameless = false;
   users = 0;

@@ -1,6 +1,6 @@
 // Byte-range locks as values: which conflict, and how one owner's split and merge.
 import { type ByteString } from '../../base/byte-string.js';
-import { joined, overlap, type Span, without } from '../../base/spans.js';
+import { cutOut, joined, overlap, type Span } from '../../base/spans.js';
 import { type StateId } from '../../protocol/types.js';
 import { type KnownClient } from '../clients/known-client.js';
 import { type ClientKey } from '../state/records.js';
@@ -74,14 +74,12 @@ export function isSameWish(a: Lock, b: Lock): boolean {
 }
 
 export function unlocked(locks: readonly Lock[], stateId: StateId, span: Span): Lock[] {
-  return locks.flatMap((lock) => (isHeldBy(stateId, lock) ? without(lock, span) : lock));
+  return cutOut(locks, span, (lock) => isHeldBy(stateId, lock));
 }
 
 /** The new lock takes the place of its owner's others, and of broken ones. */
 export function locked(locks: readonly Lock[], lock: Lock): Lock[] {
-  const rest = locks.flatMap((other) =>
-    other.stateId === lock.stateId || other.isBroken ? without(other, lock) : other,
-  );
+  const rest = cutOut(locks, lock, (other) => other.stateId === lock.stateId || other.isBroken);
   return joined(
     rest,
     lock,

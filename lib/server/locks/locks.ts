@@ -42,7 +42,7 @@ function lockOf(
 
 /** The open's locks within `span`. An autorecovery lock goes whole or not at all. */
 function heldWithin({ state, stateId }: Open, span: Span): Lock[] {
-  const held = state.locks.filter((lock) => isHeldBy(stateId, lock) && overlap(lock, span));
+  const held = state.locks.filter((lock) => overlap(lock, span) && isHeldBy(stateId, lock));
   refuseUnless(
     held.every((lock) => !lock.undo || contains(span, lock)),
     Status.LOCK_RANGE,
@@ -127,18 +127,17 @@ export class Locks {
     const { claims, grace } = this.server;
     const isHeld = await this.inTurn(state, () => {
       if (this.verdictOn(open, true) !== Status.OK) return false;
-      const covering = state.locks.filter(
-        (lock) => isHeldBy(stateId, lock) && (lock.isWrite || !wish.isWrite),
-      );
+      const own = state.locks.filter((lock) => overlap(lock, wish) && isHeldBy(stateId, lock));
+      const covering = own.filter((lock) => lock.isWrite || !wish.isWrite);
       if (uncovered(wish, covering).length === 0) return true;
       const mayReclaim =
         !wish.isPersistent &&
         !wish.autorecovers &&
         !grace.isClosedTo(client) &&
-        claims.has(client, state.file, claimOf(wish));
+        // A write lock comes back as a read lock if the client was in the middle of a downgrade.
+        [claimOf(wish), Claim.WRITE_LOCK].some((kind) => claims.has(client, state.file, kind));
       if (!mayReclaim || state.locks.some((lock) => conflicts(lock, wish))) return false;
-      const durable = state.locks.filter((lock) => isHeldBy(stateId, lock) && isDurable(lock));
-      for (const piece of uncovered(wish, durable))
+      for (const piece of uncovered(wish, own.filter(isDurable)))
         this.set(state, locked(state.locks, { ...lockOf(wish), ...piece }));
       return true;
     });
@@ -147,9 +146,13 @@ export class Locks {
     throw new Refusal(Status.EXPIRED);
   }
 
-  /** What was written under a durable lock is stable before the lock goes. */
+  /**
+   * What was written under a durable lock is stable before the lock goes. A client that is fenced off
+   * may have been stopped half-way, and cannot declare its work done.
+   */
   unlock(request: Request, open: Open, span: Span): Promise<void> {
-    const { state, stateId } = open;
+    const { state, stateId, client } = open;
+    const { fences, store } = this.server;
     return this.inTurn(state, async () => {
       refuseUnless(!open.hasLostLocks, Status.EXPIRED);
       const held = heldWithin(open, span);
@@ -157,11 +160,14 @@ export class Locks {
         this.set(state, unlocked(state.locks, stateId, span));
         return;
       }
-      await state.writeGate.alone(async () => {
-        if (held.some(({ isWrite }) => isWrite)) await this.server.store.commit(state.file);
-        recordSuccess(request, state.file);
-        await this.setDurably(state, unlocked(state.locks, stateId, span));
-      });
+      const commits = held.some((lock) => lock.isWrite && isDurable(lock));
+      await state.writeGate.alone(() =>
+        fences.guard(client, commits ? [state.file] : [], async () => {
+          if (commits) await store.commit(state.file);
+          recordSuccess(request, state.file);
+          await this.setDurably(state, unlocked(state.locks, stateId, span));
+        }),
+      );
       for (const { undo } of held) await undo?.discard();
     });
   }
@@ -377,12 +383,13 @@ export class Locks {
   }
 
   private async revoke(state: FileState, matches: (lock: Lock) => boolean): Promise<void> {
-    const lost = state.locks.filter((lock) => !lock.isBroken && matches(lock));
+    const isLost = (lock: Lock): boolean => !lock.isBroken && matches(lock);
     const after = state.locks.flatMap((lock) => {
-      if (!lost.includes(lock)) return lock;
+      if (!isLost(lock)) return lock;
       return isDurable(lock) ? { ...lock, isBroken: true } : [];
     });
-    if (lost.some(isDurable)) await this.setDurably(state, after);
+    if (state.locks.some((lock) => isLost(lock) && isDurable(lock)))
+      await this.setDurably(state, after);
     else this.set(state, after);
     await this.rollBackOwed(state);
   }

@@ -80,13 +80,26 @@ async function checkRemovable(
   }
 }
 
-async function noteRemoved(server: ServerContext, entry: Found | undefined): Promise<void> {
-  if (!entry || (entry.attributes.type !== ObjectType.DIRECTORY && entry.attributes.links !== 1))
-    return;
-  await server.files.using(entry.file, (state) => {
-    state.isNameless = true;
-    return discardIfUnreachable(server, state).catch(server.onFault);
-  });
+/** Runs a change that takes the entry's name away, and tidies up if that was the file's last. */
+function unnaming<T>(
+  server: ServerContext,
+  directory: FileHandle,
+  name: ByteString,
+  entry: Found | undefined,
+  change: () => Promise<T>,
+): Promise<T> {
+  if (!entry) return change();
+  return server.files.using(entry.file, (state) =>
+    state.nameGate.alone(async () => {
+      const isLast =
+        entry.attributes.type === ObjectType.DIRECTORY ||
+        (await entryOf(server, directory, name))?.attributes.links === 1;
+      const result = await change();
+      state.isNameless ||= isLast;
+      await discardIfUnreachable(server, state).catch(server.onFault);
+      return result;
+    }),
+  );
 }
 
 /** Or a power cut could leave the new name on an empty file. */
@@ -147,15 +160,15 @@ async function remove(
       fileId: String(entry.attributes.fileId),
     };
   const plan = { procedure: REMOVE, file, intent, expected: { changeInfo: UNKNOWN_CHANGE } };
-  const result = await fences.guard(session.client, [file, ...handlesOf(entry)], () =>
-    once(request, plan, async () => {
-      const changeInfo = await store.remove(file, name, removal);
-      await makeStable(store, file);
-      return { changeInfo };
-    }),
+  return unnaming(server, file, name, entry, () =>
+    fences.guard(session.client, [file, ...handlesOf(entry)], () =>
+      once(request, plan, async () => {
+        const changeInfo = await store.remove(file, name, removal);
+        await makeStable(store, file);
+        return { changeInfo };
+      }),
+    ),
   );
-  await noteRemoved(server, entry);
-  return result;
 }
 
 async function rename(
@@ -187,18 +200,15 @@ async function rename(
     intent,
     expected: { source: UNKNOWN_CHANGE, target: UNKNOWN_CHANGE },
   };
-  const result = await fences.guard(
-    session.client,
-    [source, file, ...handlesOf(found, there)],
-    () =>
+  return unnaming(server, file, name, replaced, () =>
+    fences.guard(session.client, [source, file, ...handlesOf(found, there)], () =>
       once(request, plan, async () => {
         const changes = await store.rename(source, oldName, file, name);
         await makeStable(store, file, source);
         return changes;
       }),
+    ),
   );
-  await noteRemoved(server, replaced);
-  return result;
 }
 
 async function link(
@@ -220,12 +230,14 @@ async function link(
           fileId: String(linked.attributes.fileId),
         };
   const plan = { procedure: LINK, file, intent, expected: { changeInfo: UNKNOWN_CHANGE } };
-  return fences.guard(client, [source, file], () =>
+  const change = (): Promise<ValueOf<typeof LINK.result>> =>
     once(request, plan, async () => {
       const changeInfo = await store.link(source, file, name);
       await makeStable(store, file);
       return { changeInfo };
-    }),
+    });
+  return server.files.using(source, ({ nameGate }) =>
+    nameGate.alone(() => fences.guard(client, [source, file], change)),
   );
 }
 
