@@ -1,7 +1,7 @@
 import { doNothing } from '../base/abort.js';
 import { type Clock, sleep } from '../base/clock.js';
 import { DafsError } from '../base/errors.js';
-import { type Log, type Shelf } from './shelf.js';
+import { damaged, type Log, type Shelf } from './shelf.js';
 
 export const JOURNAL = 'journal';
 
@@ -47,7 +47,11 @@ export class Journal {
   static async load(shelf: Shelf, clock: Clock): Promise<Journal> {
     const journal = new Journal(shelf, clock);
     journal.log = await shelf.open(JOURNAL, (record) => {
-      for (const change of JSON.parse(record.toString()) as Change[]) journal.apply(change);
+      try {
+        for (const change of JSON.parse(record.toString()) as Change[]) journal.apply(change);
+      } catch {
+        throw damaged(shelf.place, `${JOURNAL} holds the records of another kind of log`);
+      }
     });
     return journal;
   }

@@ -2,6 +2,7 @@
 import assert from 'node:assert/strict';
 import {
   appendFileSync,
+  copyFileSync,
   mkdirSync,
   readdirSync,
   readFileSync,
@@ -94,6 +95,17 @@ for (const name of ['format', 'journal', undo]) {
     await checkWhole(t, stateDir);
   });
 }
+
+await t.test('a log in the place of another', async (t) => {
+  for (const [from, to] of [
+    ['journal', undo],
+    [undo, 'journal'],
+  ]) {
+    const stateDir = copyOf(t, original.stateDir);
+    copyFileSync(`${stateDir}/${from}`, `${stateDir}/${to}`);
+    t.match(await refusalOf(stateDir), { ...DAMAGED, message: /another kind of log/ });
+  }
+});
 
 await t.test('a newer format', async (t) => {
   const stateDir = copyOf(t, original.stateDir);

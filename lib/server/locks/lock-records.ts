@@ -1,12 +1,11 @@
 // Persistent and autorecovery locks, to the journal and back.
-import { doNothing } from '../../base/abort.js';
 import { type ServerContext } from '../context.js';
 import { type FileState } from '../files/file-states.js';
 import { type ExportState } from '../state/export-state.js';
 import { type FileHandle } from '../../protocol/types.js';
 import { type Place } from '../../storage/store.js';
 import { isDurable, type Lock } from './lock.js';
-import { Undo, UNDO_NAME } from './undo.js';
+import { checkUndoLog, Undo, UNDO_NAME } from './undo.js';
 
 export function placeOfLocks({ state, store }: ServerContext, file: FileHandle): Place {
   return store.lastPlaceOf(file) ?? state.of(file).locks.rows.get(file)?.place ?? [];
@@ -55,7 +54,7 @@ export function recordPlace(server: ServerContext, file: FileHandle): void {
 /** Rejects if an undo log is missing or damaged. Call it before anything is changed. */
 export async function checkUndoLogs({ locks, journal }: ExportState): Promise<void> {
   for (const { undo } of [...locks.rows.values()].flatMap((row) => row.locks))
-    if (undo !== null) await (await journal.shelf.open(undo, doNothing)).close();
+    if (undo !== null) await checkUndoLog(journal.shelf, undo);
 }
 
 /** Gives each file's locks to `adopt`. Rejects if an undo log is missing or damaged. */

@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { doNothing } from '../../base/abort.js';
 import { joined, overlap, type Span, uncovered } from '../../base/spans.js';
 import { type FileHandle, MAX_TRANSFER_BYTES } from '../../protocol/types.js';
-import { type Log, type Shelf } from '../../state/shelf.js';
+import { damaged, type Log, type Shelf } from '../../state/shelf.js';
 import { readBytes, sizeOf, writeBytes } from '../../storage/file-bytes.js';
 import { type Store, type StoreFile } from '../../storage/store.js';
 import { refusalOfState } from '../state/export-state.js';
@@ -25,6 +25,17 @@ function recordOf(start: number, end: number, data: Buffer = Buffer.alloc(0)): B
 
 function spanOf(record: Buffer): Span {
   return { start: Number(record.readBigUint64LE()), end: Number(record.readBigUint64LE(8)) };
+}
+
+/** Rejects if the log is missing or damaged, or is not an undo log. */
+export async function checkUndoLog(shelf: Shelf, name: string): Promise<void> {
+  let isFirst = true;
+  const log = await shelf.open(name, (record) => {
+    if (isFirst && (record.length !== SPAN_BYTES || spanOf(record).end !== 0))
+      throw damaged(shelf.place, `${name} holds the records of another kind of log`);
+    isFirst = false;
+  });
+  await log.close();
 }
 
 function refuse(error: unknown): never {
