@@ -56,4 +56,9 @@ export interface Addon {
   findDataOnDisk(descriptor: number, position: number): [start: number, end: number];
   /** Takes flock(2)'s exclusive lock on a descriptor of `node:fs`. False if another has it. */
   tryLock(descriptor: number): boolean;
+
+  /** Runs a command with our standard streams, and returns its pid. Variables are `NAME=value`. */
+  startProcess(words: string[], variables: string[]): number;
+  /** Undefined while it runs, and then once its status as a shell would give it. */
+  reapProcess(pid: number): number | undefined;
 }

@@ -8,6 +8,7 @@
 #include "addon/values.h"
 #include "base/fletcher.h"
 #include "engine/engine.h"
+#include "process/child.h"
 
 namespace dafs {
 namespace {
@@ -66,6 +67,8 @@ class Addon : public Napi::Addon<Addon> {
                     method<&Addon::findDataInMemory>("findDataInMemory"),
                     method<&Addon::findDataOnDisk>("findDataOnDisk"),
                     method<&Addon::tryLock>("tryLock"),
+                    method<&Addon::startProcess>("startProcess"),
+                    method<&Addon::reapProcess>("reapProcess"),
                 });
   }
 
@@ -295,6 +298,18 @@ class Addon : public Napi::Addon<Addon> {
     const int outcome = flock(arguments[0].As<Napi::Number>(), LOCK_EX | LOCK_NB);
     if (outcome < 0 && errno != EWOULDBLOCK) check(outcome, "cannot lock");
     return Napi::Boolean::New(arguments.Env(), outcome == 0);
+  }
+
+  // NOLINTNEXTLINE(*-convert-member-functions-to-static): as above
+  Napi::Value startProcess(Arguments arguments) {
+    return Napi::Value::From(arguments.Env(),
+                             startChild(stringsOf(arguments[0]), stringsOf(arguments[1])));
+  }
+
+  // NOLINTNEXTLINE(*-convert-member-functions-to-static): as above
+  Napi::Value reapProcess(Arguments arguments) {
+    const std::optional<int> status = reapChild(arguments[0].As<Napi::Number>().Int32Value());
+    return status ? Napi::Value::From(arguments.Env(), *status) : arguments.Env().Undefined();
   }
 
   std::unique_ptr<Engine> engine_;

@@ -3,6 +3,8 @@
 #include <napi.h>
 
 #include <memory>
+#include <string>
+#include <vector>
 
 #include "base/bytes.h"
 #include "base/failure.h"
@@ -18,6 +20,13 @@ inline uint64_t uint64Of(const Napi::Value& value) {
   const int64_t number = value.As<Napi::Number>().Int64Value();
   if (number < 0) throw Failure(EINVAL, "a size is negative");
   return static_cast<uint64_t>(number);
+}
+
+inline std::vector<std::string> stringsOf(const Napi::Value& value) {
+  const auto array = value.As<Napi::Array>();
+  std::vector<std::string> strings(array.Length());
+  for (uint32_t at = 0; at < strings.size(); ++at) strings[at] = array.Get(at).As<Napi::String>();
+  return strings;
 }
 
 // The bytes of a Uint8Array, also of one over a SharedArrayBuffer.

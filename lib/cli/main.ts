@@ -36,7 +36,7 @@ const program = new Command('dafs')
       write(
         `dafs: ${message
           .replace(/^error: /, '')
-          .split('\n')
+          .split(/\n(?=\(Did you mean [^\n]*\n$|$)/)
           .map(printable)
           .join('\n')}`,
       );

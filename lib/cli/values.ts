@@ -7,7 +7,8 @@ const MAX_ID_LENGTH = 256;
 
 /** Gives bytes. */
 export function parseSize(text: string): number {
-  const [, digits, unit = ''] = /^(\d+(?:\.\d+)?)(?:([KMGT])(?:i?B)?)?$/i.exec(text) ?? [];
+  const [, digits, unit = ''] =
+    /^(\d+(?:\.\d+(?=[ KMGT]))?)(?:([KMGT])(?:i?B)?)?$/i.exec(text) ?? [];
   const power = ['', 'K', 'M', 'G', 'T'].indexOf(unit.toUpperCase());
   const bytes = Math.floor(Number(digits) * 1024 ** power);
   if (Number.isSafeInteger(bytes)) return bytes;

@@ -8,7 +8,15 @@ import { type Advice } from '../protocol/hints.js';
 import { DISCONNECT } from '../protocol/procedures/session.js';
 import { step } from '../transport/call.js';
 import { type Transport } from '../transport/connection.js';
-import { checkInteger, parseFsOptions, parsePath, type Path, type PathLike } from './arguments.js';
+import {
+  checkInteger,
+  type NameEncoding,
+  parseFsOptions,
+  parseNameOptions,
+  parsePath,
+  type Path,
+  type PathLike,
+} from './arguments.js';
 import { type BatchEntry, type BatchOptions, checkAdvice, submitBatch } from './batch/submit.js';
 import { DafsFile } from './file.js';
 import { type CompletionGroup, Group } from './io/completion-group.js';
@@ -193,11 +201,22 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
   }
 
   /** The locks that are held, waited for or broken: on a file, or on all under a directory. */
-  async listLocks(path: PathLike = '/', options?: Abortable): Promise<LockInfo[]> {
+  listLocks(
+    path: PathLike,
+    options: Abortable & { encoding: 'buffer' },
+  ): Promise<LockInfo<Buffer>[]>;
+  listLocks(
+    path?: PathLike,
+    options?: Abortable & { encoding?: BufferEncoding | null | undefined },
+  ): Promise<LockInfo[]>;
+  async listLocks(
+    path: PathLike = '/',
+    options?: Abortable & { encoding?: NameEncoding | undefined },
+  ): Promise<LockInfo<string | Buffer>[]> {
     const target = parsePath(path);
-    const { signal } = parseFsOptions('listLocks', options, ['signal']);
+    const { signal, encoding } = parseNameOptions('listLocks', options, ['encoding', 'signal']);
     return unlessAborted(
-      this.#link.perform('listLocks', target.text, () => listLocks(this.#link, target)),
+      this.#link.perform('listLocks', target.text, () => listLocks(this.#link, target, encoding)),
       signal,
     );
   }

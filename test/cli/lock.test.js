@@ -116,6 +116,14 @@ t.test('shared locks and ranges, as dafs locks lists them', async (t) => {
   t.same(outcomeOf(await ended), QUIET);
 });
 
+t.test('dafs locks gives the exact bytes of a path', async (t) => {
+  const { url, client } = await setUp(t);
+  await (await client.open(Buffer.from('a\xff', 'latin1'), 'w')).lock();
+  const [{ path }] = await client.listLocks('/', { encoding: 'buffer' });
+  t.equal(path.toString('latin1'), '/a\xff');
+  t.match((await dafs('locks', url)).stdout, /\/a%ff\n/);
+});
+
 t.test('passes signals on, and keeps the lock until the command has ended', async (t) => {
   const { root, client, file, states } = await setUp(t);
   const script = `trap 'touch "$1"' USR1; echo $$; while :; do sleep 0.05; done`;
@@ -163,6 +171,8 @@ t.test('--persistent leaves the lock broken until a --repair succeeds', async (t
   );
   const killed = await dafs('lock', '--repair', file, '--', 'sh', '-c', 'kill -KILL $$');
   t.same(outcomeOf(killed), { status: 137, stderr: warning });
+  const realTime = await dafs('lock', '--repair', file, '--', 'sh', '-c', 'kill -40 $$');
+  t.same(outcomeOf(realTime), { status: 168, stderr: warning });
   t.same(await states(), ['broken']);
   t.same(outcomeOf(await dafs('lock', '--repair', file, '--', 'true')), QUIET);
   t.same(await states(), []);
@@ -230,6 +240,9 @@ t.test('wrong calls', async (t) => {
   const cases = [
     [[file, 'ls', '-s'], /after two dashes/],
     [[join(root, 'file'), '--', 'true'], /not a URL/],
+    [[file, '--position', '1.5', '--', 'true'], /A size looks like/],
+    [[file, '--position', '8000T', '--length', '8000T', '--', 'true'], /reach past byte/],
+    [[file, '--a\nb\u202e', '--', 'true'], /^dafs: unknown option '--a\\x0ab\\u202e'\n$/],
   ];
   for (const [args, stderr] of cases) t.match(await dafs('lock', ...args), { status: 2, stderr });
   t.match(await shell(`dafs lock "$1" -- touch $'\\xff'`, file), { status: 2, stderr: /UTF-8/ });

@@ -45,6 +45,8 @@ async function run(job: Job, [url = '', ...words]: string[], flags: LockFlags): 
   const { shared = false, persistent, repair, position, length, fenceId } = flags;
   const place = job.remotePlace(url);
   checkCommand(words);
+  if ((position ?? 0) + (length ?? 0) > Number.MAX_SAFE_INTEGER)
+    throw invalidValue(`--position and --length reach past byte ${Number.MAX_SAFE_INTEGER}`);
   const say = (text: string): void => {
     console.error(`dafs: ${place.shown}: ${text}`);
   };

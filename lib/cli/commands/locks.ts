@@ -11,12 +11,12 @@ import { jsonFields, showText } from '../output/names.js';
 
 interface Listed {
   place: Place;
-  lock: LockInfo;
+  lock: LockInfo<Buffer>;
 }
 
 /** By path. The server gives a file's holders by position, and then its waiters in their turn. */
 async function locksUnder(top: Place): Promise<Listed[]> {
-  const locks = await top.ask((client, path) => client.listLocks(path));
+  const locks = await top.ask((client, path) => client.listLocks(path, { encoding: 'buffer' }));
   return locks
     .map((lock) => ({ place: top.at(toByteString(lock.path)), lock }))
     .sort((a, b) => Number(a.place.path > b.place.path) - Number(a.place.path < b.place.path));

@@ -1,14 +1,15 @@
 // The command that runs under a lock.
 import { spawn } from 'node:child_process';
-import { once } from 'node:events';
-import { constants } from 'node:os';
 import { isatty } from 'node:tty';
 import { fileURLToPath } from 'node:url';
+import { getSystemErrorMap } from 'node:util';
 
 import { doNothing, onAbort } from '../../base/abort.js';
 import { asError } from '../../base/errors.js';
+import { native } from '../../transport/addon.js';
 import { reasonOf } from '../failure.js';
 import { showText } from '../output/names.js';
+import { MAX_TIMER_MS } from '../values.js';
 import { describeProcess, endTree, type Identity } from './process-tree.js';
 
 export interface Launch {
@@ -54,30 +55,53 @@ function postGuard({ pid, startedAt }: Identity, graceMs: number): () => void {
   return () => guard.kill('SIGKILL');
 }
 
+/** Not through node:child_process, which takes death by a real-time signal for success. */
+function statusOf(pid: number, onEnd: () => void): Promise<number> {
+  return new Promise((resolve) => {
+    const keepAlive = setInterval(doNothing, MAX_TIMER_MS);
+    const look = (): void => {
+      const status = native((addon) => addon.reapProcess(pid));
+      if (status === undefined) return;
+      clearInterval(keepAlive);
+      process.off('SIGCHLD', look);
+      onEnd();
+      resolve(status);
+    };
+    process.on('SIGCHLD', look);
+    look();
+  });
+}
+
+/** `onPid` hears of the command's pid, and of undefined once that could be another's. */
 async function supervise(
-  { words: [program = '', ...args], env, signal, graceMs }: Launch,
-  onStart: (pid: number) => void,
+  { words, env, signal, graceMs }: Launch,
+  onPid: (pid: number | undefined) => void,
 ): Promise<number> {
-  const child = spawn(program, args, { stdio: 'inherit', env });
-  if (child.pid === undefined) throw (await once(child, 'error'))[0];
-  onStart(child.pid);
-  const identity = describeProcess(child.pid);
+  const variables = Object.entries(env).flatMap(([name, value]) =>
+    value === undefined ? [] : `${name}=${value}`,
+  );
+  const pid = native((addon) => addon.startProcess(words, variables));
+  onPid(pid);
+  const identity = describeProcess(pid);
   const dismissGuard = identity ? postGuard(identity, graceMs) : doNothing;
   let ending: Promise<void> | undefined;
   const stopListening = onAbort(signal, () => {
     if (identity) ending = endTree(identity, graceMs);
-    else child.kill('SIGKILL');
+    else process.kill(pid, 'SIGKILL');
   });
-  const [code, killer] = (await once(child, 'exit')) as [number, NodeJS.Signals | null];
-  stopListening();
+  const status = await statusOf(pid, () => {
+    stopListening();
+    onPid(undefined);
+  });
   await ending;
   dismissGuard();
-  return killer ? 128 + constants.signals[killer] : code;
+  return status;
 }
 
 /** Runs it without a shell, and passes signals on to it. `signal` must not have aborted. */
 export async function runChild(launch: Launch): Promise<Outcome> {
   let pid: number | undefined;
+  let hasRun = false as boolean;
   let wasInterrupted = false;
   let isOver = false;
   // Ctrl-C can end the command before we hear of it, and must not then end us with the lock held.
@@ -99,15 +123,20 @@ export async function runChild(launch: Launch): Promise<Outcome> {
   };
   for (const signal of PASSED_ON) process.on(signal, passOn);
   try {
-    const status = await supervise(launch, (started) => (pid = started));
-    return { status, hasRun: true, wasInterrupted };
+    const status = await supervise(launch, (running) => {
+      pid = running;
+      hasRun = true;
+    });
+    return { status, hasRun, wasInterrupted };
   } catch (thrown) {
-    if (pid !== undefined) throw thrown;
+    if (hasRun) throw thrown;
     const error: NodeJS.ErrnoException = asError(thrown);
     const isMissing = error.code === 'ENOENT';
-    const reason = isMissing ? 'command not found' : reasonOf(error);
+    const reason = isMissing
+      ? 'command not found'
+      : (getSystemErrorMap().get(error.errno ?? 0)?.[1] ?? reasonOf(error));
     console.error(`dafs: ${showText(launch.words[0] ?? '')}: ${reason}`);
-    return { status: isMissing ? 127 : 126, hasRun: false, wasInterrupted };
+    return { status: isMissing ? 127 : 126, hasRun, wasInterrupted };
   } finally {
     isOver = true;
     settle();

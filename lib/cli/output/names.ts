@@ -2,12 +2,11 @@
 import { isUtf8 } from 'node:buffer';
 
 import { type ByteString, toBuffer, toByteString, toText } from '../../base/byte-string.js';
+import { UNSAFE } from '../../base/errors.js';
 
 /** What may be one UTF-8 character, or else any one byte. */
 const SEQUENCE =
   /[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}|[^ -~]/g;
-/** Controls, and what breaks a line or turns its direction. */
-const UNSAFE = /[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu;
 const WIDE = /[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}\p{sc=Hangul}\p{Emoji_Presentation}]/gu;
 
 function escapeUnsafe(bytes: ByteString, lead: string): string {

@@ -1,22 +1,25 @@
-import { toText } from '../../base/byte-string.js';
 import { type LockHolder } from '../../base/errors.js';
 import { LIST_LOCKS, LockOption, LockState } from '../../protocol/procedures/locks.js';
-import { type Path } from '../arguments.js';
+import { encodeName, type NameEncoding, type Path } from '../arguments.js';
 import { type Link } from '../link.js';
 import { systemCall } from '../paths/system-call.js';
 import { holderOf } from './lock-options.js';
 
-export interface LockInfo extends LockHolder {
+export interface LockInfo<Name = string> extends LockHolder {
   /** From the client's root: where the server last saw the file. */
-  path: string;
+  path: Name;
   state: 'held' | 'waiting' | 'broken';
   persistent: boolean;
   autorecover: boolean;
 }
 
-export function listLocks({ resolver }: Link, path: Path): Promise<LockInfo[]> {
+export function listLocks(
+  { resolver }: Link,
+  path: Path,
+  encoding: NameEncoding | undefined,
+): Promise<LockInfo<string | Buffer>[]> {
   return systemCall('listLocks', path, async () => {
-    const all: LockInfo[] = [];
+    const all: LockInfo<string | Buffer>[] = [];
     for (let isEnded = false; !isEnded;) {
       const { result } = await resolver.visit(path.bytes, 'follow', LIST_LOCKS, {
         skip: all.length,
@@ -24,7 +27,7 @@ export function listLocks({ resolver }: Link, path: Path): Promise<LockInfo[]> {
       isEnded = result.ended || result.locks.length === 0;
       for (const { state, options, ...lock } of result.locks) {
         all.push({
-          path: toText(resolver.pathOf(lock.path.split('/'))),
+          path: encodeName(resolver.pathOf(lock.path.split('/')), encoding),
           ...holderOf(lock),
           state:
             state === LockState.HELD ? 'held' : state === LockState.WAITING ? 'waiting' : 'broken',

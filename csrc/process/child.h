@@ -1,0 +1,19 @@
+#pragma once
+
+#include <sys/types.h>
+
+#include <optional>
+#include <string>
+#include <vector>
+
+// A child process whose end is told truly. Node reports one that a real-time signal has killed as
+// having exited with 0.
+namespace dafs {
+
+// Runs a program as execvp(3) does, with our standard streams and no signal ignored or blocked.
+pid_t startChild(std::vector<std::string> words, std::vector<std::string> environment);
+
+// Nothing while it runs, and then once its status as a shell would give it.
+std::optional<int> reapChild(pid_t child);
+
+}  // namespace dafs
