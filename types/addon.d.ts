@@ -69,6 +69,11 @@ export interface Addon {
   /** Takes flock(2)'s exclusive lock on a descriptor of `node:fs`. False if another has it. */
   tryLock(descriptor: number): boolean;
 
+  /** Runs a command with our standard streams, and returns its pid. Variables are `NAME=value`. */
+  startProcess(words: string[], variables: string[]): number;
+  /** Undefined while it runs, and then once its status as a shell would give it. */
+  reapProcess(pid: number): number | undefined;
+
   /** The user id, the main group and all groups of one of the system's users; or an empty array. */
   findUser(nameOrId: string | number): Promise<number[]>;
   /** Who owns the other end of a TCP connection, if that is on this host. */

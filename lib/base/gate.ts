@@ -10,6 +10,10 @@ export class Gate {
     return this.sharers === 0 && !this.isTaken;
   }
 
+  get isAwaited(): boolean {
+    return this.waiting.length > 0;
+  }
+
   /** Enters, unless that would mean waiting. Follow with `leave`. */
   tryShare(): boolean {
     if (this.isTaken || this.waiting.length > 0) return false;

@@ -40,7 +40,7 @@ const program = new Command('dafs')
       write(
         `dafs: ${withoutTypedPasswords(message, words)
           .replace(/^error: /, '')
-          .split('\n')
+          .split(/\n(?=\(Did you mean [^\n]*\n$|$)/)
           .map(printable)
           .join('\n')}`,
       );

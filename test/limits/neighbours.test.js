@@ -9,6 +9,7 @@ import { GET_TRANSPORTS, NULL, socketNameOf } from '../../dist/protocol/procedur
 import { Session } from '../../dist/client/session/session.js';
 import { identityOf, shakeHands } from '../../dist/client/session/handshake.js';
 import { systemClock } from '../../dist/base/clock.js';
+import { KnownClient } from '../../dist/server/clients/known-client.js';
 import { Handshakes } from '../../dist/server/limits/handshakes.js';
 import { Connection } from '../../dist/transport/connection.js';
 import { Heap } from '../../dist/transport/memory.js';
@@ -59,9 +60,22 @@ await t.test('clients that do not take their data, or do not give it', async (t)
   await allIsWell(t);
   const file = await bystanders[0].open('data', 'r+');
   await file.write(DATA, 0, MIB, 0);
-  await file.append('');
   await file.close();
   t.ok((await bystanders[1].readFile('data')).equals(DATA), 'even their file can be used');
+});
+
+await t.test('a write whose data never comes holds up appends for only a lease', async (t) => {
+  const { url, root } = await startServer(t, { leaseMs: 400 });
+  writeFileSync(`${root}/log`, 'old');
+  t.capture(KnownClient.prototype, 'tick'); // as if every client went on renewing
+  const [client, staller] = [await startClient(t, url), await (await dialRaw(t, url)).start()];
+  const open = await staller.open('log');
+  const buffer = staller.link.register(Buffer.alloc(MIB));
+  staller.link.socket.pause();
+  void staller.call('WRITE_DIRECT', { ...open, length: MIB, buffer, buffers: [buffer] });
+  await until(() => staller.link.socket.readableLength > 0);
+  await client.appendFile('log', 'new');
+  t.equal(await client.readFile('log', 'utf8'), 'oldnew');
 });
 
 await t.test('a flood from one address does not push out a caller from another', async (t) => {

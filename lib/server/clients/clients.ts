@@ -142,6 +142,7 @@ export class Clients {
     const { claims, grace, locks, onFault } = this.server;
     for (const client of this.byKey.values()) {
       client.tick();
+      this.cutStalled(client);
       if (!client.hasLapsed || client.departure) continue;
       // One that is still connected may only be slow, and keeps what nobody else is waiting for.
       const isInTheWay =
@@ -151,6 +152,15 @@ export class Clients {
     grace.tick();
     claims.tick();
     locks.tick();
+  }
+
+  /** A client that renews its lease but withholds a write's data must not hold up a file for ever. */
+  private cutStalled({ changes }: KnownClient): void {
+    for (const change of changes) {
+      const { source, files } = change;
+      const isInTheWay = files.some((file) => this.server.files.find(file)?.writeGate.isAwaited);
+      if (source && isInTheWay && ++change.ticksInTheWay > LEASE_TICKS) source.close();
+    }
   }
 
   private async depart(client: KnownClient): Promise<void> {

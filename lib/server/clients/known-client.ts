@@ -24,6 +24,8 @@ export function belongsTo({ principal }: { principal: string }, id: string): boo
 
 /** A change to files that has passed its checks, and so may land at any moment. */
 export class Change {
+  /** For how many ticks of the lease others have waited for it. */
+  ticksInTheWay = 0;
   private listeners: (() => void)[] | undefined;
 
   constructor(
