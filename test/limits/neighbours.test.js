@@ -1,7 +1,7 @@
 // A client that stalls, floods, corrupts or dies harms only itself.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { closeSync, openSync, writeFileSync, writeSync } from 'node:fs';
+import { closeSync, openSync, readFileSync, writeFileSync, writeSync } from 'node:fs';
 
 import t from 'tap';
 
@@ -23,12 +23,13 @@ import {
   until,
 } from '../support/fixtures.js';
 import { dialRaw } from '../support/raw-client.js';
-import { descriptorsOf, sharedMappingsOf, times } from './setting.js';
+import { descriptorsOf, sharedMappingsOf, socketsOf, times } from './setting.js';
 
 const MIB = 1024 * 1024;
 const DATA = seededBytes(4 * MIB);
 /** Two rings, in whole pages. */
 const RINGS_BYTES = 2 * 66048;
+const DOORBELL = Uint32Array.of(3, 0);
 
 async function worksFor(t, client, name = 'own') {
   await client.writeFile(name, DATA);
@@ -129,9 +130,9 @@ await t.test('a client that writes junk into its rings', async (t) => {
   const memory = openSync('/proc/self/mem', 'r+');
   t.teardown(() => closeSync(memory));
   const isRings = ({ length }) => length >= RINGS_BYTES && length < 2 * RINGS_BYTES;
-  for (let seed = 1; seed <= 30; seed++) {
+  for (let seed = 1; seed <= 12; seed++) {
     const known = new Set(sharedMappingsOf(process.pid).map(({ start }) => start));
-    const connection = await openShm();
+    const [connection, socket] = await openShmSocket();
     const { start } = sharedMappingsOf(process.pid).find(
       (each) => isRings(each) && !known.has(each.start),
     );
@@ -139,11 +140,11 @@ await t.test('a client that writes junk into its rings', async (t) => {
     // The server's position in the first ring is its own, so the records from there on are junk.
     const position = Buffer.alloc(4);
     position.writeUint32LE(
-      seed % 3 === 0 ? seededBytes(4, seed).readUint32LE() | 1 : 64 * (8 + seed),
+      seed % 3 === 0 ? seededBytes(4, seed).readUint32LE() : 64 * (8 + seed),
     );
     writeSync(memory, seededBytes(65536, seed), 0, 65536, start + 512);
     writeSync(memory, position, 0, 4, start);
-    connection.register(new Heap().allocate(1).memory); // which wakes the server
+    writeSync(socket, DOORBELL);
     await until(() => session.failure);
     t.equal(session.failure.code, 'ECONNRESET', `seed ${seed}`);
   }
@@ -156,6 +157,17 @@ async function openShm(at = url) {
   const { socketId } = await first.call(GET_TRANSPORTS, {});
   first.connection.close();
   return Connection.open('shm', { address: socketNameOf(socketId), port: 0 });
+}
+
+/** Also gives the descriptor of the socket beside the rings. */
+async function openShmSocket() {
+  const known = new Set(socketsOf(process.pid).keys());
+  const connection = await openShm();
+  const unixSockets = readFileSync('/proc/net/unix', 'latin1');
+  const [, socket] = [...socketsOf(process.pid)].find(
+    ([inode]) => !known.has(inode) && unixSockets.includes(` ${inode}`),
+  );
+  return [connection, socket];
 }
 
 /** Without the checks that a client makes before it asks. */

@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { readdirSync, readFileSync, statSync } from 'node:fs';
 
 import { startClient, startServer } from '../support/fixtures.js';
 
@@ -21,6 +21,15 @@ export const times = (count, make) => Array.from({ length: count }, (_, index) =
 
 export function descriptorsOf(pid) {
   return readdirSync(`/proc/${pid}/fd`).length;
+}
+
+/** Descriptors by inode. */
+export function socketsOf(pid) {
+  const all = readdirSync(`/proc/${pid}/fd`).flatMap((name) => {
+    const stats = statSync(`/proc/${pid}/fd/${name}`, { throwIfNoEntry: false });
+    return stats?.isSocket() ? [[stats.ino, Number(name)]] : [];
+  });
+  return new Map(all);
 }
 
 /** The mappings of memory that clients have shared, with their lengths. */

@@ -1,8 +1,6 @@
-import { toText } from '../../base/byte-string.js';
-import { asError, DafsError } from '../../base/errors.js';
 import { contains, EVERYTHING, overlap, type Span, uncovered } from '../../base/spans.js';
 import { type Conflict, LockType } from '../../protocol/procedures/locks.js';
-import { errorOfStatus, Refusal, refuseUnless, Status } from '../../protocol/status.js';
+import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
 import { type FileHandle, type StateId } from '../../protocol/types.js';
 import { Claim } from '../clients/claims.js';
 import { type KnownClient, nameOf } from '../clients/known-client.js';
@@ -12,7 +10,8 @@ import { type Open } from '../files/opens.js';
 import { recordSuccess, retract } from '../once/intents.js';
 import { type Request } from '../request.js';
 import { type Session } from '../session.js';
-import { loadLocks, placeOfLocks, recordLocks, recordPlace } from './lock-records.js';
+import { loadLocks, recordLocks, recordPlace } from './lock-records.js';
+import { LockTable } from './lock-table.js';
 import {
   conflicts,
   isDurable,
@@ -26,7 +25,7 @@ import {
   type Wish,
 } from './lock.js';
 import { protectRollback } from './protection.js';
-import { ageTurns, callNext, dequeue, enqueue } from './queue.js';
+import { ageTurns, dequeue, enqueue } from './queue.js';
 import { Undo } from './undo.js';
 
 function claimOf({ isWrite }: Lock): number {
@@ -50,19 +49,16 @@ function heldWithin({ state, stateId }: Open, span: Span): Lock[] {
   return held;
 }
 
-function rollbackFailure(server: ServerContext, { file }: FileState, cause: unknown): DafsError {
-  const failure = cause instanceof Refusal ? errorOfStatus(cause.status) : asError(cause);
-  const reason = `an autorecovery lock stays broken until its rollback works (${failure.message})`;
-  const path = toText(server.store.pathOf(file, placeOfLocks(server, file)).join('/'));
-  return new DafsError('EIO', reason, { syscall: 'rollback', path, cause });
-}
-
 /** All of a server's byte-range locks (draft section 4.4.1). */
 export class Locks {
   /** The files that have locks or waiters. */
-  readonly active = new Set<FileState>();
+  readonly active: ReadonlySet<FileState>;
+  private readonly table: LockTable;
 
-  constructor(private readonly server: ServerContext) {}
+  constructor(private readonly server: ServerContext) {
+    this.table = new LockTable(server);
+    this.active = this.table.active;
+  }
 
   /** Restores the durable locks, and finishes the rollbacks that the last run had begun or owed. */
   async load(): Promise<void> {
@@ -70,13 +66,13 @@ export class Locks {
     for (const each of all.durable) {
       await loadLocks(this.server, each, (file, locks) => {
         const state = files.acquire(file);
-        this.set(state, locks);
+        this.table.set(state, locks);
         files.release(state);
       });
     }
     for (const state of [...this.active]) {
-      await this.inTurn(state, () =>
-        this.revoke(state, ({ client }) => !clients.byKey.has(client)),
+      await this.table.inTurn(state, () =>
+        this.table.revoke(state, ({ client }) => !clients.byKey.has(client)),
       );
     }
   }
@@ -87,8 +83,8 @@ export class Locks {
     const { claims, fences, quotas } = this.server;
     const isThis = (waiter: Waiter): boolean => isSameWish(waiter.wish, wish);
     await this.clearWay(request.session, state, wish);
-    await this.inTurn(state, async () => {
-      if (state.hasUndo) await this.rollBackOwed(state);
+    await this.table.inTurn(state, async () => {
+      if (state.hasUndo) await this.table.rollBackOwed(state);
       if (!state.waiters.some(isThis)) quotas.check(client, 'locks');
       const obstacle = obstacleOf(state.locks, state.waiters, wish);
       const status = this.verdictOn(open, fences.admits(client, state.file));
@@ -109,7 +105,7 @@ export class Locks {
         await state.writeGate.alone(() => this.grantWithUndo(request, state, wish));
       else if (wish.isPersistent || replaced.some(isDurable))
         await this.grantDurably(request, state, lockOf(wish), replaced);
-      else this.set(state, locked(state.locks, lockOf(wish)));
+      else this.table.set(state, locked(state.locks, lockOf(wish)));
     });
   }
 
@@ -117,7 +113,9 @@ export class Locks {
   test(session: Session, file: FileHandle, wish: Wish): Promise<void> {
     return this.server.files.using(file, async (state) => {
       await this.clearWay(session, state, wish);
-      const obstacle = await this.inTurn(state, () => obstacleOf(state.locks, state.waiters, wish));
+      const obstacle = await this.table.inTurn(state, () =>
+        obstacleOf(state.locks, state.waiters, wish),
+      );
       if (obstacle) throw this.refusalFor(obstacle);
     });
   }
@@ -126,7 +124,7 @@ export class Locks {
   async reclaim(open: Open, wish: Wish): Promise<void> {
     const { state, client, stateId } = open;
     const { claims, grace } = this.server;
-    const isHeld = await this.inTurn(state, () => {
+    const isHeld = await this.table.inTurn(state, () => {
       if (this.verdictOn(open, true) !== Status.OK) return false;
       const own = state.locks.filter((lock) => overlap(lock, wish) && isHeldBy(stateId, lock));
       const covering = own.filter((lock) => lock.isWrite || !wish.isWrite);
@@ -140,7 +138,7 @@ export class Locks {
       if (!mayReclaim || state.locks.some((lock) => conflicts(lock, wish))) return false;
       this.server.quotas.check(client, 'locks', true);
       for (const piece of uncovered(wish, own.filter(isDurable)))
-        this.set(state, locked(state.locks, { ...lockOf(wish), ...piece }));
+        this.table.set(state, locked(state.locks, { ...lockOf(wish), ...piece }));
       return true;
     });
     if (isHeld) return;
@@ -155,13 +153,13 @@ export class Locks {
   unlock(request: Request, open: Open, span: Span): Promise<void> {
     const { state, stateId, client } = open;
     const { fences, store } = this.server;
-    return this.inTurn(state, async () => {
+    return this.table.inTurn(state, async () => {
       refuseUnless(!open.hasLostLocks, Status.EXPIRED);
       const held = heldWithin(open, span);
       const splits = held.some(({ start, end }) => start < span.start && end > span.end);
       if (splits) this.server.quotas.check(open.client, 'locks');
       if (!held.some(isDurable)) {
-        this.set(state, unlocked(state.locks, stateId, span));
+        this.table.set(state, unlocked(state.locks, stateId, span));
         return;
       }
       const commits = held.some((lock) => lock.isWrite && isDurable(lock));
@@ -169,7 +167,7 @@ export class Locks {
         fences.guard(client, commits ? [state.file] : [], async () => {
           if (commits) await store.commit(state.file);
           recordSuccess(request, state.file);
-          await this.setDurably(state, unlocked(state.locks, stateId, span));
+          await this.table.setDurably(state, unlocked(state.locks, stateId, span));
         }),
       );
       for (const { undo } of held) await undo?.discard();
@@ -186,7 +184,7 @@ export class Locks {
   /** Rolls back the open's autorecovery locks within `span`, and releases them. */
   abort(request: Request, open: Open, span: Span): Promise<void> {
     const { state } = open;
-    return this.inTurn(state, async () => {
+    return this.table.inTurn(state, async () => {
       refuseUnless(!open.hasLostLocks, Status.EXPIRED);
       const held = heldWithin(open, span).filter(({ undo }) => undo);
       refuseUnless(held.length > 0);
@@ -198,9 +196,9 @@ export class Locks {
       );
       await state.writeGate.alone(() => {
         recordSuccess(request, state.file);
-        return this.setDurably(state, after);
+        return this.table.setDurably(state, after);
       });
-      if (await this.rollBackOwed(state)) return;
+      if (await this.table.rollBackOwed(state)) return;
       retract(request);
       throw new Refusal(Status.IO);
     });
@@ -212,7 +210,9 @@ export class Locks {
     open.hasLostLocks = true;
     this.withdraw(open, () => true);
     await client.drain(this.server.clock, ({ files }) => files.includes(state.file));
-    await this.inTurn(state, () => this.revoke(state, (lock) => lock.stateId === stateId));
+    await this.table.inTurn(state, () =>
+      this.table.revoke(state, (lock) => lock.stateId === stateId),
+    );
   }
 
   /** None of the client's changes may still be running. */
@@ -221,19 +221,19 @@ export class Locks {
     this.stopWaiting(client);
     const concerned = [...this.active].filter(({ locks }) => locks.some(matches));
     await Promise.all(
-      concerned.map((state) => this.inTurn(state, () => this.revoke(state, matches))),
+      concerned.map((state) => this.table.inTurn(state, () => this.table.revoke(state, matches))),
     );
   }
 
   withdraw({ state, stateId }: Open, matches: (wish: Wish) => boolean): void {
     dequeue(state, ({ wish }) => wish.stateId === stateId && matches(wish));
-    this.tidy(state);
+    this.table.tidy(state);
   }
 
   stopWaiting(client: KnownClient): void {
     for (const state of client.waits > 0 ? [...this.active] : []) {
       dequeue(state, (waiter) => waiter.client === client);
-      this.tidy(state);
+      this.table.tidy(state);
     }
   }
 
@@ -257,15 +257,15 @@ export class Locks {
       recordPlace(this.server, state.file);
       if (state.waiters.length === 0) continue;
       ageTurns(state);
-      this.tidy(state);
+      this.table.tidy(state);
     }
   }
 
   /** For a file that nobody can reach any more. */
   discard(state: FileState): Promise<void> {
-    return this.inTurn(state, async () => {
+    return this.table.inTurn(state, async () => {
       const { locks } = state;
-      await this.setDurably(state, []);
+      await this.table.setDurably(state, []);
       for (const { undo } of locks) await undo?.discard();
     });
   }
@@ -316,57 +316,6 @@ export class Locks {
     return new Refusal(lock.isBroken ? Status.LOCK_BROKEN : Status.DENIED, conflict);
   }
 
-  private async inTurn<T>(state: FileState, work: () => T | Promise<T>): Promise<T> {
-    state.users++;
-    try {
-      return await state.lockGate.alone(work);
-    } finally {
-      this.tidy(state);
-      this.server.files.release(state);
-    }
-  }
-
-  private set(state: FileState, locks: readonly Lock[]): void {
-    this.charge(state.locks, -1);
-    this.charge(locks, 1);
-    state.locks = locks;
-    state.hasUndo = locks.some(({ undo }) => undo);
-    this.track(state);
-  }
-
-  /** Neighbours are mostly one client's, and are charged together. */
-  private charge(locks: readonly Lock[], each: number): void {
-    const { clients, quotas } = this.server;
-    let count = 0;
-    for (const [at, { client, isBroken }] of locks.entries()) {
-      if (!isBroken) count += each;
-      if (locks[at + 1]?.client === client) continue;
-      const holder = clients.byKey.get(client);
-      if (holder) quotas.charge(holder, 'locks', count);
-      count = 0;
-    }
-  }
-
-  private async setDurably(state: FileState, locks: readonly Lock[]): Promise<void> {
-    recordLocks(this.server, state, locks);
-    await this.server.state.of(state.file).journal.insist();
-    this.set(state, locks);
-  }
-
-  private tidy(state: FileState): void {
-    if (state.waiters.length > 0) callNext(state);
-    this.track(state);
-  }
-
-  private track(state: FileState): void {
-    if (state.locks.length === 0 && state.waiters.length === 0) {
-      if (this.active.delete(state)) this.server.files.release(state);
-    } else if (!this.active.has(state)) {
-      this.active.add(state);
-      state.users++;
-    }
-  }
-
   private async grantWithUndo(request: Request, state: FileState, wish: Wish): Promise<void> {
     const { store, state: all } = this.server;
     const undo = await Undo.begin(all.of(state.file).journal.shelf, store, state.file);
@@ -398,43 +347,6 @@ export class Locks {
       retract(request);
       throw error;
     }
-    this.set(state, after);
-  }
-
-  private async revoke(state: FileState, matches: (lock: Lock) => boolean): Promise<void> {
-    const isLost = (lock: Lock): boolean => !lock.isBroken && matches(lock);
-    const after = state.locks.flatMap((lock) => {
-      if (!isLost(lock)) return lock;
-      return isDurable(lock) ? { ...lock, isBroken: true } : [];
-    });
-    if (state.locks.some((lock) => isLost(lock) && isDurable(lock)))
-      await this.setDurably(state, after);
-    else this.set(state, after);
-    await this.rollBackOwed(state);
-  }
-
-  /** False if one has failed. Its lock then stays broken, and each later locker tries again. */
-  private async rollBackOwed(state: FileState): Promise<boolean> {
-    for (const lock of state.locks) {
-      const { undo } = lock;
-      if (!undo || !lock.isBroken) continue;
-      const isDone = await state.writeGate.alone(async () => {
-        try {
-          await protectRollback(this.server.store, state, undo);
-          await undo.rollBack();
-        } catch (cause) {
-          this.server.onFault(rollbackFailure(this.server, state, cause));
-          return false;
-        }
-        const rest = state.locks.filter((other) => other !== lock);
-        await this.setDurably(
-          state,
-          lock.isPersistent ? [...rest, { ...lock, undo: undefined }] : rest,
-        );
-        return true;
-      });
-      if (isDone) await undo.discard();
-    }
-    return !state.locks.some(({ isBroken, undo }) => isBroken && undo);
+    this.table.set(state, after);
   }
 }
