@@ -23,7 +23,7 @@ export function without<T extends Span>(span: T, cut: Span): T[] {
   return pieces;
 }
 
-/** What is left of `spans` when those that `matches` lose the bytes of `cut`. Quick for thousands. */
+/** What is left of `spans` when those that `matches` lose the bytes of `cut`. */
 export function cutOut<T extends Span>(
   spans: readonly T[],
   cut: Span,

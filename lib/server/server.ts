@@ -105,7 +105,7 @@ class RunningServer implements Server {
       handshakes: this.#core.handshakes.count,
       credits: budget.granted,
       openFiles: files.openCount,
-      locks: [...locks.active].reduce((sum, state) => sum + state.locks.length, 0),
+      locks: [...locks.active].reduce((sum, state) => sum + state.locks.size, 0),
       awaitedClients: grace.awaitedCount,
       ...counters,
     };

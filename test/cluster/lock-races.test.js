@@ -105,7 +105,7 @@ await testEach(t, [{}], {
 
   async 'thousands of ranges outlast a restart'(t, cluster) {
     const { client, file } = await cluster.member('ann');
-    const asked = Array.from({ length: 2000 }, (_, at) => file.lock(range(2 * at, 2 * at + 1)));
+    const asked = Array.from({ length: 10_000 }, (_, at) => file.lock(range(2 * at, 2 * at + 1)));
     const locks = await Promise.all(asked);
     await cluster.restart();
     t.equal((await client.listLocks()).length, locks.length);

@@ -145,7 +145,7 @@ export async function simulate(seed, plan = {}) {
     atEachPoint(cluster, () => undefined);
     cluster.killServer(0, { cutsPower: chance.oneIn(2) });
     await runUntil(isAtRest, 'the server comes to rest');
-    const held = [...cluster.server.core.locks.active].flatMap((file) => file.locks);
+    const held = [...cluster.server.core.locks.active].flatMap((file) => file.locks.all());
     cluster.check(
       held.every(({ isBroken, undo }) => isBroken && !undo),
       'no lock outlasts its holder',

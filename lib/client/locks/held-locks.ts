@@ -1,5 +1,6 @@
 import { DafsError } from '../../base/errors.js';
-import { cutOut, overlap, type Span, without } from '../../base/spans.js';
+import { SpanList } from '../../base/span-list.js';
+import { overlap, type Span, without } from '../../base/spans.js';
 
 export interface LockKind {
   readonly isWrite: boolean;
@@ -9,6 +10,8 @@ export interface LockKind {
 
 /** One that `lock()` has given. */
 export interface Grant {
+  readonly position: number;
+  readonly length: number;
   readonly autorecovers: boolean;
   onLost(error: DafsError): void;
 }
@@ -30,13 +33,13 @@ interface Downgrade extends Span {
 
 /** The locks of one open file, as far as the client is sure of them. */
 export class HeldLocks {
-  pieces: readonly Piece[] = [];
   /** Those that have been lost and not yet released. While there are any, writes fail. */
   readonly lost = new Set<Grant>();
   /** Whether the server is to refuse the file's writes too. It does until it hears otherwise. */
   isBarred = false;
   /** Until it is answered. */
   downgrade: Downgrade | undefined;
+  private readonly pieces = new SpanList<Piece>();
   private loss: DafsError | undefined;
 
   /** Why no write or lock can be had, if none can. */
@@ -44,38 +47,50 @@ export class HeldLocks {
     return this.lost.size > 0 ? this.loss : undefined;
   }
 
+  /** Those that overlap `span`, whole. */
+  within(span: Span): Piece[] {
+    return this.pieces.near(span).filter((piece) => overlap(piece, span));
+  }
+
+  of(grant: Grant): Piece[] {
+    const { position: start, length } = grant;
+    return this.within({ start, end: start + length }).filter((piece) => piece.grant === grant);
+  }
+
   add(piece: Piece): void {
-    const pieces = cutOut(this.pieces, piece);
-    pieces.push(piece);
-    this.pieces = pieces;
+    this.remove(piece);
+    this.pieces.add(piece);
     if (this.isBarred) this.lose("another of the file's locks was lost");
   }
 
-  remove(span: Span, matches?: (piece: Piece) => boolean): void {
-    this.pieces = cutOut(this.pieces, span, matches);
+  remove(span: Span): void {
+    for (const piece of this.within(span)) {
+      this.pieces.delete(piece);
+      for (const rest of without(piece, span)) this.pieces.add(rest);
+    }
   }
 
   /** If the server had granted a downgrade before it forgot us, others may have got read locks. */
   toReclaim(): readonly Piece[] {
     const { downgrade } = this;
-    if (!downgrade) return this.pieces;
-    this.pieces = this.pieces.flatMap((piece) => {
-      if (!piece.isWrite || isDurable(piece) || !overlap(piece, downgrade)) return piece;
+    if (!downgrade) return this.pieces.all;
+    for (const piece of this.within(downgrade)) {
+      if (!piece.isWrite || isDurable(piece)) continue;
       downgrade.hasWeakened = true;
-      const within = {
-        start: Math.max(piece.start, downgrade.start),
-        end: Math.min(piece.end, downgrade.end),
-      };
-      return [...without(piece, downgrade), { ...piece, ...within, isWrite: false }];
-    });
-    return this.pieces;
+      const [start, end] = [
+        Math.max(piece.start, downgrade.start),
+        Math.min(piece.end, downgrade.end),
+      ];
+      this.add({ ...piece, start, end, isWrite: false });
+    }
+    return this.pieces.all;
   }
 
   /** All go together. False if there were none. */
   lose(reason: string): boolean {
-    const grants = new Set(this.pieces.map(({ grant }) => grant));
+    const grants = new Set(this.pieces.all.map(({ grant }) => grant));
     if (grants.size === 0) return false;
-    this.pieces = [];
+    this.pieces.clear();
     this.isBarred = true;
     this.loss = new DafsError(
       'ELOCKLOST',

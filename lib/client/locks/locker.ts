@@ -1,7 +1,7 @@
 import { checkSignal, doNothing, onAbort } from '../../base/abort.js';
 import { DafsError, printable } from '../../base/errors.js';
 import { Gate } from '../../base/gate.js';
-import { EVERYTHING, overlap } from '../../base/spans.js';
+import { EVERYTHING } from '../../base/spans.js';
 import { type Conflict, LockOption, LOCKT, LockType } from '../../protocol/procedures/locks.js';
 import { errorOfStatus, Status } from '../../protocol/status.js';
 import { type Reply, step } from '../../transport/call.js';
@@ -88,9 +88,9 @@ export class Locker {
   /** For a file that is being closed. Plain locks go with the CLOSE; of the others it takes the server's word. */
   async endAll(): Promise<void> {
     const { held } = this;
-    held.remove(EVERYTHING, (piece) => !isDurable(piece));
+    for (const piece of held.within(EVERYTHING)) if (!isDurable(piece)) held.remove(piece);
     const undone = [...held.lost].filter(({ autorecovers }) => autorecovers);
-    const grants = new Set([...undone, ...held.pieces.map(({ grant }) => grant)]);
+    const grants = new Set([...undone, ...held.within(EVERYTHING).map(({ grant }) => grant)]);
     const outcomes = await Promise.allSettled(
       [...grants].map((grant) => this.end(grant, 'release')),
     );
@@ -164,7 +164,7 @@ export class Locker {
       if (ok) held.add({ start, end, isWrite, isPersistent, autorecovers, grant });
     };
     return this.gate.alone(async () => {
-      const replaced = held.pieces.filter((piece) => overlap(piece, wish));
+      const replaced = held.within(wish);
       const written = replaced.filter((piece) => piece.isWrite);
       // What was written before belongs to the lock that it was written under, or to none.
       if (written.length > 0 || autorecovers) await this.awaitWrites();
@@ -193,16 +193,12 @@ export class Locker {
   private async endInTurn(lock: Grant, how: Ending): Promise<void> {
     const { held } = this;
     const { isBarred: wasBarred } = held;
-    const isOurs = ({ grant }: Piece): boolean => grant === lock;
     try {
-      if (
-        how === 'release' &&
-        held.pieces.some((piece) => isOurs(piece) && piece.isWrite && isDurable(piece))
-      )
+      if (how === 'release' && held.of(lock).some((piece) => piece.isWrite && isDurable(piece)))
         await this.syncOrForfeit();
       // The server's answer counts, also where the client has given the lock up for lost meanwhile.
       let wasHeld = !held.lost.has(lock);
-      for (const piece of held.pieces.filter(isOurs)) wasHeld &&= await this.unlock(piece, how);
+      for (const piece of held.of(lock)) wasHeld &&= await this.unlock(piece, how);
       if (lock.autorecovers && how === 'release' && !wasHeld)
         throw new DafsError(
           'ELOCKLOST',

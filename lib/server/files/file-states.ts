@@ -1,6 +1,7 @@
 import { Gate } from '../../base/gate.js';
 import { type FileHandle } from '../../protocol/types.js';
-import { type Lock, type Waiter } from '../locks/lock.js';
+import { LockSet } from '../locks/lock-set.js';
+import { type Waiter } from '../locks/lock.js';
 import { type Append } from '../once/appends.js';
 import { type Open } from './opens.js';
 
@@ -9,7 +10,7 @@ export class FileState {
   readonly opens = new Set<Open>();
   /** Those of `opens` that deny something to others. */
   readonly reservations = new Set<Open>();
-  locks: readonly Lock[] = [];
+  readonly locks = new LockSet();
   /** Whether any of `locks` is an autorecovery lock, so that a write must first save what it replaces. */
   hasUndo = false;
   /** Oldest first. */

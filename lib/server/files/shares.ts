@@ -142,7 +142,7 @@ export async function downgradeOpen(
   if ((access & ShareAccess.READ) === 0) open.reader = undefined;
   if ((access & ShareAccess.WRITE) === 0) {
     refuseUnless(
-      !state.locks.some((lock) => lock.stateId === open.stateId && lock.isWrite && !lock.isBroken),
+      !state.locks.of(open.stateId).some((lock) => lock.isWrite && !lock.isBroken),
       Status.LOCKED,
     );
     open.writer = undefined;
@@ -181,5 +181,5 @@ export async function discardIfUnreachable(
 ): Promise<void> {
   if (!state.isNameless || state.opens.size > 0) return;
   fences.discard(state.file);
-  if (state.locks.length > 0) await locks.discard(state);
+  if (state.locks.size > 0) await locks.discard(state);
 }

@@ -70,7 +70,7 @@ async function* entriesUnder(caller: Caller, top: FileHandle): AsyncGenerator<Li
       continue;
     if (!(await isVisible(file, place))) continue;
     const path = names.join('/');
-    for (const lock of [...locks].sort((a, b) => a.start - b.start))
+    for (const lock of locks.all().sort((a, b) => a.start - b.start))
       yield entryOf(
         lock,
         lock.isBroken ? LockState.BROKEN : LockState.HELD,

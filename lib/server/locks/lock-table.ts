@@ -4,6 +4,7 @@ import { errorOfStatus, Refusal } from '../../protocol/status.js';
 import { type ServerContext } from '../context.js';
 import { type FileState } from '../files/file-states.js';
 import { placeOfLocks, recordLocks } from './lock-records.js';
+import { type Edit } from './lock-set.js';
 import { isDurable, type Lock } from './lock.js';
 import { protectRollback } from './protection.js';
 import { callNext } from './queue.js';
@@ -31,31 +32,18 @@ export class LockTable {
     }
   }
 
-  set(state: FileState, locks: readonly Lock[]): void {
-    this.charge(state.locks, -1);
-    this.charge(locks, 1);
-    state.locks = locks;
-    state.hasUndo = locks.some(({ undo }) => undo);
+  apply(state: FileState, edit: Edit): void {
+    this.charge(edit.before, -1);
+    this.charge(edit.after, 1);
+    state.locks.apply(edit);
+    state.hasUndo = state.locks.withUndo.size > 0;
     this.track(state);
   }
 
-  /** Neighbours are mostly one client's, and are charged together. */
-  private charge(locks: readonly Lock[], each: number): void {
-    const { clients, quotas } = this.server;
-    let count = 0;
-    for (const [at, { client, isBroken }] of locks.entries()) {
-      if (!isBroken) count += each;
-      if (locks[at + 1]?.client === client) continue;
-      const holder = clients.byKey.get(client);
-      if (holder) quotas.charge(holder, 'locks', count);
-      count = 0;
-    }
-  }
-
-  async setDurably(state: FileState, locks: readonly Lock[]): Promise<void> {
-    recordLocks(this.server, state, locks);
+  async applyDurably(state: FileState, edit: Edit): Promise<void> {
+    recordLocks(this.server, state, state.locks.preview(edit));
     await this.server.state.of(state.file).journal.insist();
-    this.set(state, locks);
+    this.apply(state, edit);
   }
 
   tidy(state: FileState): void {
@@ -63,30 +51,17 @@ export class LockTable {
     this.track(state);
   }
 
-  private track(state: FileState): void {
-    if (state.locks.length === 0 && state.waiters.length === 0) {
-      if (this.active.delete(state)) this.server.files.release(state);
-    } else if (!this.active.has(state)) {
-      this.active.add(state);
-      state.users++;
-    }
-  }
-
   async revoke(state: FileState, matches: (lock: Lock) => boolean): Promise<void> {
-    const isLost = (lock: Lock): boolean => !lock.isBroken && matches(lock);
-    const after = state.locks.flatMap((lock) => {
-      if (!isLost(lock)) return lock;
-      return isDurable(lock) ? { ...lock, isBroken: true } : [];
-    });
-    if (state.locks.some((lock) => isLost(lock) && isDurable(lock)))
-      await this.setDurably(state, after);
-    else this.set(state, after);
+    const before = state.locks.all().filter((lock) => !lock.isBroken && matches(lock));
+    const after = before.filter(isDurable).map((lock) => ({ ...lock, isBroken: true }));
+    if (after.length > 0) await this.applyDurably(state, { before, after });
+    else this.apply(state, { before, after });
     await this.rollBackOwed(state);
   }
 
   /** False if one has failed. Its lock then stays broken, and each later locker tries again. */
   async rollBackOwed(state: FileState): Promise<boolean> {
-    for (const lock of state.locks) {
+    for (const lock of [...state.locks.withUndo]) {
       const { undo } = lock;
       if (!undo || !lock.isBroken) continue;
       const isDone = await state.writeGate.alone(async () => {
@@ -97,15 +72,29 @@ export class LockTable {
           this.server.onFault(rollbackFailure(this.server, state, cause));
           return false;
         }
-        const rest = state.locks.filter((other) => other !== lock);
-        await this.setDurably(
-          state,
-          lock.isPersistent ? [...rest, { ...lock, undo: undefined }] : rest,
-        );
+        const after = lock.isPersistent ? [{ ...lock, undo: undefined }] : [];
+        await this.applyDurably(state, { before: [lock], after });
         return true;
       });
       if (isDone) await undo.discard();
     }
-    return !state.locks.some(({ isBroken, undo }) => isBroken && undo);
+    return ![...state.locks.withUndo].some(({ isBroken }) => isBroken);
+  }
+
+  private charge(locks: readonly Lock[], each: number): void {
+    const { clients, quotas } = this.server;
+    for (const { client, isBroken } of locks) {
+      const holder = isBroken ? undefined : clients.byKey.get(client);
+      if (holder) quotas.charge(holder, 'locks', each);
+    }
+  }
+
+  private track(state: FileState): void {
+    if (state.locks.size === 0 && state.waiters.length === 0) {
+      if (this.active.delete(state)) this.server.files.release(state);
+    } else if (!this.active.has(state)) {
+      this.active.add(state);
+      state.users++;
+    }
   }
 }

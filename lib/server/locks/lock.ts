@@ -4,6 +4,7 @@ import { cutOut, joined, overlap, type Span } from '../../base/spans.js';
 import { type StateId } from '../../protocol/types.js';
 import { type KnownClient } from '../clients/known-client.js';
 import { type ClientKey } from '../state/records.js';
+import { type Edit, type LockSet } from './lock-set.js';
 import { type Undo } from './undo.js';
 
 export interface Lock extends Span {
@@ -53,13 +54,14 @@ export function conflicts(lock: Lock, wish: Wish): boolean {
  * owner that has a lock on the file does not queue, as those before it may be waiting for that lock.
  */
 export function obstacleOf(
-  locks: readonly Lock[],
+  locks: LockSet,
   waiters: readonly Waiter[],
   wish: Wish,
 ): Lock | undefined {
-  const inTheWay = locks.filter((lock) => conflicts(lock, wish));
+  const inTheWay = locks.near(wish).filter((lock) => conflicts(lock, wish));
   if (inTheWay.length > 0) return inTheWay.find(({ isBroken }) => isBroken) ?? inTheWay[0];
-  if (waiters.length === 0 || locks.some((lock) => isHeldBy(wish.stateId, lock))) return undefined;
+  if (waiters.length === 0 || locks.of(wish.stateId).some(({ isBroken }) => !isBroken))
+    return undefined;
   for (const waiter of waiters) {
     if (isSameWish(waiter.wish, wish)) break;
     if (conflicts(waiter.wish, wish)) return waiter.wish;
@@ -73,15 +75,18 @@ export function isSameWish(a: Lock, b: Lock): boolean {
   );
 }
 
-export function unlocked(locks: readonly Lock[], stateId: StateId, span: Span): Lock[] {
-  return cutOut(locks, span, (lock) => isHeldBy(stateId, lock));
+export function unlocked(locks: LockSet, stateId: StateId, span: Span): Edit {
+  const before = locks.near(span).filter((lock) => isHeldBy(stateId, lock));
+  return { before, after: cutOut(before, span) };
 }
 
 /** The new lock takes the place of its owner's others, and of broken ones. */
-export function locked(locks: readonly Lock[], lock: Lock): Lock[] {
-  const rest = cutOut(locks, lock, (other) => other.stateId === lock.stateId || other.isBroken);
-  return joined(
-    rest,
+export function locked(locks: LockSet, lock: Lock): Edit {
+  const before = locks
+    .near(lock)
+    .filter((other) => other.stateId === lock.stateId || other.isBroken);
+  const after = joined(
+    cutOut(before, lock),
     lock,
     (other) =>
       isHeldBy(lock.stateId, other) &&
@@ -90,4 +95,5 @@ export function locked(locks: readonly Lock[], lock: Lock): Lock[] {
       !other.undo &&
       !lock.undo,
   );
+  return { before, after };
 }

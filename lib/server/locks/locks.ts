@@ -24,7 +24,6 @@ import {
   type Waiter,
   type Wish,
 } from './lock.js';
-import { protectRollback } from './protection.js';
 import { ageTurns, dequeue, enqueue } from './queue.js';
 import { Undo } from './undo.js';
 
@@ -41,7 +40,9 @@ function lockOf(
 
 /** The open's locks within `span`. An autorecovery lock goes whole or not at all. */
 function heldWithin({ state, stateId }: Open, span: Span): Lock[] {
-  const held = state.locks.filter((lock) => overlap(lock, span) && isHeldBy(stateId, lock));
+  const held = state.locks
+    .near(span)
+    .filter((lock) => overlap(lock, span) && isHeldBy(stateId, lock));
   refuseUnless(
     held.every((lock) => !lock.undo || contains(span, lock)),
     Status.LOCK_RANGE,
@@ -66,7 +67,7 @@ export class Locks {
     for (const each of all.durable) {
       await loadLocks(this.server, each, (file, locks) => {
         const state = files.acquire(file);
-        this.table.set(state, locks);
+        this.table.apply(state, { before: [], after: locks });
         files.release(state);
       });
     }
@@ -105,7 +106,7 @@ export class Locks {
         await state.writeGate.alone(() => this.grantWithUndo(request, state, wish));
       else if (wish.isPersistent || replaced.some(isDurable))
         await this.grantDurably(request, state, lockOf(wish), replaced);
-      else this.table.set(state, locked(state.locks, lockOf(wish)));
+      else this.table.apply(state, locked(state.locks, lockOf(wish)));
     });
   }
 
@@ -126,7 +127,8 @@ export class Locks {
     const { claims, grace } = this.server;
     const isHeld = await this.table.inTurn(state, () => {
       if (this.verdictOn(open, true) !== Status.OK) return false;
-      const own = state.locks.filter((lock) => overlap(lock, wish) && isHeldBy(stateId, lock));
+      const near = state.locks.near(wish);
+      const own = near.filter((lock) => overlap(lock, wish) && isHeldBy(stateId, lock));
       const covering = own.filter((lock) => lock.isWrite || !wish.isWrite);
       if (uncovered(wish, covering).length === 0) return true;
       const mayReclaim =
@@ -135,10 +137,10 @@ export class Locks {
         !grace.isClosedTo(client) &&
         // A write lock comes back as a read lock if the client was in the middle of a downgrade.
         [claimOf(wish), Claim.WRITE_LOCK].some((kind) => claims.has(client, state.file, kind));
-      if (!mayReclaim || state.locks.some((lock) => conflicts(lock, wish))) return false;
+      if (!mayReclaim || near.some((lock) => conflicts(lock, wish))) return false;
       this.server.quotas.check(client, 'locks', true);
       for (const piece of uncovered(wish, own.filter(isDurable)))
-        this.table.set(state, locked(state.locks, { ...lockOf(wish), ...piece }));
+        this.table.apply(state, locked(state.locks, { ...lockOf(wish), ...piece }));
       return true;
     });
     if (isHeld) return;
@@ -159,7 +161,7 @@ export class Locks {
       const splits = held.some(({ start, end }) => start < span.start && end > span.end);
       if (splits) this.server.quotas.check(open.client, 'locks');
       if (!held.some(isDurable)) {
-        this.table.set(state, unlocked(state.locks, stateId, span));
+        this.table.apply(state, unlocked(state.locks, stateId, span));
         return;
       }
       const commits = held.some((lock) => lock.isWrite && isDurable(lock));
@@ -167,7 +169,7 @@ export class Locks {
         fences.guard(client, commits ? [state.file] : [], async () => {
           if (commits) await store.commit(state.file);
           recordSuccess(request, state.file);
-          await this.table.setDurably(state, unlocked(state.locks, stateId, span));
+          await this.table.applyDurably(state, unlocked(state.locks, stateId, span));
         }),
       );
       for (const { undo } of held) await undo?.discard();
@@ -189,14 +191,14 @@ export class Locks {
       const held = heldWithin(open, span).filter(({ undo }) => undo);
       refuseUnless(held.length > 0);
       // The bytes are again as they were when it was taken, and so a repair is still needed.
-      const after = state.locks.map((lock) =>
-        held.includes(lock)
-          ? { ...lock, isBroken: true, isPersistent: lock.isRepair === true }
-          : lock,
-      );
+      const after = held.map((lock) => ({
+        ...lock,
+        isBroken: true,
+        isPersistent: lock.isRepair === true,
+      }));
       await state.writeGate.alone(() => {
         recordSuccess(request, state.file);
-        return this.table.setDurably(state, after);
+        return this.table.applyDurably(state, { before: held, after });
       });
       if (await this.table.rollBackOwed(state)) return;
       retract(request);
@@ -243,12 +245,14 @@ export class Locks {
     return client.opens
       .all()
       .some(({ state: { locks, waiters }, stateId }) =>
-        locks.some(
-          (lock) =>
-            isHeldBy(stateId, lock) &&
-            ((lock.undo && !lock.isPersistent) ||
-              waiters.some(({ wish }) => conflicts(lock, wish))),
-        ),
+        locks
+          .of(stateId)
+          .some(
+            (lock) =>
+              !lock.isBroken &&
+              ((lock.undo && !lock.isPersistent) ||
+                waiters.some(({ wish }) => conflicts(lock, wish))),
+          ),
       );
   }
 
@@ -264,9 +268,9 @@ export class Locks {
   /** For a file that nobody can reach any more. */
   discard(state: FileState): Promise<void> {
     return this.table.inTurn(state, async () => {
-      const { locks } = state;
-      await this.table.setDurably(state, []);
-      for (const { undo } of locks) await undo?.discard();
+      const before = state.locks.all();
+      await this.table.applyDurably(state, { before, after: [] });
+      for (const { undo } of before) await undo?.discard();
     });
   }
 
@@ -275,7 +279,7 @@ export class Locks {
     for (const state of [...this.active]) {
       await state.lockGate.alone(async () => {
         recordPlace(this.server, state.file);
-        for (const { undo } of state.locks) await undo?.close();
+        for (const { undo } of state.locks.withUndo) await undo?.close();
       });
     }
   }
@@ -297,7 +301,7 @@ export class Locks {
         state.file,
       );
     }
-    for (const lock of state.locks) {
+    for (const lock of state.locks.near(wish)) {
       const holder =
         !lock.isBroken && conflicts(lock, wish) ? clients.byKey.get(lock.client) : undefined;
       if (holder?.hasLapsed) await session.unlessClosed(clients.forget(holder));
@@ -319,7 +323,7 @@ export class Locks {
   private async grantWithUndo(request: Request, state: FileState, wish: Wish): Promise<void> {
     const { store, state: all } = this.server;
     const undo = await Undo.begin(all.of(state.file).journal.shelf, store, state.file);
-    const isRepair = state.locks.some((lock) => lock.isBroken && overlap(lock, wish));
+    const isRepair = state.locks.near(wish).some((lock) => lock.isBroken && overlap(lock, wish));
     await this.grantDurably(request, state, { ...lockOf(wish, undo), isRepair }, []).catch(
       async (error: unknown) => {
         await undo.close(); // the record may have reached the disk, so the next start decides
@@ -337,16 +341,16 @@ export class Locks {
     const endsProtection = !lock.isPersistent || !lock.isWrite;
     if (endsProtection && replaced.some(({ isPersistent, isWrite }) => isPersistent && isWrite))
       await this.server.store.commit(state.file);
-    const after = locked(state.locks, lock);
-    recordLocks(this.server, state, after);
+    const edit = locked(state.locks, lock);
+    recordLocks(this.server, state, state.locks.preview(edit));
     recordSuccess(request, state.file);
     try {
       await this.server.state.of(state.file).flush();
     } catch (error) {
-      recordLocks(this.server, state, state.locks);
+      recordLocks(this.server, state, state.locks.all());
       retract(request);
       throw error;
     }
-    this.table.set(state, after);
+    this.table.apply(state, edit);
   }
 }

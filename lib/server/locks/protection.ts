@@ -17,7 +17,7 @@ interface Concerned {
 
 /** Another client's change within a lock is refused, as a rollback would wipe it out unnoticed. */
 function concernedBy({ state, client, stateId }: FileUse, span: Span): Concerned[] {
-  return state.locks.flatMap((lock) => {
+  return [...state.locks.withUndo].flatMap((lock) => {
     const { undo } = lock;
     if (!undo) return [];
     const isWithin = overlap(lock, span) || undo.hasSaved(span);
@@ -39,6 +39,7 @@ export async function prepareWrite(use: FileUse, spans: readonly Span[]): Promis
       // A rollback must not cut off what others write, nor what is written under another lock.
       const kept = isUndone
         ? use.state.locks
+            .near(span)
             .filter((other) => other !== lock && overlap(other, span))
             .map(({ end }) => Math.min(end, span.end))
         : [span.end];
@@ -49,7 +50,9 @@ export async function prepareWrite(use: FileUse, spans: readonly Span[]): Promis
 
 /** A later rollback must not cut off what this one brings back, nor fill with zeros what it cuts off. */
 export async function protectRollback(store: Store, state: FileState, undone: Undo): Promise<void> {
-  const others = state.locks.flatMap(({ undo }) => (undo && undo.size !== undone.size ? undo : []));
+  const others = [...state.locks.withUndo].flatMap(({ undo }) =>
+    undo && undo.size !== undone.size ? undo : [],
+  );
   if (others.length === 0) return;
   const size = await sizeOf(store, state.file);
   for (const undo of others) {
