@@ -17,6 +17,8 @@ export interface DafsUrl {
 const MAX_PORT = 65535;
 /** Also a scheme that is misspelt, or short of a slash. */
 const SCHEME = /^\s*(?:[a-z][\w+.-]*:\/\/|dafs(?:\+\w+)?:\/?)/i;
+/** `new URL()` lets these into a host if they are escaped. */
+const NOT_IN_A_HOST = /[\p{Cc}\s#%/:<>?@[\\\]^|]/u;
 
 export function hasScheme(text: string): boolean {
   return SCHEME.test(text);
@@ -97,8 +99,12 @@ export function parseUrl(input: unknown): DafsUrl {
   if (url.href.includes('%00')) throw invalidUrl(text, 'has a null byte');
   // URL has escaped all that is not ASCII.
   const textOf = (part: string): string => toText(unescapeBytes(part));
+  const isIpv6 = url.hostname.startsWith('[');
+  const host = isIpv6 ? url.hostname.slice(1, -1) : textOf(url.hostname).toLowerCase();
+  if (!isIpv6 && NOT_IN_A_HOST.test(host))
+    throw invalidUrl(text, 'has a host that is not a name or an address');
   return {
-    host: textOf(url.hostname.replace(/^\[|\]$/g, '')).toLowerCase(),
+    host,
     port: url.port === '' ? DEFAULT_PORT : Number(url.port),
     path: unescapeBytes(url.pathname),
     isSecure,

@@ -74,7 +74,9 @@ function attributeSet<T extends Table>(table: T): AttributeSet<AttributesOf<T>> 
       const valid = u64.read(reader, at + 8, at);
       const allValid = valid === included;
       const values: Record<string, unknown> = {};
-      for (const { name, field, bit, offset } of planFor(included).members) {
+      const { members, size } = planFor(included);
+      reader.noteHeapValue(at, size);
+      for (const { name, field, bit, offset } of members) {
         if (allValid || (valid & bit) !== 0n) values[name] = field.read(reader, at + offset, at);
       }
       return { included, values: values as AttributesOf<T> };

@@ -234,6 +234,7 @@ export function countedArray<T>(element: Field<T>): HeapValue<T[]> {
     read(reader, at) {
       const length = u32.read(reader, at, at);
       if (length > 0) reader.need(at + first, length * element.size);
+      reader.noteHeapValue(at, length * element.size);
       return Array.from({ length }, (_, index) =>
         element.read(reader, at + first + index * element.size, at),
       );
@@ -253,6 +254,7 @@ export function countedArray<T>(element: Field<T>): HeapValue<T[]> {
 export const byteString: HeapValue<ByteString> = {
   read(reader, at) {
     const length = u32.read(reader, at, at);
+    reader.noteHeapValue(at, 4 + length);
     return reader.bytes.toString('latin1', reader.need(at + 4, length), at + 4 + length);
   },
   write(writer, value) {

@@ -37,9 +37,15 @@ export function setUint64(view: DataView, at: number, value: number, littleEndia
   view.setUint32(at + 4, littleEndian ? high : low, littleEndian);
 }
 
+/** References may share a target, but so many could make a message decode to the square of its size. */
+const MAX_HEAP_READINGS = 4;
+
 export class Reader {
   readonly view: DataView;
   readonly bytes: Buffer;
+  /** From the first heap value to the end of the message. */
+  private heapBytes = 0;
+  private heapBytesRead = 0;
 
   constructor(
     memory: WireMemory,
@@ -54,6 +60,14 @@ export class Reader {
   need(at: number, size: number): number {
     if (at + size > this.end) throw new MalformedMessage('a field lies outside the message');
     return at;
+  }
+
+  /** Counts a heap value, before anything is made of it. */
+  noteHeapValue(at: number, size: number): void {
+    this.heapBytes = Math.max(this.heapBytes, this.end - at);
+    this.heapBytesRead += Math.min(size, this.end - at);
+    if (this.heapBytesRead > MAX_HEAP_READINGS * this.heapBytes)
+      throw new MalformedMessage('too many references share their target');
   }
 }
 

@@ -54,7 +54,6 @@ export async function fetch<T>(
 ): Promise<T> {
   refuseUnless(buffer.length > 0 && buffer.length <= MAX_DIRECT_BYTES);
   const memory = wireMemory(await fetchBytes(session, buffer, checksum));
-  // References may share their target, so what a value decodes to grows with the square of its size.
   const end = Math.min(buffer.length, MAX_MESSAGE_BYTES);
   try {
     return layout.read(new Reader(memory, end, session.littleEndian), 0);
