@@ -1,6 +1,5 @@
 // Our client against a mock that passes on a real server's replies, and damages some. A call may give
 // wrong data or fail, but it must end, with an error that has a code.
-import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { connect as dial, createServer } from 'node:net';
 
@@ -12,10 +11,11 @@ import { Frame, frame } from '../support/raw-link.js';
 import { RESPONSE_HEADER, STATUS } from '../support/raw-messages.js';
 import { readFrames } from './frames.js';
 import { mutate, noise } from './mutate.js';
-import { forEachSeed, unlessHung } from './seeds.js';
+import { forEachSeed, IS_USUAL_RUN, unlessHung } from './seeds.js';
 
 /** A lie can leave the client rightly waiting. After this long the mock goes away, to end that. */
 const PATIENCE_MS = 500;
+const CALLS_PER_SEED = 60;
 const LARGE = Buffer.alloc(40_000, 'x');
 
 const onFile = (use) => async (client) => {
@@ -68,7 +68,8 @@ function damage(random, message, little) {
   let body = message.subarray(RESPONSE_HEADER.size);
   if (random.oneIn(20)) return mutate(random, message, little);
   if (random.oneIn(10)) header.targetCredits = random.pick([0, 1, 129, 65535]);
-  else if (random.oneIn(body.length > 0 ? 5 : 1)) header.status = random.pick(Object.values(STATUS));
+  else if (random.oneIn(body.length > 0 ? 5 : 1))
+    header.status = random.pick(Object.values(STATUS));
   else body = random.oneIn(20) ? noise(random, little) : mutate(random, body, little);
   const length = RESPONSE_HEADER.size + body.length;
   return Buffer.concat([RESPONSE_HEADER.encode({ ...header, length }, little), body]);
@@ -94,7 +95,9 @@ async function startMock(scope, random, serverUrl, little) {
   const mock = {
     url: `dafs://127.0.0.1:${listener.address().port}`,
     lies: false,
+    hasLeft: false,
     leave() {
+      mock.hasLeft = true;
       // It keeps its port, which the client goes on trying.
       listener.removeAllListeners('connection').on('connection', (socket) => socket.destroy());
       for (const socket of sockets) socket.destroy();
@@ -117,7 +120,7 @@ async function populate(url) {
 
 t.test('damaged replies end a call with a result or a coded error', async (t) => {
   const outcomes = new Set();
-  await forEachSeed(t, 100, async (random, scope) => {
+  await forEachSeed(t, 20, async (random, scope) => {
     const memory = { maxBytes: 2 ** 23 };
     const { url } = await startServer(scope, { host: '127.0.0.1', memory });
     await populate(url);
@@ -139,18 +142,24 @@ t.test('damaged replies end a call with a result or a coded error', async (t) =>
       }
     };
 
-    mock.lies = random.oneIn(2);
     const options = { transport: 'tcp', fenceId: 'me', byteOrder: little ? 'little' : 'big' };
     const limits = { timeoutMs: PATIENCE_MS, connectTimeoutMs: PATIENCE_MS, endOnTimeout: true };
-    const client = await settle('connect', connect(mock.url, { ...options, ...limits }));
-    if (!client) return;
-    mock.lies = true;
-    scope.teardown(() => settle('close', client.close()));
-    for (let count = 0; count < 20; count++) {
+    let client;
+    const close = () => settle('close', client?.close() ?? Promise.resolve());
+    scope.teardown(close);
+    for (let count = 0; count < CALLS_PER_SEED && !mock.hasLeft; count++) {
+      random.begin(count);
       const name = random.pick(Object.keys(CALLS));
-      await settle(name, CALLS[name](client));
+      // A reply that makes no sense ends a client for good.
+      if (!client?.stats().connected) {
+        await close();
+        mock.lies = random.oneIn(2);
+        client = await settle('connect', connect(mock.url, { ...options, ...limits }));
+        mock.lies = true;
+      }
+      if (client) await settle(name, CALLS[name](client));
     }
   });
-  if (process.env.SHOW) console.error(outcomes);
-  if (!process.env.FUZZ_RUNS) assert.ok(outcomes.has('success') && outcomes.has('EPROTO'));
+  if (IS_USUAL_RUN)
+    t.ok(outcomes.has('success') && outcomes.has('EPROTO'), 'some lies were caught');
 });

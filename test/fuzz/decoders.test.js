@@ -70,7 +70,8 @@ t.test('references that share a target cannot multiply the work', async (t) => {
   const zeros = (count) => Array(count).fill(0);
 
   // An array of ids, all of which are the string behind it.
-  const ids = (count, length) => words(8, 0, times(count, 4 + 4 * count), length, zeros(length / 4));
+  const ids = (count, length) =>
+    words(8, 0, times(count, 4 + 4 * count), length, zeros(length / 4));
   t.equal(check('GET_FENCING_LIST.result', ids(999, 4000), true), MALFORMED);
   t.strictSame(check('GET_FENCING_LIST.result', ids(3, 4), true).ids, Array(3).fill('\0\0\0\0'));
 

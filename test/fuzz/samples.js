@@ -2,7 +2,17 @@
 import { fileAttributes, fileSystemAttributes } from '../../dist/protocol/attributes.js';
 
 /** server.test.js makes the first few. */
-const NAMES = ['file', 'file', 'directory', 'way-out', 'link-out', 'fifo', 'new', 'other', 'user.a'];
+const NAMES = [
+  'file',
+  'file',
+  'directory',
+  'way-out',
+  'link-out',
+  'fifo',
+  'new',
+  'other',
+  'user.a',
+];
 const ODD_NAMES = ['..', '.', '', '../secret', 'way-out/secret', 'secret', 'a\0b', 'n'.repeat(256)];
 
 const each = (names, value) => Object.fromEntries(names.split(' ').map((name) => [name, value]));
@@ -96,7 +106,9 @@ export class Samples {
       ...each('owner fenceId clientName', () => random.pick(['one', 'two'])),
       ...each('ids allow deny messages', () => random.few(() => random.pick(['one', 'two']))),
       path: () => [name(), ...(random.oneIn(4) ? random.few(name) : [])],
-      ...each('id before after changed limit shareKey change fileId', () => BigInt(random.below(4))),
+      ...each('id before after changed limit shareKey change fileId', () =>
+        BigInt(random.below(4)),
+      ),
       cookie: () => BigInt(random.oneIn(4) ? random.below(5) : 0),
       wanted: () => BigInt(random.below(2 ** 25)),
       seconds: () => BigInt(random.below(2 ** 32)),
@@ -118,9 +130,12 @@ export class Samples {
       auth: arm('none text gss default custom', () => ({ id: name() })),
       credentials: arm('name id gss default'),
       mechanisms: () => random.few(arm('none text gss default custom')),
-      claim: arm('path path path path previous currentDelegation previousDelegation unlinked', () => ({
-        delegation: 0,
-      })),
+      claim: arm(
+        'path path path path previous currentDelegation previousDelegation unlinked',
+        () => ({
+          delegation: 0,
+        }),
+      ),
       creation: arm('none create'),
       how: arm('unchecked guarded exclusive'),
       delegation: arm('none read write'),

@@ -8,10 +8,17 @@ import { PROJECT } from '../support/environment.js';
 const HANG_MS = 120_000;
 
 export class Random {
+  #seed;
   #state;
 
   constructor(seed) {
-    this.#state = createHash('md5').update(String(seed)).digest().readUInt32LE() || 1;
+    this.#seed = seed;
+    this.begin('');
+  }
+
+  /** What follows depends on the seed and `step` alone, however many choices came before. */
+  begin(step) {
+    this.#state = createHash('md5').update(`${this.#seed} ${step}`).digest().readUInt32LE() || 1;
   }
 
   /** From 0 to `bound` - 1, by Marsaglia's xorshift. */
@@ -45,6 +52,9 @@ function wholeNumber(name, otherwise) {
   return Number(text);
 }
 
+/** Whether the seeds are the usual ones, of which a test knows how far they reach. */
+export const IS_USUAL_RUN = !process.env.FUZZ_SEED && !process.env.FUZZ_RUNS;
+
 /** Rejects if `promise` does not settle. */
 export function unlessHung(promise, what) {
   let timer;
@@ -65,7 +75,7 @@ export async function forEachSeed(t, runs, body) {
   const noteStray = (error) => strays.push(error);
   const events = ['uncaughtExceptionMonitor', 'unhandledRejection', 'warning'];
   for (const event of events) process.on(event, noteStray);
-  t.setTimeout(0);
+  for (const test of [t, t.parent]) test.setTimeout(0); // each step has its own limit
   let seed = first;
   try {
     for (; seed < first + count; seed++) {

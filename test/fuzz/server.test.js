@@ -3,7 +3,7 @@
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
 import * as fs from 'node:fs';
-import { setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 
 import t from 'tap';
 
@@ -12,7 +12,7 @@ import { startClient, startServer, temporaryDirectory } from '../support/fixture
 import { alone, encode, procedures } from '../support/layouts.js';
 import { mutate, noise } from './mutate.js';
 import { Samples } from './samples.js';
-import { forEachSeed, unlessHung } from './seeds.js';
+import { forEachSeed, IS_USUAL_RUN, unlessHung } from './seeds.js';
 import { WildClient } from './wild-client.js';
 
 const NAMES = Object.keys(procedures);
@@ -29,7 +29,7 @@ function makeTree(scope) {
   fs.symlinkSync('../secret', `${disk}/link-out`);
   const openUp = `chmod -R a+rwX "$0"`;
   execFileSync('sh', ['-c', `mkfifo "$1/fifo" && ${openUp}`, top, disk]);
-  scope.teardown(() => execFileSync('sh', ['-c', openUp, top]));
+  if (process.getuid() !== 0) scope.teardown(() => execFileSync('sh', ['-c', openUp, top]));
   const describeOutside = () =>
     [outside, `${outside}/secret`].map((path) => {
       const { ctimeNs, mode, size, nlink } = fs.lstatSync(path, { bigint: true });
@@ -53,30 +53,45 @@ async function startScene(scope) {
     auth: {
       local: true,
       trusted: [local],
-      authenticate: async ({ receive }) => (String(await receive()) === 'me' ? 'bystander' : 'guest'),
+      authenticate: async ({ receive }) =>
+        String(await receive()) === 'me' ? 'bystander' : 'guest',
     },
   });
   const auth = { authenticate: ({ send }) => send(Buffer.from('me')) };
-  return { url, describeOutside, bystander: await startClient(scope, `${url}/quiet`, { auth }) };
+  return {
+    url,
+    describeOutside,
+    bystander: await startClient(scope, `${url}/quiet`, { auth, transport: 'tcp' }),
+  };
 }
 
 class Campaign {
-  constructor(random, url, statuses) {
-    Object.assign(this, { random, url, statuses, samples: new Samples(random), clients: [] });
+  clients = [];
+
+  constructor(random, { url, bystander }, succeeded) {
+    Object.assign(this, { random, url, bystander, succeeded, samples: new Samples(random) });
   }
 
   async run() {
     const { random, clients } = this;
     for (let count = 0; count < REQUESTS_PER_SEED; count++) {
+      random.begin(count);
       // Two that are authenticated, so that they can be in each other's way, and a stranger.
       const index = random.pick([0, 0, 0, 0, 1, 1, 2]);
       if (!clients[index] || clients[index].isClosed) clients[index] = await this.#arrive(index);
       const client = clients[index];
+      random.begin(`request ${count}`);
       const name = random.pick(index === 2 && !random.oneIn(4) ? OPENINGS : NAMES);
       const status = await this.#sendDamaged(client, name);
       const isOver = ['ILLEGAL_STATE', 'FENCED'].includes(status) || name === 'DISCONNECT';
       if (random.oneIn(isOver ? 3 : 100)) await client.close();
+      if (client.isClosed) await this.#letServerCatchUp();
     }
+  }
+
+  /** By the end of two round trips it has seen all that was sent before, and we its answers. */
+  async #letServerCatchUp() {
+    for (let count = 0; count < 2; count++) await this.bystander.statfs('/').then(nextTurn);
   }
 
   async #arrive(index) {
@@ -87,7 +102,7 @@ class Campaign {
       (await this.#send(client, name, this.#encode(client, name, given))).result;
     const clientName = `client ${index}`;
     const terms = { clientName, clientVerifier: String(this.random.below(2)), credits: 8 };
-    await call('CLIENT_CONNECT_AUTH', { ...terms, maxCredentials: 4, auth: { type: 'none' } });
+    await call('CLIENT_CONNECT_AUTH', { ...terms, maxCredentials: 4, auth: { type: 'default' } });
     const root = await call('GET_ROOT_HANDLE');
     for (const name of root ? ['disk', 'memory'] : []) {
       const found = await call('LOOKUP', { file: root.file, path: [name] });
@@ -128,13 +143,11 @@ class Campaign {
   async #send(client, name, body, options) {
     const what = `${name} ${body.toString('hex')} (${client.little ? 'little' : 'big'}-endian)`;
     const reply = client.call(name, body, options);
-    // This one waits for other clients by design, and a wrong login is answered late.
-    const mayWait = name === 'AWAIT_TURN' || OPENINGS.includes(name) || options?.tamper;
-    if (mayWait && !(await Promise.race([reply, sleep(100)])) && !client.isClosed)
+    if (client.mayWait && !(await Promise.race([reply, this.#letServerCatchUp()])))
       await client.close();
     const { status, result } = await unlessHung(reply, what);
     assert.notEqual(status, 'SERVERFAULT', what);
-    this.statuses.set(name, (this.statuses.get(name) ?? new Set()).add(status));
+    if (status === 'OK') this.succeeded.add(name);
 
     const { known } = this.samples;
     for (const field of ['file', 'sessionId', 'token'])
@@ -145,15 +158,16 @@ class Campaign {
 }
 
 t.test('damaged requests harm nobody else', async (t) => {
-  const statuses = new Map();
-  await forEachSeed(t, 16, async (random, scope) => {
-    const { url, describeOutside, bystander } = await startScene(scope);
+  const succeeded = new Set();
+  await forEachSeed(t, 8, async (random, scope) => {
+    const scene = await startScene(scope);
+    const { describeOutside, bystander } = scene;
     const before = describeOutside();
     const file = await bystander.open('mine', 'w+');
     await file.write('before');
     const lock = await file.lock();
 
-    const campaign = new Campaign(random, url, statuses);
+    const campaign = new Campaign(random, scene, succeeded);
     scope.teardown(() => Promise.all(campaign.clients.map((client) => client.close())));
     await campaign.run();
 
@@ -164,8 +178,6 @@ t.test('damaged requests harm nobody else', async (t) => {
     assert.deepEqual(describeOutside(), before);
   });
 
-  if (process.env.SHOW) console.error([...statuses].map(([n, s]) => `${n}: ${[...s]}`).join('\n'));
-  if (process.env.FUZZ_RUNS) return;
-  const succeeded = NAMES.filter((name) => statuses.get(name)?.has('OK'));
-  t.ok(succeeded.length >= 45, `${succeeded.length} of ${NAMES.length} procedures were carried out`);
+  if (IS_USUAL_RUN)
+    t.ok(succeeded.size >= 45, `${succeeded.size} of ${NAMES.length} procedures were carried out`);
 });

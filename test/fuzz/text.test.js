@@ -43,13 +43,14 @@ function checkUrl(text) {
     'ERR_INVALID_URL',
     (message) => {
       assert.match(message, /A URL looks like/);
-      if (text.includes(`${SECRET}@`)) assert.ok(!message.includes(SECRET), message);
+      // After the last '@' it would be a host or a path, which may be shown.
+      if (text.lastIndexOf(SECRET) < text.lastIndexOf('@'))
+        assert.ok(!message.includes(SECRET), message);
     },
   );
   if (!url) return;
   assert.ok(url.host !== '' && Number.isInteger(url.port) && url.port >= 0 && url.port < 65536);
   assert.match(url.path, /^(\/[^\u0100-\uffff]*)?$/, 'the path is bytes, from the root');
-  if (!/^[\w.-]+$/.test(url.host) && !text.includes('[')) return;
   const again = parseUrl(formatUrl(url.host, url.port, url.isSecure));
   assert.deepEqual(again, { ...url, path: '', user: undefined });
 }

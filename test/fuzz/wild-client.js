@@ -18,6 +18,9 @@ export class WildClient {
   checksums = false;
   /** The server finds this at the start of any buffer that it reads. */
   memory = Buffer.alloc(0);
+  /** Whether the last request, as it was sent, is one that waits for other clients by design. */
+  mayWait = false;
+  #hasBeenAnswered = false;
   #sequence = 0;
   #onReply = () => {};
 
@@ -44,9 +47,15 @@ export class WildClient {
     const sequence = ++this.#sequence;
     const header = { magic: REQUEST_MAGIC, procedure: number, sequence, ...fields };
     const message = buildMessage(REQUEST_HEADER, header, body, this);
-    this.socket.write(frame(Frame.MESSAGE, {}, tamper?.(message) ?? message));
+    const sent = tamper?.(message) ?? message;
+    this.socket.write(frame(Frame.MESSAGE, {}, sent));
+    this.mayWait =
+      this.#hasBeenAnswered &&
+      sent.length >= REQUEST_HEADER.size &&
+      REQUEST_HEADER.decode(sent, this.little).procedure === procedures.AWAIT_TURN.number;
     const reply = await new Promise((resolve) => (this.#onReply = resolve));
     if (!reply) return { status: 'CLOSED' };
+    this.#hasBeenAnswered = true;
 
     const answer = RESPONSE_HEADER.decode(reply, this.little);
     if (answer.stream === 0) this.#sequence = answer.sequence;
