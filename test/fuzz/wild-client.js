@@ -44,7 +44,7 @@ export class WildClient {
   async call(name, body, { tamper, ...fields } = {}) {
     if (this.isClosed) return { status: 'CLOSED' };
     const { number, result: layout } = procedures[name];
-    const sequence = ++this.#sequence;
+    const sequence = (this.#sequence = (this.#sequence + 1) & 0xffff);
     const header = { magic: REQUEST_MAGIC, procedure: number, sequence, ...fields };
     const message = buildMessage(REQUEST_HEADER, header, body, this);
     const sent = tamper?.(message) ?? message;

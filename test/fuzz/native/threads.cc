@@ -208,7 +208,6 @@ void runRound(const std::string& directory) {
 }  // namespace
 }  // namespace dafs::fuzz
 
-// NOLINTNEXTLINE(bugprone-exception-escape): one that escapes fails the run, as it should
 int main(int count, char** arguments) {
   dafs::fuzz::invariant(count == 3, "the arguments are a directory and a number of rounds");
   for (int round = std::stoi(arguments[2]); round > 0; round--) {
