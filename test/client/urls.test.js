@@ -71,6 +71,9 @@ t.test('a wrong URL is told what is wrong with it', async (t) => {
     ['dafs://[::1', /brackets/],
     ['dafs://host:65536', /port that is not a number up to 65535/],
     ['dafs://my host', /host that is not a name/],
+    ['dafs://my%20host', /host that is not a name/],
+    ['dafs://%3A%3A1', /host that is not a name/],
+    ['dafs://%2Frun%2Fsocket', /host that is not a name/],
     ['dafs://ann@/a', /names no host/],
     ['dafs:/host', /names no host/],
     ['dafs://host/a%00', /null byte/],
@@ -90,7 +93,9 @@ t.test('a password is refused and never shown, whatever is in it', async (t) => 
       parseUrl(`${scheme}${user}:${password.join('')}@${end}`);
       return false;
     } catch (error) {
-      return error.code === 'ERR_INVALID_URL' && !/77|zq/.test(error.message + inspect({ ...error }));
+      return (
+        error.code === 'ERR_INVALID_URL' && !/77|zq/.test(error.message + inspect({ ...error }))
+      );
     }
   };
   const users = fc.constantFrom('ann', 'ann@REALM', '');
