@@ -31,9 +31,14 @@ void reopen(Walk& walk, uint32_t flags, PathResult& result) {
   // O_NONBLOCK: another process's lease on the file would be waited for.
   const int extra =
       ((flags & kOpenTruncate) != 0 ? O_TRUNC : 0) | (walk.isInHurry() ? O_NONBLOCK : 0);
-  const ActingAs opener((flags & kOpenAsOwner) != 0 ? serverIfOwner(walk.status())
-                                                    : ActingAs::current());
-  Descriptor file(check(open(walk.self().c_str(), accessOf(flags) | extra), "open"));
+  const int how = accessOf(flags) | extra;
+  int opened = open(walk.self().c_str(), how);
+  // As the caller first: on a mount of NFS or FUSE, root may do less than the owner.
+  if (opened < 0 && errno == EACCES && (flags & kOpenAsOwner) != 0) {
+    const ActingAs opener(serverIfOwner(walk.status()));
+    opened = check(open(walk.self().c_str(), how), "open");
+  }
+  Descriptor file(check(opened, "open"));
   result.status = (flags & kOpenTruncate) != 0 ? statusOf(file.get()) : walk.status();
   result.file = std::make_shared<DiskFile>(std::move(file), result.status->identity,
                                            walk.locality(), (flags & kOpenWrite) != 0);

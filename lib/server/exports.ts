@@ -59,8 +59,7 @@ async function stateDirectoriesOf(
       roots,
       'Choose one outside with stateDir (--state-dir)',
     );
-  for (const path of secrets)
-    checkOutOfReach('The file', path, roots, 'Move it out');
+  for (const path of secrets) checkOutOfReach('The file', path, roots, 'Move it out');
   return directories;
 }
 

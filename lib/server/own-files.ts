@@ -11,9 +11,9 @@ const MAX_LINKS = 40;
 
 export function secretFilesOf(auth: ServerSettings['auth']): string[] {
   if (typeof auth !== 'object') return [];
-  const keytab =
-    auth.kerberos && (auth.kerberos.keytab ?? process.env.KRB5_KTNAME ?? '/etc/krb5.keytab');
-  return [auth.passwordFile, keytab?.replace(/^(WR)?FILE:/, '')].flatMap((path) => path ?? []);
+  const usualKeytab = process.env.KRB5_KTNAME?.replace(/^(WR)?FILE:/, '') ?? '/etc/krb5.keytab';
+  const keytab = auth.kerberos && (auth.kerberos.keytab ?? usualKeytab);
+  return [auth.passwordFile, keytab].flatMap((path) => path ?? []);
 }
 
 function isLink(path: string): boolean {

@@ -121,7 +121,9 @@ for (const [store, newExport] of Object.entries(STORES)) {
         'replace an attribute': ['OPEN', { ...opening, create: 1, attributes: { size: 0 } }],
         'remove an attribute': ['REMOVE', { file: attributes, name: 'user.note' }],
         ...allOf([within.changing, within.unnamed]),
+        // As on a read-only mount, a name that is taken would give EXIST.
         CREATE: ['CREATE', { ...within.changing.CREATE[1], name: 'new' }],
+        REMOVE: ['REMOVE', { file: directory, name: 'new' }],
       };
       return { reads, writes, fences: on.fencing };
     }
@@ -131,7 +133,10 @@ for (const [store, newExport] of Object.entries(STORES)) {
       ...allOf(requestsOf(carol)),
       GET_FENCING_LIST: ['GET_FENCING_LIST', { file }],
       "the export's fence list": ['GET_FENCING_LIST', { file: file.subarray(0, 16) }],
-      'a link into her own export': ['LINK', { source: file, file: await carol.lookUp('own'), name: 'n' }],
+      'a link into her own export': [
+        'LINK',
+        { source: file, file: await carol.lookUp('own'), name: 'n' },
+      ],
     };
     t.strictSame(await exceptions(carol, refused, 'ACCES'), {}, 'who is on no list');
     t.strictSame(await (await join('carol')).listLocks(), [], 'is shown no lock');

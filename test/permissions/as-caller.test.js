@@ -4,6 +4,7 @@ import fs from 'node:fs/promises';
 
 import t from 'tap';
 
+import { entry } from '../support/batches.js';
 import { needsRoot } from '../support/environment.js';
 import { locking, writing } from '../support/raw-cluster.js';
 import { Access, Files, Type } from '../support/raw-peer.js';
@@ -90,7 +91,9 @@ for (const [store, newExport] of Object.entries(STORES)) {
       const changes = {
         write: opened((file) => file.write('x')),
         'direct write': opened((file) => file.write(large)),
-        'batch write': opened((file) => alice.submitBatch([{ file, type: 'write', buffer: large, position: 0 }])[0]),
+        'batch write': opened((file) =>
+          alice.submitBatch([entry(file, 'write', large, 0)])[0].wait(),
+        ),
         append: opened((file) => file.append('x')),
         ftruncate: opened((file) => file.truncate(1)),
         truncate: (path) => alice.truncate(path, 1),
@@ -185,7 +188,10 @@ for (const [store, newExport] of Object.entries(STORES)) {
         await make(`locks/${name}/`, mode, USERS.bob);
         await make(`locks/${name}/below/`, 0o755);
         const file = await holder.lookUp('locks', name, 'below');
-        await holder.ok('LOCK', locking(await holder.open('f', { file, create: 1, attributes: {} })));
+        await holder.ok(
+          'LOCK',
+          locking(await holder.open('f', { file, create: 1, attributes: {} })),
+        );
       }
       const seen = async (client, top) =>
         (await client.listLocks(top)).map(({ path }) => path.split('/')[2]).sort();
@@ -251,7 +257,9 @@ await t.test('users at work together, and the application, keep their ids', { sk
     }
   };
   const watching = Promise.all([application(), application()]);
-  await Promise.all(Array.from({ length: 16 }, (_, each) => work(each % 4))).finally(() => (isOver = true));
+  await Promise.all(Array.from({ length: 16 }, (_, each) => work(each % 4))).finally(
+    () => (isOver = true),
+  );
   await watching;
   t.strictSame([...wrong], []);
   const all = new Set(readdirSync('/proc/self/task').map(credentialsOf));

@@ -39,7 +39,11 @@ await t.test('dots and slashes are no names', async (t) => {
   const names = ['..', '.', '', '../outside/file', `${outside}/file`, 'other/', '..\0', 'other\0x'];
   for (const name of names) {
     const { finding, changing } = requestsIn(client, client.root, name, other);
-    t.strictSame(await exceptions(client, allOf([finding, changing]), 'INVAL'), {}, JSON.stringify(name));
+    t.strictSame(
+      await exceptions(client, allOf([finding, changing]), 'INVAL'),
+      {},
+      JSON.stringify(name),
+    );
   }
   const path = ['..', 'outside', 'file'];
   for (const name of ['LOOKUP', 'STAT', 'OPEN'])
@@ -54,7 +58,12 @@ await t.test('dots and slashes are no names', async (t) => {
 
 await t.test('no request follows a link', async (t) => {
   const { client, other, root, outside, join, isUntouched } = await startBeside(t);
-  const links = { directory: outside, relative: '../outside', file: `${outside}/file`, dangling: `${outside}/new` };
+  const links = {
+    directory: outside,
+    relative: '../outside',
+    file: `${outside}/file`,
+    dangling: `${outside}/new`,
+  };
   const real = await join('root');
   for (const [name, target] of Object.entries(links)) {
     fs.symlinkSync(target, `${root}/${name}`);
@@ -80,7 +89,12 @@ await t.test('no request follows a link', async (t) => {
       await new Files(client).write(each, 'x', attributes).catch(() => {});
     await client.ok('LINK', { source: link, file: client.root, name: 'twin' });
     t.ok(fs.lstatSync(`${root}/twin`).isSymbolicLink());
-    await client.ok('RENAME', { source: client.root, oldName: 'twin', file: client.root, name: 'gone' });
+    await client.ok('RENAME', {
+      source: client.root,
+      oldName: 'twin',
+      file: client.root,
+      name: 'gone',
+    });
     await client.ok('REMOVE', { file: client.root, name: 'gone' });
     t.equal(await codeOf(real.stat(name)), 'ENOENT', 'a client follows it within the export');
   }
@@ -119,7 +133,10 @@ await t.test('a directory that is swapped for a link during calls', async (t) =>
     renameSync('export/d', 'd');
     console.log('swapping');
     for (const parent = process.ppid; process.ppid === parent; ) visit('link'), visit('d');`;
-  const swapper = spawn(process.execPath, ['-e', program], { cwd: parent, env: plainEnvironment() });
+  const swapper = spawn(process.execPath, ['-e', program], {
+    cwd: parent,
+    env: plainEnvironment(),
+  });
   await once(swapper.stdout, 'data');
 
   const seen = { OK: 0, SYMLINK: 0, STALE: 0, NOENT: 0 };
@@ -171,7 +188,11 @@ await t.test('a handle cannot be made up', async (t) => {
   const neighbour = await (await startSite(t, { root: outside })).joinRaw('root');
   const foreign = await neighbour.lookUp('file');
   await expectRefused(client, foreign, "another server's");
-  await expectRefused(client, Buffer.concat([other.file.subarray(0, 8), foreign.subarray(8)]), 'with our start');
+  await expectRefused(
+    client,
+    Buffer.concat([other.file.subarray(0, 8), foreign.subarray(8)]),
+    'with our start',
+  );
 
   const inMemory = await (await startSite(t, { memory: true })).joinRaw('root');
   for (const raw of [await joinRaw('root'), inMemory]) {
@@ -184,7 +205,10 @@ await t.test('a handle cannot be made up', async (t) => {
         statuses.add(await raw.status('GETATTR_INLINE', { file: altered }));
       }
     }
-    t.strictSame([...statuses].filter((each) => ![...refusals, 'FHEXPIRED'].includes(each)), []);
+    t.strictSame(
+      [...statuses].filter((each) => ![...refusals, 'FHEXPIRED'].includes(each)),
+      [],
+    );
   }
 });
 
@@ -198,12 +222,16 @@ await t.test('FIFOs, sockets and devices are never opened', async (t) => {
   await once(listener, 'listening');
   if (!needsRoot()) {
     // The numbers of /dev/zero, which would open and give data.
-    await new Files(client).create('device', Type.CHARACTER_DEVICE, { device: { major: 1, minor: 5 } });
+    await new Files(client).create('device', Type.CHARACTER_DEVICE, {
+      device: { major: 1, minor: 5 },
+    });
     names.push('device');
   }
   // Each waits in open(2) until somebody opens the other end, however briefly.
   execFileSync('mkfifo', [`${root}/read`, `${root}/written`]);
-  const waiters = ['< read', '> written'].map((end) => spawn('sh', ['-c', `echo; : ${end}`], { cwd: root }));
+  const waiters = ['< read', '> written'].map((end) =>
+    spawn('sh', ['-c', `echo; : ${end}`], { cwd: root }),
+  );
   t.teardown(() => waiters.forEach((waiter) => waiter.kill('SIGKILL')));
   await Promise.all(waiters.map(({ stdout }) => once(stdout, 'data')));
 
@@ -229,21 +257,34 @@ await t.test('FIFOs, sockets and devices are never opened', async (t) => {
     t.equal(await codeOf(real.copyFile(name, 'copy')), 'ENXIO');
   }
   await real.readdir('/', { withStats: true });
-  t.strictSame(waiters.map(({ exitCode }) => exitCode), [null, null], 'the other ends still wait');
+  t.strictSame(
+    waiters.map(({ exitCode }) => exitCode),
+    [null, null],
+    'the other ends still wait',
+  );
 });
 
 await t.test('a password file or keytab within reach of clients is refused', async (t) => {
   const parent = temporaryDirectory(t);
   const root = `${parent}/export`;
   fs.mkdirSync(`${root}/sub`, { recursive: true });
-  for (const path of [`${root}/sub/secret`, `${parent}/secret`, `${root}ed`]) fs.writeFileSync(path, '');
+  for (const path of [`${root}/sub/secret`, `${parent}/secret`, `${root}ed`])
+    fs.writeFileSync(path, '');
   fs.symlinkSync('export/sub', `${parent}/inward`);
   fs.symlinkSync('..', `${root}/outward`);
   fs.symlinkSync('export/outward/secret', `${parent}/roundabout`);
   const refused = { name: 'TypeError', message: /inside the export/ };
   const start = (options) =>
-    serve({ exports: { a: { memory: true }, b: root }, port: 0, ...options }).then((server) => server.close());
-  const paths = ['export/sub/secret', 'inward/secret', 'inward/../sub/secret', 'export/outward/secret', 'roundabout'];
+    serve({ exports: { a: { memory: true }, b: root }, port: 0, ...options }).then((server) =>
+      server.close(),
+    );
+  const paths = [
+    'export/sub/secret',
+    'inward/secret',
+    'inward/../sub/secret',
+    'export/outward/secret',
+    'roundabout',
+  ];
   for (const path of paths)
     await t.rejects(start({ auth: { passwordFile: `${parent}/${path}` } }), refused, path);
   await t.rejects(start({ stateDir: `${root}/outward/state` }), refused, 'and so is the state');
@@ -252,14 +293,19 @@ await t.test('a password file or keytab within reach of clients is refused', asy
 
   // A keytab is opened before the exports are, and needs a key of the service.
   const text = (string) => Buffer.concat([Buffer.of(0, string.length), Buffer.from(string)]);
-  const name = [Buffer.of(0, 2), ...['A.TEST', 'dafs', 'localhost'].map(text), Buffer.of(0, 0, 0, 1)];
+  const name = [
+    Buffer.of(0, 2),
+    ...['A.TEST', 'dafs', 'localhost'].map(text),
+    Buffer.of(0, 0, 0, 1),
+  ];
   const entry = Buffer.concat([...name, Buffer.of(0, 0, 0, 0, 1, 0, 17, 0, 16), randomBytes(16)]);
   const keytab = `${root}/keytab`;
   fs.writeFileSync(keytab, Buffer.concat([Buffer.of(5, 2, 0, 0, 0, entry.length), entry]));
   await t.test('a keytab', { skip: needs({ 'krb5-user': 'kinit' }) }, async (t) => {
-    for (const each of [keytab, `FILE:${keytab}`])
-      await t.rejects(start({ auth: { kerberos: { keytab: each } } }), refused);
-    process.env.KRB5_KTNAME = keytab;
-    await t.rejects(start({ auth: { kerberos: true } }), refused, "also the system's");
+    await t.rejects(start({ auth: { kerberos: { keytab } } }), refused);
+    for (const name of [keytab, `FILE:${keytab}`]) {
+      process.env.KRB5_KTNAME = name;
+      await t.rejects(start({ auth: { kerberos: true } }), refused, "also the system's");
+    }
   });
 });

@@ -1,5 +1,6 @@
 // Whom a caller acts as: squashing, local users, credentials, and servers that are not quite root.
-import { chmodSync, readdirSync, statSync, writeFileSync } from 'node:fs';
+import { once } from 'node:events';
+import { chmodSync, existsSync, readdirSync, statSync, writeFileSync } from 'node:fs';
 
 import { serve } from 'dafs-native';
 import t from 'tap';
@@ -7,7 +8,17 @@ import t from 'tap';
 import { needs, needsRoot } from '../support/environment.js';
 import { runModule, spawnServer, startClient, until } from '../support/fixtures.js';
 import { startProxy } from '../support/tcp-proxy.js';
-import { AUDIT, codeOf, makerOf, modeOf, NOBODY, sharedDirectory, STAFF, startSite, USERS } from './users.js';
+import {
+  AUDIT,
+  codeOf,
+  makerOf,
+  modeOf,
+  NOBODY,
+  sharedDirectory,
+  STAFF,
+  startSite,
+  USERS,
+} from './users.js';
 
 const skip = needsRoot() || needs({ 'util-linux': 'setpriv' });
 const { alice: ALICE, bob: BOB } = USERS;
@@ -45,7 +56,9 @@ await t.test('root, its group and users with no account', { skip }, async (t) =>
   }
   const reads = async (name, file) => {
     const client = await join(name);
-    return Promise.all(['usual', 'unsquashed'].map((at) => codeOf(client.readFile(`${at}/${file}`))));
+    return Promise.all(
+      ['usual', 'unsquashed'].map((at) => codeOf(client.readFile(`${at}/${file}`))),
+    );
   };
   t.strictSame(await reads('wheel', 'group'), ['EACCES', 'ok'], 'group 0, also as a further one');
   t.strictSame(await reads('root', 'none'), ['EACCES', 'ok']);
@@ -80,7 +93,10 @@ const becoming = ({ uid, gid, groups }) => `
   process.setuid(${uid});`;
 
 await t.test('a real local user acts as itself', { skip }, async (t) => {
-  const { url, root, join } = await startSite(t, { root: sharedDirectory(t), auth: { local: true } });
+  const { url, root, join } = await startSite(t, {
+    root: sharedDirectory(t),
+    auth: { local: true },
+  });
   const boss = await join('root');
   await boss.writeFile('staff', '', { mode: 0o640 });
   await boss.chown('staff', 0, STAFF);
@@ -123,20 +139,34 @@ await t.test('a server that is not root acts as itself', { skip }, async (t) => 
 });
 
 for (const lacking of ['setuid', 'setgid']) {
-  await t.test(`a root server that cannot ${lacking} does nothing for users`, { skip }, async (t) => {
-    const root = sharedDirectory(t);
-    writeFileSync(`${root}/file`, 'data');
-    chmodSync(`${root}/file`, 0o666);
-    const wrapper = ['setpriv', `--bounding-set=-${lacking}`, `--inh-caps=-${lacking}`];
-    const { url, child, ended } = await spawnServer(t, { root, wrapper, args: ['--auth', 'none'] });
-    const client = await startClient(t, url);
-    const calls = [client.readFile('file'), client.stat('file'), client.readdir('/'), client.writeFile('new', ''), client.unlink('file')];
-    t.strictSame(await Promise.all(calls.map(codeOf)), Array(5).fill('EPERM'));
-    t.strictSame(readdirSync(root), ['file']);
-    await client.close();
-    child.kill();
-    t.match((await ended).stderr, /CAP_SETUID and CAP_SETGID/, 'and says why');
-  });
+  await t.test(
+    `a root server that cannot ${lacking} does nothing for users`,
+    { skip },
+    async (t) => {
+      const root = sharedDirectory(t);
+      writeFileSync(`${root}/file`, 'data');
+      chmodSync(`${root}/file`, 0o666);
+      const wrapper = ['setpriv', `--bounding-set=-${lacking}`, `--inh-caps=-${lacking}`];
+      const { url, child, ended } = await spawnServer(t, {
+        root,
+        wrapper,
+        args: ['--auth', 'none'],
+      });
+      const client = await startClient(t, url);
+      const calls = [
+        client.readFile('file'),
+        client.stat('file'),
+        client.readdir('/'),
+        client.writeFile('new', ''),
+        client.unlink('file'),
+      ];
+      t.strictSame(await Promise.all(calls.map(codeOf)), Array(5).fill('EPERM'));
+      t.strictSame(readdirSync(root), ['file']);
+      await client.close();
+      child.kill();
+      t.match((await ended).stderr, /CAP_SETUID and CAP_SETGID/, 'and says why');
+    },
+  );
 }
 
 await t.test('acting as another', { skip }, async (t) => {
@@ -152,7 +182,11 @@ await t.test('acting as another', { skip }, async (t) => {
     ['root', [NOBODY, NOBODY]],
     [USERS.root, [NOBODY, NOBODY]],
   ])
-    t.strictSame(await makerOf(await join('gateway', { actAs }), 'open'), ids, JSON.stringify(actAs));
+    t.strictSame(
+      await makerOf(await join('gateway', { actAs }), 'open'),
+      ids,
+      JSON.stringify(actAs),
+    );
   t.equal(await codeOf(join('gateway', { actAs: 'no such user' })), 'EAUTH');
   for (const name of ['bob', 'root'])
     t.equal(await codeOf(join(name, { actAs: ALICE })), 'EAUTH', `${name} is not trusted`);
@@ -214,17 +248,17 @@ await t.test("a user's changes happen once, and a dead user's are undone", { ski
   await alice.mkdir('drop', 0o300);
   const file = await alice.open('drop/log', 'w', 0o200);
   const changes = [
-    () => alice.mkdir('drop/made'),
-    () => alice.rename('drop/made', 'drop/moved'),
-    () => file.append('once'),
+    [() => alice.mkdir('drop/made'), () => existsSync(`${root}/drop/made`)],
+    [() => alice.rename('drop/made', 'drop/moved'), () => existsSync(`${root}/drop/moved`)],
+    [() => file.append('once'), () => statSync(`${root}/drop/log`).size > 0],
   ];
-  for (const [index, change] of changes.entries()) {
-    proxy.links.at(-1).mute('server');
-    const changed = change();
-    await until(() => proxy.links.at(-1).dropped > 0);
-    proxy.links.at(-1).cut();
-    await changed;
-    t.equal(alice.stats().reconnects, index + 1);
+  for (const [change, hasHappened] of changes) {
+    const link = proxy.links.at(-1);
+    link.mute('server');
+    const recovered = Promise.all([change(), once(alice, 'reconnect')]);
+    await until(() => link.dropped > 0 && hasHappened());
+    link.cut();
+    await recovered;
   }
   t.strictSame(readdirSync(`${root}/drop`).sort(), ['log', 'moved']);
 

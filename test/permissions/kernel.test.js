@@ -95,7 +95,10 @@ await t.test('callers fare as processes do', { skip: needsRoot() }, async (t) =>
         const outcome = await take(clients[step.user], root, step);
         assert.deepEqual({ ...where, outcome }, { ...where, outcome: expected });
         if (!tree) continue;
-        assert.deepEqual({ ...where, ...(await treeOf(clients.root, root)) }, { ...where, ...tree });
+        assert.deepEqual(
+          { ...where, ...(await treeOf(clients.root, root)) },
+          { ...where, ...tree },
+        );
       }
     }
   }

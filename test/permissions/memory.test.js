@@ -75,7 +75,18 @@ for (const [store, newExport] of Object.entries(STORES)) {
         await bob.ok('SETATTR_INLINE', { file, attributes: { size: 3 } });
         const other = { directory, name: 'b', file: await files.write('b', '', directory) };
         const buffer = bob.link.register(Buffer.alloc(4096));
-        const everything = { file, wanted: bitmapOf('hasNamedAttributes', 'type', 'size', 'modifyTime', 'owner', 'acl', 'archive') };
+        const everything = {
+          file,
+          wanted: bitmapOf(
+            'hasNamedAttributes',
+            'type',
+            'size',
+            'modifyTime',
+            'owner',
+            'acl',
+            'archive',
+          ),
+        };
         const requests = [
           ['READ_INLINE', { file, length: 4096 }],
           ['READ_INLINE', { file, position: 9, length: 4096 }],
@@ -109,7 +120,8 @@ for (const [store, newExport] of Object.entries(STORES)) {
       const rounds = [];
       for (const byte of bytes) rounds.push(await repliesAfter(byte));
       const leaks = rounds[0].flatMap(({ name, bytes: first }, index) => {
-        const follows = (at) => bytes.every((byte, round) => rounds[round][index].bytes[at] === byte);
+        const follows = (at) =>
+          bytes.every((byte, round) => rounds[round][index].bytes[at] === byte);
         return [...first.keys()].filter(follows).map((at) => `${name} at ${at}`);
       });
       t.strictSame(leaks, []);
@@ -122,7 +134,9 @@ for (const [store, newExport] of Object.entries(STORES)) {
       t.equal(await bob.status('WRITE_INLINE', { ...open, length: 4000, data: 'short' }), 'INVAL');
       bob.link.holdReads();
       const buffers = [bob.link.register(Buffer.alloc(MIB))];
-      bob.link.socket.once('data', () => bob.link.socket.write(frame(Frame.READ_RESPONSE, {}, Buffer.from('short'))));
+      bob.link.socket.once('data', () =>
+        bob.link.socket.write(frame(Frame.READ_RESPONSE, {}, Buffer.from('short'))),
+      );
       t.equal(await bob.status('WRITE_DIRECT', { ...open, length: MIB, buffers }), 'CLOSED');
       t.equal((await file.stat()).size, 0);
     });
@@ -144,27 +158,30 @@ await t.test("a client cannot name the server's memory", async (t) => {
   }
 });
 
-await t.test("a server finds nothing of the process's other data in a client's staging", async (t) => {
-  const { url } = await startServer(t, { memory: true });
-  const secret = Buffer.alloc(MIB, 0xa5);
-  for (const transport of TRANSPORTS) {
-    const earlier = await startClient(t, url, { transport });
-    await earlier.writeFile('secret', secret);
-    await earlier.close();
-  }
-  let seen;
-  const handlers = {
-    async WRITE_DIRECT({ session: { link }, input }, usual) {
-      const [{ key }] = input.buffers;
-      seen = await link.readRemote({ key, address: 0, length: MIB });
-      link.readRemote({ key, address: MIB, length: 1 }).then(() => (seen = undefined));
-      await link.closed;
-      return usual({ buffers: [] });
-    },
-  };
-  const server = await startRawServer(t, { handlers });
-  const file = await (await server.connect()).open('file', 'w');
-  const data = secret.fill(1, 100_000, 200_000).subarray(100_000, 200_000);
-  t.not(await codeOf(file.write(data)), 'ok', 'a read beyond it ends the connection');
-  t.strictSame(new Set(seen), new Set([0, 1]));
-});
+await t.test(
+  "a server finds nothing of the process's other data in a client's staging",
+  async (t) => {
+    const { url } = await startServer(t, { memory: true });
+    const secret = Buffer.alloc(MIB, 0xa5);
+    for (const transport of TRANSPORTS) {
+      const earlier = await startClient(t, url, { transport });
+      await earlier.writeFile('secret', secret);
+      await earlier.close();
+    }
+    let seen;
+    const handlers = {
+      async WRITE_DIRECT({ session: { link }, input }, usual) {
+        const [{ key }] = input.buffers;
+        seen = await link.readRemote({ key, address: 0, length: MIB });
+        link.readRemote({ key, address: MIB, length: 1 }).then(() => (seen = undefined));
+        await link.closed;
+        return usual({ buffers: [] });
+      },
+    };
+    const server = await startRawServer(t, { handlers });
+    const file = await (await server.connect()).open('file', 'w');
+    const data = secret.fill(1, 100_000, 200_000).subarray(100_000, 200_000);
+    t.not(await codeOf(file.write(data)), 'ok', 'a read beyond it ends the connection');
+    t.strictSame(new Set(seen), new Set([0, 1]));
+  },
+);

@@ -4,7 +4,13 @@ import { layout } from '../support/raw-codec.js';
 import { PROCEDURES, statusName } from '../support/raw-messages.js';
 import { Access, bitmapOf, Type } from '../support/raw-peer.js';
 
-PROCEDURES.STAT ??= { name: 'STAT', number: 1004, arguments: PROCEDURES.LOOKUP.arguments, result: layout(''), failure: layout('') };
+PROCEDURES.STAT ??= {
+  name: 'STAT',
+  number: 1004,
+  arguments: PROCEDURES.LOOKUP.arguments,
+  result: layout(''),
+  failure: layout(''),
+};
 
 const wanted = bitmapOf('mode', 'size', 'handle');
 const CREATING = { create: 1, attributes: {} };

@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { constants } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 
 import { type Summary } from '../../protocol/procedures/stat.js';
@@ -107,8 +108,9 @@ export class DirectoryStore implements ExportedStore {
 
   // By names and never by '..', which could lead out of the export.
   async parentOf(directory: FileHandle): Promise<FileHandle | undefined> {
-    const { node, status } = await this.tree.follow(directory, [], FileCall.LOOK_UP);
+    const { node, status, data } = await this.tree.follow(directory, [], FileCall.ACCESS);
     refuseUnless(status.attributes.type === ObjectType.DIRECTORY, Status.NOTDIR);
+    refuseUnless((data.readUint32LE() & constants.X_OK) !== 0, Status.ACCES);
     if (node === this.tree.root) return undefined;
     return (await this.lookUp(this.root, node.names.slice(0, -1))).file;
   }

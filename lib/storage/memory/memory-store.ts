@@ -41,6 +41,10 @@ function isWithin(inode: Inode, ancestor: Inode | undefined): boolean {
   return false;
 }
 
+function checkEmpty(inode: Inode | undefined): void {
+  refuseUnless((inode?.entries?.size ?? 0) === 0, Status.NOTEMPTY);
+}
+
 /** Files that exist only in this process, and go with it. They behave as those of Linux do. */
 export class MemoryStore implements ExportedStore {
   private constructor(
@@ -155,6 +159,7 @@ export class MemoryStore implements ExportedStore {
     const inode = this.child(directory, name);
     if (!inode) throw refusal('ENOENT');
     this.checkRemoval(directory, inode, removal);
+    checkEmpty(inode);
     return changing(directory, () => {
       this.inodes.detach(directory, name, inode);
     });
@@ -177,9 +182,10 @@ export class MemoryStore implements ExportedStore {
     if (replaced !== inode) {
       this.user.needToRemove(from, inode);
       this.user.need(to, W_OK);
-      if (inode.entries && from !== to) this.user.need(inode, W_OK);
       if (replaced)
         this.checkRemoval(to, replaced, inode.entries ? 'onlyDirectory' : 'noDirectory');
+      if (inode.entries && from !== to) this.user.need(inode, W_OK);
+      checkEmpty(replaced);
       this.name(to, name, inode);
       this.inodes.detach(from, oldName, inode);
     }
@@ -313,7 +319,6 @@ export class MemoryStore implements ExportedStore {
     this.user.needToRemove(directory, inode);
     if (removal === (inode.entries ? 'noDirectory' : 'onlyDirectory'))
       throw refusal(inode.entries ? 'EISDIR' : 'ENOTDIR');
-    refuseUnless((inode.entries?.size ?? 0) === 0, Status.NOTEMPTY);
   }
 
   private name(directory: Inode, name: ByteString, inode: Inode): ChangeInfo {
@@ -334,7 +339,13 @@ export class MemoryStore implements ExportedStore {
       return Promise.resolve();
     };
     return new MemoryFile(
-      { handle: inode.handle, verifier: this.verifier, isUnprivileged: this.user.id !== 0, onChange, onClose },
+      {
+        handle: inode.handle,
+        verifier: this.verifier,
+        isUnprivileged: this.user.id !== 0,
+        onChange,
+        onClose,
+      },
       inode.data,
     );
   }
