@@ -15,6 +15,7 @@ import {
   attempt,
   collectWarnings,
   LOCAL_TRANSPORTS,
+  startTap,
   startWith,
   usesBackChannel,
 } from './setting.js';
@@ -67,6 +68,13 @@ t.test('with a KDC', { skip: needsKerberos() }, async (t) => {
     const oid = Buffer.from('2a864886f712010202', 'hex').toString('latin1');
     t.strictSame(offered, { type: Auth.GSS, oid, quality: 0, service: 1 });
     t.match(await attempt(url), { code: 'EAUTH', message: /it takes Kerberos/ });
+  });
+
+  await t.test('Kerberos does not encrypt a session', async (t) => {
+    const tap = await startTap(t, (await start(t)).url);
+    const client = await startClient(t, tap.url, { ...as('alice'), transport: 'tcp' });
+    await client.writeFile('file', 'the-content');
+    t.ok(tap.seen().includes('the-content'));
   });
 
   await t.test('many clients can start at once with one keytab', async (t) => {

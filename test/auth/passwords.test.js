@@ -1,5 +1,7 @@
+import crypto from 'node:crypto';
 import { once } from 'node:events';
 import { appendFileSync, rmSync, writeFileSync } from 'node:fs';
+import { syncBuiltinESMExports } from 'node:module';
 import { inspect } from 'node:util';
 
 import { connect, serve } from 'dafs-native';
@@ -7,6 +9,7 @@ import t from 'tap';
 
 import { hashPassword } from '../../dist/server/auth/password-hash.js';
 import { Throttle } from '../../dist/server/auth/throttle.js';
+import { needsRoot } from '../support/environment.js';
 import { startClient, temporaryDirectory, until } from '../support/fixtures.js';
 import { startRawServer } from '../support/raw-peer.js';
 import {
@@ -66,6 +69,22 @@ t.test('a hash is scrypt at full cost, with a salt of its own', async (t) => {
   t.match(await attempt(url, as('alice', hash)), WRONG, 'the hash is no password');
 });
 
+t.test('only a comparison in constant time lets a password in', async (t) => {
+  const { timingSafeEqual } = crypto;
+  const compareWith = (compare) => {
+    crypto.timingSafeEqual = compare;
+    syncBuiltinESMExports();
+  };
+  t.teardown(() => compareWith(timingSafeEqual));
+  const { url } = await start(t);
+  for (const when of ['at first', 'once the server remembers it']) {
+    compareWith(() => false);
+    t.match(await attempt(url, ALICE), WRONG, when);
+    compareWith(timingSafeEqual);
+    t.equal(await attempt(url, ALICE), 'shm');
+  }
+});
+
 t.test('names and passwords are Unicode, however an accent is spelt', async (t) => {
   const [user, password] = ['zoë', ' pässwörd: 密码 🔑 '];
   const { url } = await start(t, { [user.normalize('NFD')]: password });
@@ -73,6 +92,16 @@ t.test('names and passwords are Unicode, however an accent is spelt', async (t) 
     t.equal(await attempt(url, as(user.normalize(form), password.normalize(form))), 'shm', form);
   t.equal(await attempt(url.replace('//', '//zo%C3%AB@'), { auth: { password } }), 'shm');
   t.match(await attempt(url, as(user, password.trim())), WRONG);
+});
+
+t.test('and so are the names in the settings', { skip: needsRoot() }, async (t) => {
+  const [user, written] = ['zoë'.normalize('NFC'), 'zoë'.normalize('NFD')];
+  const passwordFile = passwordFileOf(t, { [user]: SECRET });
+  const auth = { passwordFile, users: { [written]: { uid: 61, gid: 61 } }, trusted: [written] };
+  const { url } = await startWith(t, { auth, access: { write: [written] } });
+  const client = await startClient(t, url, as(user, SECRET));
+  t.equal((await client.stat(await client.mkdtemp('d'))).uid, 61);
+  t.equal(await attempt(url, as(user, SECRET, { actAs: 'root' })), 'shm');
 });
 
 t.test('a change to the file counts at once', async (t) => {

@@ -96,8 +96,8 @@ export function collectWarnings(t) {
   return warnings;
 }
 
-/** Passes connections on to a server, and keeps all that goes either way. */
-export async function startTap(t, serverUrl, host = '127.0.0.1') {
+/** Passes connections on to a server, and keeps all that goes either way. `alter` may change it. */
+export async function startTap(t, serverUrl, host = '127.0.0.1', alter = () => {}) {
   const url = new URL(serverUrl);
   const target = { host: url.hostname, port: Number(url.port), noDelay: true };
   const [chunks, sockets] = [[], []];
@@ -109,7 +109,7 @@ export async function startTap(t, serverUrl, host = '127.0.0.1') {
     ]) {
       sockets.push(from);
       from.on('data', (data) => chunks.push(data)).on('error', () => to.destroy());
-      from.pipe(to);
+      from.on('data', alter).pipe(to);
     }
   });
   await once(tap.listen(0, host), 'listening');

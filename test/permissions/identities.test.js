@@ -253,12 +253,8 @@ await t.test("a user's changes happen once, and a dead user's are undone", { ski
     [() => file.append('once'), () => statSync(`${root}/drop/log`).size > 0],
   ];
   for (const [change, hasHappened] of changes) {
-    const link = proxy.links.at(-1);
-    link.mute('server');
-    const recovered = Promise.all([change(), once(alice, 'reconnect')]);
-    await until(() => link.dropped > 0 && hasHappened());
-    link.cut();
-    await recovered;
+    proxy.links.at(-1).cutWhen(hasHappened);
+    await Promise.all([change(), once(alice, 'reconnect')]);
   }
   t.strictSame(readdirSync(`${root}/drop`).sort(), ['log', 'moved']);
 

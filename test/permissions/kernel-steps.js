@@ -27,7 +27,11 @@ export const STEPS = {
   write: (files, { path }) => withFile(files, path, 'r+', (file) => file.write('w', 0)),
   ftruncate: (files, { path }) => withFile(files, path, 'r+', (file) => file.truncate(3)),
   fchmod: (files, { path, mode }) => withFile(files, path, 'r', (file) => file.chmod(mode)),
-  truncate: (files, { path }) => files.truncate(path, 2),
+  // Node's own opens the file to read too, which truncate(2) and a client do not need.
+  truncate: (files, { path }) =>
+    files === fs
+      ? withFile(fs, path, fs.constants.O_WRONLY, (file) => file.truncate(2))
+      : files.truncate(path, 2),
   mkdir: (files, { path, mode }) => files.mkdir(path, mode),
   rmdir: (files, { path }) => files.rmdir(path),
   unlink: (files, { path }) => files.unlink(path),

@@ -1,6 +1,5 @@
 // A root server gives each caller what the kernel gives a real process of that user, on a twin
 // directory. KERNEL_ROUNDS and KERNEL_SEED make a soak of it.
-import assert from 'node:assert/strict';
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
@@ -82,26 +81,32 @@ await t.test('callers fare as processes do', { skip: needsRoot() }, async (t) =>
   }
 
   const seen = new Set();
-  for (let round = 0; round < ROUNDS; round++) {
+  /** Only the first of a round, since the trees may have parted then. */
+  async function differenceIn(round) {
     const [reference, roots] = [`${twin}/${round}`, [`/directory/${round}`, `/memory/${round}`]];
     await fs.mkdir(reference);
     for (const root of roots) await clients.root.mkdir(root);
     for (const step of stepsOf(round)) {
-      const expected = await processes[step.user](reference, step);
-      const tree = step.user !== 'root' && expected === 'ok ' && (await treeOf(fs, reference));
-      if (step.user !== 'root') seen.add(`${step.name} ${expected.split(' ')[0]}`);
+      const outcome = await processes[step.user](reference, step);
+      const isTried = step.user !== 'root';
+      if (isTried) seen.add(`${step.name} ${outcome.split(' ')[0]}`);
+      const stateOf = async (files, root) =>
+        isTried && outcome === 'ok ' ? treeOf(files, root) : {};
+      const expected = { outcome, ...(await stateOf(fs, reference)) };
       for (const root of roots) {
-        const where = { root, ...step };
         const outcome = await take(clients[step.user], root, step);
-        assert.deepEqual({ ...where, outcome }, { ...where, outcome: expected });
-        if (!tree) continue;
-        assert.deepEqual(
-          { ...where, ...(await treeOf(clients.root, root)) },
-          { ...where, ...tree },
-        );
+        const found = { outcome, ...(await stateOf(clients.root, root)) };
+        const key = Object.keys({ ...expected, ...found }).find((at) => found[at] !== expected[at]);
+        if (key)
+          return `${root} ${JSON.stringify(step)}: ${key} is ${found[key]}, not ${expected[key]}`;
       }
     }
+    return undefined;
   }
+
+  const differences = [];
+  for (let round = 0; round < ROUNDS; round++) differences.push(await differenceIn(round));
+  t.strictSame(differences.filter(Boolean), []);
   const isRefused = (name) => seen.has(`${name} EACCES`) || seen.has(`${name} EPERM`);
   const oneSided = NAMES.filter((name) => !seen.has(`${name} ok`) || !isRefused(name));
   t.strictSame(oneSided, [], 'each step has been allowed, and refused');

@@ -36,7 +36,11 @@ export async function startProxy(t, url, { admitted = Infinity, ignores = false 
       },
       /** Passes on `count` more sendings of a side. The next is lost, and the connection with it. */
       cutAfter(side, count, onCut) {
-        trap = { from: side === 'server' ? far : near, count, onCut };
+        trap = { from: side === 'server' ? far : near, isDue: () => count-- === 0, onCut };
+      },
+      /** The first thing that the server sends once `isDue()` is lost, and the connection with it. */
+      cutWhen(isDue) {
+        trap = { from: far, isDue };
       },
     };
     for (const [from, to] of [
@@ -45,9 +49,9 @@ export async function startProxy(t, url, { admitted = Infinity, ignores = false 
     ]) {
       from.on('data', (data) => {
         lastSender = from;
-        if (trap?.from === from && trap.count-- === 0) {
+        if (trap?.from === from && trap.isDue()) {
           link.cut();
-          trap.onCut();
+          trap.onCut?.();
         } else if (muted.has(from)) link.dropped += data.length;
         else to.write(data);
       });

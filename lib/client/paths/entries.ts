@@ -44,7 +44,7 @@ class Entry {
 
   /** Fails with `code`, unless the way to the directory fails first. */
   async refuse(code: string): Promise<never> {
-    await this.directoryHandle();
+    await this.resolver.directoryAt(`${this.directory}/.`);
     throw new DafsError(code);
   }
 

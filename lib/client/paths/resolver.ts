@@ -6,10 +6,15 @@ import { type FileAttributes, fileAttributes } from '../../protocol/attributes.j
 import { ChainFlag } from '../../protocol/chaining.js';
 import { MAX_NAME_BYTES, MAX_PATH_BYTES } from '../../protocol/limits.js';
 import { type Procedure } from '../../protocol/procedure.js';
-import { FOR_FINDING, GETATTR_INLINE, NVERIFY } from '../../protocol/procedures/attributes.js';
+import {
+  ACCESS,
+  FOR_FINDING,
+  GETATTR_INLINE,
+  NVERIFY,
+} from '../../protocol/procedures/attributes.js';
 import { LOOKUP, READLINK_INLINE } from '../../protocol/procedures/files.js';
 import { errorOfStatus, Status } from '../../protocol/status.js';
-import { type FileHandle, ObjectType } from '../../protocol/types.js';
+import { Access, type FileHandle, ObjectType } from '../../protocol/types.js';
 import { MessageTooLong } from '../../protocol/wire.js';
 import { type Reply, type Step, step } from '../../transport/call.js';
 import { resultOf, type Session } from '../session/session.js';
@@ -170,7 +175,9 @@ export class Resolver {
       const dots = rest.findIndex(isDots);
       if (dots < 0 && isRefused) throw new DafsError('EISDIR');
       const names = done.concat(dots < 0 ? rest : rest.slice(0, dots));
-      const outcome = await (dots < 0 ? attempt(names) : this.enter(names, done)).catch(tooLong);
+      const outcome = await (
+        dots < 0 ? attempt(names) : this.enter(names, done, rest[dots] !== SLASH)
+      ).catch(tooLong);
       if (outcome instanceof LinkInPath) {
         links++;
         const { target } = await this.session.call(READLINK_INLINE, { file: outcome.file });
@@ -211,12 +218,23 @@ export class Resolver {
     return leadsOn ? new LinkInPath(found.result.file, names.length) : values;
   }
 
-  /** Checks that `names` lead to a directory. `known` does. */
-  private async enter(names: Names, known: Names): Promise<LinkInPath | undefined> {
+  /** Checks that `names` lead to a directory, as `known` does. To find '.' or '..' there `searches` it. */
+  private async enter(
+    names: Names,
+    known: Names,
+    searches: boolean,
+  ): Promise<LinkInPath | undefined> {
     if (names.length === known.length) return undefined;
-    const found = await this.describe(names, 'follow', FOR_FINDING);
-    if (found instanceof LinkInPath) return found;
-    if (found.type !== ObjectType.DIRECTORY) throw new DafsError('ENOTDIR');
+    const [found, described, allowed] = await this.session.chain(
+      this.lookUp(names),
+      step(GETATTR_INLINE, { file: '', wanted: FOR_FINDING }, ChainFlag.HANDLE),
+      step(ACCESS, { file: '', access: Access.LOOKUP }, ChainFlag.HANDLE),
+    );
+    if (!found.ok) return linkOrThrow(found);
+    const { type } = resultOf(described).attributes.values;
+    if (type === ObjectType.SYMLINK) return new LinkInPath(found.result.file, names.length);
+    if (type !== ObjectType.DIRECTORY) throw new DafsError('ENOTDIR');
+    if (searches && resultOf(allowed).access === 0) throw new DafsError('EACCES');
     return undefined;
   }
 }

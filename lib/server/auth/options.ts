@@ -120,6 +120,14 @@ function parseUser(caller: string, name: string, user: unknown): string | Accoun
   throw invalidValue(`The option '${at}' of ${titleOf(caller)} must be a name, or { uid, gid }`);
 }
 
+function parseUsers(caller: string, given: object): AuthSettings['users'] {
+  const users = Object.entries(given).map(
+    ([name, user]) => [name, parseUser(caller, name, user)] as const,
+  );
+  // As in the lists, a name also stands for its composed form, unless that has its own entry.
+  return new Map([...users.map(([name, user]) => [name.normalize(), user] as const), ...users]);
+}
+
 export function parseAuth(
   caller: string,
   options: unknown,
@@ -139,8 +147,6 @@ export function parseAuth(
     kerberos: kerberos
       ? parseOptions(caller, kerberosSchema, kerberos === true ? {} : kerberos, 'auth.kerberos.')
       : undefined,
-    users: new Map(
-      Object.entries(users as object).map(([name, user]) => [name, parseUser(caller, name, user)]),
-    ),
+    users: parseUsers(caller, users as object),
   };
 }

@@ -21,8 +21,15 @@ export function actsAsCallers(): boolean {
   return process.geteuid?.() === 0;
 }
 
+/** A password's user has composed accents, and an editor may have saved them apart. */
+function spellingsOf(name: string): string[] {
+  return [name, name.normalize()];
+}
+
 export function isListed(name: string, list: readonly string[]): boolean {
-  return list.some((each) => (each.startsWith('*') ? name.endsWith(each.slice(1)) : each === name));
+  return list
+    .flatMap(spellingsOf)
+    .some((each) => (each.startsWith('*') ? name.endsWith(each.slice(1)) : each === name));
 }
 
 /** One of the system's users, by name or by id. Undefined also where it would make no difference. */
