@@ -180,6 +180,15 @@ for (const [store, newExport] of Object.entries(STORES)) {
       t.equal(await codeOf(alice.readdir('names', { withStats: true })), 'EACCES');
     });
 
+    await t.test("'.' and '..' need search permission, but no place on a fence list", async (t) => {
+      await make('unsearched/', 0o744);
+      t.equal(await codeOf(alice.stat('unsearched/')), 'ok');
+      for (const path of ['unsearched/.', 'unsearched/..'])
+        t.equal(await codeOf(alice.stat(path)), 'EACCES', path);
+      await root.fence('unsearched', { allow: ['another'] });
+      t.equal(await codeOf(root.unfence('unsearched/.')), 'ok');
+    });
+
     await t.test('locks are listed only in directories that the caller may read', async (t) => {
       await make('locks/', 0o755);
       const modes = { open: 0o755, unread: 0o711, shut: 0o700 };

@@ -59,6 +59,12 @@ async function treeOf(files, root, path = '.', tree = {}) {
   return tree;
 }
 
+/** A client needs no right to read a directory for that. */
+async function opensDirectory(root, { name, path }) {
+  if (name !== 'readFile' && name !== 'fchmod') return false;
+  return (await fs.stat(`${root}/${path}`).catch(() => {}))?.isDirectory();
+}
+
 function startProcess(t, account) {
   const child = fork(PROGRAM, [JSON.stringify(account)], { env: plainEnvironment(), execArgv: [] });
   t.teardown(() => child.kill());
@@ -87,6 +93,7 @@ await t.test('callers fare as processes do', { skip: needsRoot() }, async (t) =>
     await fs.mkdir(reference);
     for (const root of roots) await clients.root.mkdir(root);
     for (const step of stepsOf(round)) {
+      if (await opensDirectory(reference, step)) continue;
       const outcome = await processes[step.user](reference, step);
       const isTried = step.user !== 'root';
       if (isTried) seen.add(`${step.name} ${outcome.split(' ')[0]}`);

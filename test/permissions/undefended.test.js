@@ -33,7 +33,7 @@ await t.test('a reader can hold up writers, and a lock binds only those who ask'
   await writer.writeFile('file', 'old');
   const [written, read] = [await writer.open('file', 'r+'), await reader.open('file')];
   await read.lock({ type: 'read' });
-  t.equal(await written.tryLock(), null);
+  t.equal(await codeOf(written.lock()), 'EAGAIN');
   await written.write('new', 0);
   await written.close();
   t.equal(await read.readFile('utf8'), 'new');

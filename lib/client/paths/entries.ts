@@ -42,9 +42,13 @@ class Entry {
     return type === ObjectType.DIRECTORY;
   }
 
+  async checkSearchable(): Promise<void> {
+    await this.resolver.directoryAt(`${this.directory}/.`);
+  }
+
   /** Fails with `code`, unless the way to the directory fails first. */
   async refuse(code: string): Promise<never> {
-    await this.resolver.directoryAt(`${this.directory}/.`);
+    await this.checkSearchable();
     throw new DafsError(code);
   }
 
@@ -133,7 +137,10 @@ export function rename({ resolver }: Link, oldPath: Path, newPath: Path): Promis
     const from = new Entry(resolver, oldPath);
     const source = await from.directoryHandle();
     const to = new Entry(resolver, newPath);
-    if (from.isSpecial || to.isSpecial) await to.refuse('EBUSY');
+    if (from.isSpecial || to.isSpecial) {
+      await from.checkSearchable();
+      await to.refuse('EBUSY');
+    }
     if (from.endsInSlash || to.endsInSlash) {
       await to.directoryHandle();
       if (!(await from.isDirectory())) {

@@ -234,7 +234,8 @@ export class Resolver {
     const { type } = resultOf(described).attributes.values;
     if (type === ObjectType.SYMLINK) return new LinkInPath(found.result.file, names.length);
     if (type !== ObjectType.DIRECTORY) throw new DafsError('ENOTDIR');
-    if (searches && resultOf(allowed).access === 0) throw new DafsError('EACCES');
+    // A fenced client gets no answer, and must still find its way to the list.
+    if (searches && allowed.ok && allowed.result.access === 0) throw new DafsError('EACCES');
     return undefined;
   }
 }

@@ -145,6 +145,7 @@ export class MemoryStore implements ExportedStore {
     if ((object.target?.length ?? 0) > MAX_PATH_BYTES) throw refusal('ENAMETOOLONG');
     refuseUnless(!object.target?.includes('\0'));
     const directory = this.roomFor(handle, name);
+    this.user.need(directory, W_OK);
     if (object.device && this.user.id !== 0) throw refusal('EPERM');
     const inode = this.inodes.create(object, this.user, directory);
     try {
@@ -198,8 +199,9 @@ export class MemoryStore implements ExportedStore {
   link(file: FileHandle, target: FileHandle, name: ByteString): ChangeInfo {
     const inode = this.inodes.get(file);
     const directory = this.roomFor(target, name);
-    if (inode.entries) throw refusal('EPERM');
     this.user.needToLink(inode);
+    this.user.need(directory, W_OK);
+    if (inode.entries) throw refusal('EPERM');
     if (inode.links === 0 && inode.lastNamed) throw refusal('ENOENT');
     return this.name(directory, name, inode);
   }
@@ -307,11 +309,10 @@ export class MemoryStore implements ExportedStore {
     );
   }
 
-  /** The directory, if an entry with this name may be made in it. */
+  /** The directory, if this name is free in it. */
   private roomFor(handle: FileHandle, name: ByteString): Inode {
     const directory = this.inodes.get(handle);
     if (this.child(directory, name)) throw refusal('EEXIST');
-    this.user.need(directory, W_OK);
     return directory;
   }
 
