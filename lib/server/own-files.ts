@@ -39,6 +39,11 @@ function stationsOf(path: string): string[] {
   return stations;
 }
 
+/** The first thing inside the export that `path` is, or passes through. */
+export function stationInside(realRoot: string, path: string): string | undefined {
+  return stationsOf(path).find((each) => each.startsWith(`${realRoot}/`));
+}
+
 /** Also refuses a path that only passes through an export, where a client could lead it elsewhere. */
 export function checkOutOfReach(
   what: string,
@@ -46,10 +51,9 @@ export function checkOutOfReach(
   realRoots: readonly string[],
   advice: string,
 ): void {
-  const stations = stationsOf(path);
-  checkOutside(what, stations.at(-1) as string, realRoots, advice);
+  checkOutside(what, stationsOf(path).at(-1) as string, realRoots, advice);
   for (const root of realRoots) {
-    const inside = stations.find((each) => each.startsWith(`${root}/`));
+    const inside = stationInside(root, path);
     if (inside === undefined) continue;
     throw invalidValue(
       `${what} '${printable(path)}' is reached through '${printable(inside)}', inside the export ` +

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import t from 'tap';
 
 import { configure } from '../../dist/cli/serve/flags.js';
-import { CLI, needsRoot } from '../support/environment.js';
+import { CLI, needsRoot, PROJECT } from '../support/environment.js';
 import { run, spawnServer, startClient, temporaryDirectory } from '../support/fixtures.js';
 import { entry, makeCertificate, NEEDS_OPENSSL, savedForms } from './secrets.js';
 import { dafs, serveWith } from './setting.js';
@@ -162,12 +162,15 @@ t.test('a wrong value is named, and shown unless it may be a secret', async (t) 
 t.test('flags override the file', async (t) => {
   const auth = { passwordFile: 'p', kerberos: false, trusted: ['b'] };
   const file = { exports: { a: { root: 'a', readOnly: false, rootSquash: true } }, port: 1, auth };
-  t.strictSame(await optionsOf(file, { port: 0, lease: 500, passwordFile: 'q', keytab: 'k' }, 'd'), {
-    root: 'd',
-    port: 0,
-    leaseMs: 500,
-    auth: { passwordFile: 'q', kerberos: { keytab: 'k' }, trusted: ['b'] },
-  });
+  t.strictSame(
+    await optionsOf(file, { port: 0, lease: 500, passwordFile: 'q', keytab: 'k' }, 'd'),
+    {
+      root: 'd',
+      port: 0,
+      leaseMs: 500,
+      auth: { passwordFile: 'q', kerberos: { keytab: 'k' }, trusted: ['b'] },
+    },
+  );
   t.match(await optionsOf(file, { readOnly: true, rootSquash: false, auth: 'none' }), {
     exports: { a: { readOnly: true, rootSquash: false } },
     auth: 'none',
@@ -201,7 +204,12 @@ t.test('dafs serve --config, with no default of a flag in its way', NEEDS_OPENSS
   t.match(url, /^dafs\+tls:\/\/127\.0\.0\.2:/);
   const client = await startClient(t, url, {
     auth: { user: 'root', password: 'hunter2' },
-    tls: { ca: text(own.cert), cert: text(other.cert), key: text(other.key), servername: '127.0.0.1' },
+    tls: {
+      ca: text(own.cert),
+      cert: text(other.cert),
+      key: text(other.key),
+      servername: '127.0.0.1',
+    },
   });
   await client.writeFile('file', 'data');
   t.equal(text(at('data/file')), 'data');
@@ -210,6 +218,26 @@ t.test('dafs serve --config, with no default of a flag in its way', NEEDS_OPENSS
   t.match((await configured(inside)).warnings, [/configuration file lies inside the export/]);
   const tls = { cert: 'own.pem', key: 'own.key' };
   await t.rejects(configured({ ...inside, tls }), /TLS key lies inside the export/);
+
+  fs.symlinkSync('..', at('data/up'));
+  const through = (more, options) =>
+    configured({ ...inside, root: 'data', tls: { ...tls, ...more }, ...options });
+  await t.rejects(through({ key: 'data/up/own.key' }), /TLS key lies inside the export/);
+  const ca = ['own.pem', 'data/up/other.pem'];
+  t.strictSame((await through({ ca })).warnings, [
+    `'${at(ca[1])}' says who gets in, and lies inside a writable export; move it out`,
+  ]);
+  t.strictSame((await through({ ca }, { readOnly: true })).warnings, []);
+});
+
+t.test('the sample in docs/cli.md is a sound file', async (t) => {
+  const [, sample] = /```jsonc\n(.*?)```/s.exec(text(`${PROJECT}docs/cli.md`));
+  for (const name of ['cert', 'key']) fs.writeFileSync(at(`${name}.pem`), `-----BEGIN ${name}`);
+  t.has(await optionsOf(sample), {
+    exports: { scratch: { memory: { maxBytes: 2 ** 31 } } },
+    auth: { passwordFile: at('passwords') },
+    tls: { cert: '-----BEGIN cert', key: '-----BEGIN key' },
+  });
 });
 
 t.test('an error is one line and status 2, and nothing has started', async (t) => {

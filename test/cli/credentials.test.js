@@ -60,7 +60,10 @@ t.test('a flag comes before its variable, and each is for its kind of URL', asyn
     const auth = await authOf('dafs://a@h', {}, { ...all, DAFS_ALLOW_CLEARTEXT: value });
     t.equal(auth.allowCleartext, expected, value);
   }
-  await t.rejects(login('dafs://h', {}, { DAFS_KERBEROS: 'maybe' }), /DAFS_KERBEROS must be 1 or 0/);
+  await t.rejects(
+    login('dafs://h', {}, { DAFS_KERBEROS: 'maybe' }),
+    /DAFS_KERBEROS must be 1 or 0/,
+  );
 
   const absent = { DAFS_TLS_CA: 'absent' };
   t.equal((await login('dafs://h', {}, absent)).tls, undefined);
@@ -78,7 +81,10 @@ t.test('each user of a server has its own connection, and its own rights', async
   const targets = [as('ann', 'by-ann'), `${url}/by-nobody`, as('cy', 'by-cy')];
   const { status, stderr } = await unattended(['mkdir', ...targets], { env });
   t.equal(status, 1);
-  t.match(stderr, /^dafs: \S+by-nobody: .*\ndafs: \S+by-cy: cannot connect: .*password is wrong\n$/);
+  t.match(
+    stderr,
+    /^dafs: \S+by-nobody: .*\ndafs: \S+by-cy: cannot connect: .*password is wrong\n$/,
+  );
   t.same(
     files.list().filter((name) => name.startsWith('by-')),
     ['by-ann'],
@@ -142,17 +148,27 @@ t.test('a password in a URL is refused, and no command prints it', async (t) => 
   t.match(await unattended(echo, { env }), { status: 0, stdout: 'db://ann:pw@host\n' });
 });
 
-t.test('what may be a password, or a port and a path, is shown only once a server answers', async (t) => {
-  // To the resolver this is 127.0.0.1, and to the eye it could be a user's name.
-  const doubtful = ({ url }, path) => `${url.replace('127.0.0.1', '127.1')}/${path}`;
-  const gone = await startServer(t, { memory: true });
-  await gone.server.close();
-  const urls = [doubtful(gone, 'hunter@host/f'), doubtful({ url }, 'a@b'), doubtful({ url }, 'c@d')];
-  const { stdout, stderr } = await unattended(['cat', ...urls]);
-  t.equal(stdout, 'at');
-  t.match(stderr, /^dafs: dafs:\/\/…@host\/f: cannot connect: .*has a password.*\n.*\/c@d: no such/);
-  t.match(await unattended([urls[0]]), { stderr: /unknown command 'dafs:\/\/…@host\/f'/ });
-});
+t.test(
+  'what may be a password, or a port and a path, is shown only once a server answers',
+  async (t) => {
+    // To the resolver this is 127.0.0.1, and to the eye it could be a user's name.
+    const doubtful = ({ url }, path) => `${url.replace('127.0.0.1', '127.1')}/${path}`;
+    const gone = await startServer(t, { memory: true });
+    await gone.server.close();
+    const urls = [
+      doubtful(gone, 'hunter@host/f'),
+      doubtful({ url }, 'a@b'),
+      doubtful({ url }, 'c@d'),
+    ];
+    const { stdout, stderr } = await unattended(['cat', ...urls]);
+    t.equal(stdout, 'at');
+    t.match(
+      stderr,
+      /^dafs: dafs:\/\/…@host\/f: cannot connect: .*has a password.*\n.*\/c@d: no such/,
+    );
+    t.match(await unattended([urls[0]]), { stderr: /unknown command 'dafs:\/\/…@host\/f'/ });
+  },
+);
 
 t.test('dafs+tls://, with the flags of both sides', NEEDS_OPENSSL, async (t) => {
   const [server, client] = ['server', 'client'].map((name) => makeCertificate(home, name));

@@ -90,7 +90,9 @@ t.test('a password is refused and never shown, whatever is in it', async (t) => 
       parseUrl(`${scheme}${user}:${password.join('')}@${end}`);
       return false;
     } catch (error) {
-      return error.code === 'ERR_INVALID_URL' && !/77|zq/.test(error.message + inspect({ ...error }));
+      return (
+        error.code === 'ERR_INVALID_URL' && !/77|zq/.test(error.message + inspect({ ...error }))
+      );
     }
   };
   const users = fc.constantFrom('ann', 'ann@REALM', '');

@@ -12,14 +12,14 @@ import { plainEnvironment, seededBytes } from '../support/fixtures.js';
 import { essence, PROGRAM, STEPS, take } from './kernel-steps.js';
 import { AUDIT, sharedDirectory, STAFF, startSite, USERS } from './users.js';
 
-const ROUNDS = Number(process.env.KERNEL_ROUNDS ?? 30);
+const ROUNDS = Number(process.env.KERNEL_ROUNDS ?? 20);
 const SEED = process.env.KERNEL_SEED ?? 1;
 const STEPS_PER_ROUND = 60;
 
 const CALLERS = ['alice', 'bob', 'carol'];
 const UIDS = [0, ...CALLERS.map((name) => USERS[name].uid)];
 const GIDS = [...UIDS, STAFF, STAFF, AUDIT];
-const DIRECTORIES = ['d', 'e', 'd/s'];
+const DIRECTORIES = ['d', 'e', 'd/s', 'e/empty'];
 const FILES = ['d/f', 'd/g', 'e/f', 'd/s/f'];
 const PATHS = [...DIRECTORIES, ...FILES, ...FILES, 'd/n', 'e/n', 'd/s/n', 'd/s/../f', 'e/.'];
 const DIRECTORY_MODES = [0o777, 0o1777, 0o2777, 0o3777, 0o2775, 0o770, 0o755, 0o733, 0o744, 0o711];

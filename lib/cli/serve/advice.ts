@@ -5,17 +5,18 @@ import { type Account } from '../../auth/account.js';
 import { invalidValue, printable } from '../../base/errors.js';
 import { actsAsCallers } from '../../server/auth/principal.js';
 import { type ExportSettings, type ServerSettings } from '../../server/options.js';
+import { stationInside } from '../../server/own-files.js';
 
 const ENTER = 0o1;
 const WRITE = 0o2;
 
 type Directory = ExportSettings & { root: string; real: string; stats: Stats };
 
-function realPathOf(path: string | undefined): string | undefined {
+function realPathOf(path: string): string | undefined {
   try {
-    return path && realpathSync.native(path);
+    return realpathSync.native(path);
   } catch {
-    return undefined; // a pipe, or else a fault that serve() reports
+    return undefined; // a fault that serve() reports
   }
 }
 
@@ -58,13 +59,14 @@ function anonymousAdvice(directory: Directory, admitsAnyone: boolean): string | 
 /** Gives warnings. Throws if clients could fetch the TLS key, as serve() does for its own secrets. */
 export function inspectExports(
   settings: ServerSettings,
-  files: { config: string | undefined; tlsKey: string | undefined },
+  files: { config: string | undefined; tlsKey: string | undefined; authorities: string[] },
 ): string[] {
   const { auth } = settings;
   if (auth === undefined) return []; // only the owner of all these gets in
   const directories = directoriesOf(settings);
-  const exportWith = (path: string | undefined): Directory | undefined =>
-    directories.find(({ real }) => realPathOf(path)?.startsWith(`${real}/`));
+  const exportWith = (path: string | undefined, among = directories): Directory | undefined =>
+    among.find(({ real }) => path !== undefined && stationInside(real, path) !== undefined);
+  const writable = directories.filter(({ readOnly }) => !readOnly);
   const [withKey, withConfig] = [exportWith(files.tlsKey), exportWith(files.config)];
   if (withKey) {
     throw invalidValue(
@@ -74,6 +76,9 @@ export function inspectExports(
   return [
     withConfig &&
       `the configuration file lies inside the export '${withConfig.root}', within reach of clients; move it out`,
+    ...files.authorities
+      .filter((path) => exportWith(path, writable))
+      .map((path) => `'${path}' says who gets in, and lies inside a writable export; move it out`),
     ...(actsAsCallers() ? directories.map((each) => anonymousAdvice(each, auth === 'none')) : []),
   ].filter((warning) => warning !== undefined);
 }

@@ -126,7 +126,13 @@ export async function configure(
   };
   parseServeOptions(asWritten(file, merged), title);
   const options: ServeOptions = withPolicy(merged, flags);
-  const tlsKey = flags.tlsKey ?? (objectOf(file.tls).key as string | undefined);
-  const warnings = inspectExports(parseServeOptions(options, title), { config, tlsKey });
+  const { key, ca = [], crl = [] } = objectOf(file.tls);
+  const tlsKey = flags.tlsKey ?? (key as string | undefined);
+  const authorities = [flags.tlsCa ?? ca, crl].flat() as string[];
+  const warnings = inspectExports(parseServeOptions(options, title), {
+    config,
+    tlsKey,
+    authorities,
+  });
   return { options, warnings };
 }
