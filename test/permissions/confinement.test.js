@@ -106,13 +106,14 @@ await t.test('a handle stays behind when its directory leaves', async (t) => {
   fs.mkdirSync(`${root}/d`);
   fs.writeFileSync(`${root}/d/file`, SECRET);
   const [directory, file] = [await client.lookUp('d'), await client.lookUp('d', 'file')];
-  const { LIST_LOCKS: _, ...requests } = {
+  const requests = {
     ...allOf(requestsOn(client, file)),
     ...allOf(requestsIn(client, directory, 'file', other)),
     LOOKUPP: ['LOOKUPP', { file: directory }],
     'a link to it': ['LINK', { source: file, file: client.root, name: 'back' }],
     'RECALL_HANDLE through the link': ['RECALL_HANDLE', { file, path: ['d', 'file'] }],
   };
+  delete requests.LIST_LOCKS; // which goes by the server's records, and does not touch the file
   fs.renameSync(`${root}/d`, `${parent}/d`);
   t.strictSame(await exceptions(client, requests, 'STALE'), {});
   fs.symlinkSync(`${parent}/d`, `${root}/d`);

@@ -91,7 +91,11 @@ async function replace({ real, stats }: Locked, text: string): Promise<void> {
     throw error;
   }
   const directory = await open(dirname(real), 'r').catch(ignoring('EACCES'));
-  await directory?.sync().finally(() => directory.close());
+  try {
+    await directory?.sync();
+  } finally {
+    await directory?.close();
+  }
 }
 
 /** Gives the user this hash, or with none removes it. Tells whether the user was there. */

@@ -60,8 +60,8 @@ async function writeGroup(
   size: number,
 ): Promise<void> {
   // What a user appends must not keep set-id bits or pass a quota because root came first.
-  const humblest = group.find(({ writer }) => writer.file.isUnprivileged) ?? (group[0] as Append);
-  const { file, handle, verifier } = humblest.writer;
+  const humblest = group.find(({ writer }) => writer.file.isUnprivileged) ?? group[0];
+  const { file, handle, verifier } = (humblest as Append).writer;
   const state = all.of(handle);
   let position: number;
   try {
