@@ -25,9 +25,9 @@ let isWatching = false;
 function admitOnly(clientId) {
   const { join } = Clients.prototype;
   const admitted = new Promise((resolve) => (admitAll = resolve));
-  Clients.prototype.join = async function (session, introduction) {
+  Clients.prototype.join = async function (session, introduction, ...rest) {
     if (!nameOf(introduction.key).startsWith(clientId)) await admitted;
-    return join.call(this, session, introduction);
+    return join.call(this, session, introduction, ...rest);
   };
 }
 
