@@ -21,7 +21,9 @@ const UIDS = [0, ...CALLERS.map((name) => USERS[name].uid)];
 const GIDS = [...UIDS, STAFF, STAFF, AUDIT];
 const DIRECTORIES = ['d', 'e', 'd/s', 'e/empty'];
 const FILES = ['d/f', 'd/g', 'e/f', 'd/s/f'];
-const PATHS = [...DIRECTORIES, ...FILES, ...FILES, 'd/n', 'e/n', 'd/s/n', 'd/s/../f', 'e/.'];
+const LINK = 'e/l';
+const OTHERS = [LINK, LINK, 'd/n', 'e/n', 'd/s/n', 'd/s/../f', 'e/.'];
+const PATHS = [...DIRECTORIES, ...FILES, ...FILES, ...OTHERS];
 const DIRECTORY_MODES = [0o777, 0o1777, 0o2777, 0o3777, 0o2775, 0o770, 0o755, 0o733, 0o744, 0o711];
 const FILE_MODES = [0o666, 0o644, 0o660, 0o602, 0o066, 0o444, 0o4777, 0o2777, 0o2766, 0o6775];
 
@@ -44,6 +46,7 @@ function* stepsOf(round) {
     yield { user: 'root', name: 'chown', path, uid: pick(UIDS), gid: pick(GIDS) };
     yield { user: 'root', name: 'chmod', path, mode: modeOf(path) };
   }
+  if (NAMES.includes('symlink')) yield { user: 'root', name: 'symlink', path: LINK };
   for (let count = 0; count < STEPS_PER_ROUND; count++) {
     const [user, name, path, other] = [CALLERS, NAMES, PATHS, PATHS].map(pick);
     const ids = { uid: pick([USERS[user].uid, ...UIDS]), gid: pick(GIDS) };
