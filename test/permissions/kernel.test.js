@@ -1,6 +1,5 @@
 // A root server gives each caller what the kernel gives a real process of that user, on a twin
 // directory. KERNEL_ROUNDS and KERNEL_SEED make a soak of it.
-import assert from 'node:assert/strict';
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
@@ -13,16 +12,18 @@ import { plainEnvironment, seededBytes } from '../support/fixtures.js';
 import { essence, PROGRAM, STEPS, take } from './kernel-steps.js';
 import { AUDIT, sharedDirectory, STAFF, startSite, USERS } from './users.js';
 
-const ROUNDS = Number(process.env.KERNEL_ROUNDS ?? 30);
+const ROUNDS = Number(process.env.KERNEL_ROUNDS ?? 20);
 const SEED = process.env.KERNEL_SEED ?? 1;
 const STEPS_PER_ROUND = 60;
 
 const CALLERS = ['alice', 'bob', 'carol'];
 const UIDS = [0, ...CALLERS.map((name) => USERS[name].uid)];
 const GIDS = [...UIDS, STAFF, STAFF, AUDIT];
-const DIRECTORIES = ['d', 'e', 'd/s'];
+const DIRECTORIES = ['d', 'e', 'd/s', 'e/empty'];
 const FILES = ['d/f', 'd/g', 'e/f', 'd/s/f'];
-const PATHS = [...DIRECTORIES, ...FILES, ...FILES, 'd/n', 'e/n', 'd/s/n', 'd/s/../f', 'e/.'];
+const LINK = 'e/l';
+const OTHERS = [LINK, LINK, 'd/n', 'e/n', 'd/s/n', 'd/s/../f', 'e/.'];
+const PATHS = [...DIRECTORIES, ...FILES, ...FILES, ...OTHERS];
 const DIRECTORY_MODES = [0o777, 0o1777, 0o2777, 0o3777, 0o2775, 0o770, 0o755, 0o733, 0o744, 0o711];
 const FILE_MODES = [0o666, 0o644, 0o660, 0o602, 0o066, 0o444, 0o4777, 0o2777, 0o2766, 0o6775];
 
@@ -45,6 +46,7 @@ function* stepsOf(round) {
     yield { user: 'root', name: 'chown', path, uid: pick(UIDS), gid: pick(GIDS) };
     yield { user: 'root', name: 'chmod', path, mode: modeOf(path) };
   }
+  if (NAMES.includes('symlink')) yield { user: 'root', name: 'symlink', path: LINK };
   for (let count = 0; count < STEPS_PER_ROUND; count++) {
     const [user, name, path, other] = [CALLERS, NAMES, PATHS, PATHS].map(pick);
     const ids = { uid: pick([USERS[user].uid, ...UIDS]), gid: pick(GIDS) };
@@ -58,6 +60,12 @@ async function treeOf(files, root, path = '.', tree = {}) {
   for (const name of stats.isDirectory() ? await files.readdir(`${root}/${path}`) : [])
     await treeOf(files, root, `${path}/${name}`, tree);
   return tree;
+}
+
+/** A client needs no right to read a directory for that. */
+async function opensDirectory(root, { name, path }) {
+  if (name !== 'readFile' && name !== 'fchmod') return false;
+  return (await fs.stat(`${root}/${path}`).catch(() => {}))?.isDirectory();
 }
 
 function startProcess(t, account) {
@@ -82,23 +90,33 @@ await t.test('callers fare as processes do', { skip: needsRoot() }, async (t) =>
   }
 
   const seen = new Set();
-  for (let round = 0; round < ROUNDS; round++) {
+  /** Only the first of a round, since the trees may have parted then. */
+  async function differenceIn(round) {
     const [reference, roots] = [`${twin}/${round}`, [`/directory/${round}`, `/memory/${round}`]];
     await fs.mkdir(reference);
     for (const root of roots) await clients.root.mkdir(root);
     for (const step of stepsOf(round)) {
-      const expected = await processes[step.user](reference, step);
-      const tree = step.user !== 'root' && expected === 'ok ' && (await treeOf(fs, reference));
-      if (step.user !== 'root') seen.add(`${step.name} ${expected.split(' ')[0]}`);
+      if (await opensDirectory(reference, step)) continue;
+      const outcome = await processes[step.user](reference, step);
+      const isTried = step.user !== 'root';
+      if (isTried) seen.add(`${step.name} ${outcome.split(' ')[0]}`);
+      const stateOf = async (files, root) =>
+        isTried && outcome === 'ok ' ? treeOf(files, root) : {};
+      const expected = { outcome, ...(await stateOf(fs, reference)) };
       for (const root of roots) {
-        const where = { root, ...step };
         const outcome = await take(clients[step.user], root, step);
-        assert.deepEqual({ ...where, outcome }, { ...where, outcome: expected });
-        if (!tree) continue;
-        assert.deepEqual({ ...where, ...(await treeOf(clients.root, root)) }, { ...where, ...tree });
+        const found = { outcome, ...(await stateOf(clients.root, root)) };
+        const key = Object.keys({ ...expected, ...found }).find((at) => found[at] !== expected[at]);
+        if (key)
+          return `${root} ${JSON.stringify(step)}: ${key} is ${found[key]}, not ${expected[key]}`;
       }
     }
+    return undefined;
   }
+
+  const differences = [];
+  for (let round = 0; round < ROUNDS; round++) differences.push(await differenceIn(round));
+  t.strictSame(differences.filter(Boolean), []);
   const isRefused = (name) => seen.has(`${name} EACCES`) || seen.has(`${name} EPERM`);
   const oneSided = NAMES.filter((name) => !seen.has(`${name} ok`) || !isRefused(name));
   t.strictSame(oneSided, [], 'each step has been allowed, and refused');

@@ -41,6 +41,10 @@ function isWithin(inode: Inode, ancestor: Inode | undefined): boolean {
   return false;
 }
 
+function checkEmpty(inode: Inode | undefined): void {
+  refuseUnless((inode?.entries?.size ?? 0) === 0, Status.NOTEMPTY);
+}
+
 /** Files that exist only in this process, and go with it. They behave as those of Linux do. */
 export class MemoryStore implements ExportedStore {
   private constructor(
@@ -141,6 +145,7 @@ export class MemoryStore implements ExportedStore {
     if ((object.target?.length ?? 0) > MAX_PATH_BYTES) throw refusal('ENAMETOOLONG');
     refuseUnless(!object.target?.includes('\0'));
     const directory = this.roomFor(handle, name);
+    this.user.need(directory, W_OK);
     if (object.device && this.user.id !== 0) throw refusal('EPERM');
     const inode = this.inodes.create(object, this.user, directory);
     try {
@@ -155,6 +160,7 @@ export class MemoryStore implements ExportedStore {
     const inode = this.child(directory, name);
     if (!inode) throw refusal('ENOENT');
     this.checkRemoval(directory, inode, removal);
+    checkEmpty(inode);
     return changing(directory, () => {
       this.inodes.detach(directory, name, inode);
     });
@@ -177,9 +183,10 @@ export class MemoryStore implements ExportedStore {
     if (replaced !== inode) {
       this.user.needToRemove(from, inode);
       this.user.need(to, W_OK);
-      if (inode.entries && from !== to) this.user.need(inode, W_OK);
       if (replaced)
         this.checkRemoval(to, replaced, inode.entries ? 'onlyDirectory' : 'noDirectory');
+      if (inode.entries && from !== to) this.user.need(inode, W_OK);
+      checkEmpty(replaced);
       this.name(to, name, inode);
       this.inodes.detach(from, oldName, inode);
     }
@@ -192,8 +199,9 @@ export class MemoryStore implements ExportedStore {
   link(file: FileHandle, target: FileHandle, name: ByteString): ChangeInfo {
     const inode = this.inodes.get(file);
     const directory = this.roomFor(target, name);
-    if (inode.entries) throw refusal('EPERM');
     this.user.needToLink(inode);
+    this.user.need(directory, W_OK);
+    if (inode.entries) throw refusal('EPERM');
     if (inode.links === 0 && inode.lastNamed) throw refusal('ENOENT');
     return this.name(directory, name, inode);
   }
@@ -301,11 +309,10 @@ export class MemoryStore implements ExportedStore {
     );
   }
 
-  /** The directory, if an entry with this name may be made in it. */
+  /** The directory, if this name is free in it. */
   private roomFor(handle: FileHandle, name: ByteString): Inode {
     const directory = this.inodes.get(handle);
     if (this.child(directory, name)) throw refusal('EEXIST');
-    this.user.need(directory, W_OK);
     return directory;
   }
 
@@ -313,7 +320,6 @@ export class MemoryStore implements ExportedStore {
     this.user.needToRemove(directory, inode);
     if (removal === (inode.entries ? 'noDirectory' : 'onlyDirectory'))
       throw refusal(inode.entries ? 'EISDIR' : 'ENOTDIR');
-    refuseUnless((inode.entries?.size ?? 0) === 0, Status.NOTEMPTY);
   }
 
   private name(directory: Inode, name: ByteString, inode: Inode): ChangeInfo {
@@ -334,7 +340,13 @@ export class MemoryStore implements ExportedStore {
       return Promise.resolve();
     };
     return new MemoryFile(
-      { handle: inode.handle, verifier: this.verifier, isUnprivileged: this.user.id !== 0, onChange, onClose },
+      {
+        handle: inode.handle,
+        verifier: this.verifier,
+        isUnprivileged: this.user.id !== 0,
+        onChange,
+        onClose,
+      },
       inode.data,
     );
   }
