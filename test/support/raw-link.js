@@ -1,4 +1,4 @@
-// The TCP framing of docs/protocol.md, with registered memory for the peer to read and write.
+// The TCP framing of docs/transports.md, with registered memory for the peer to read and write.
 import { layout } from './raw-codec.js';
 
 export const Frame = { HELLO: 1, MESSAGE: 2, WRITE: 3, READ_REQUEST: 4, READ_RESPONSE: 5 };

@@ -12,7 +12,7 @@ enum class FrameKind : uint8_t {
   kReadResponse = 5,  // the bytes of the oldest unanswered request follow
 };
 
-// 16 bytes, little-endian. docs/protocol.md describes the framing.
+// 16 bytes, little-endian. docs/transports.md describes the framing.
 struct FrameHeader {
   uint32_t kindAndLength = 0;
   uint32_t key = 0;
