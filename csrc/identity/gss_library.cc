@@ -40,11 +40,11 @@ Library load() {
   return loaded;
 }
 
-std::string describe(Status status, int kind) {
+std::string describe(Status code, int kind) {
   Status minor = 0;
   uint32_t more = 0;
   Buffer text;
-  library().displayStatus(&minor, status, kind, &kKerberos, &more, &text);
+  library().displayStatus(&minor, code, kind, &kKerberos, &more, &text);
   return take(text);
 }
 

@@ -8,7 +8,7 @@ namespace dafs {
 
 KerberosExchange::~KerberosExchange() {
   if (service_ == nullptr) return;  // the library may not even be there
-  const gss::Library& calls = gss::library();
+  const gss::Library& calls = *calls_;
   gss::Status minor = 0;
   if (context_ != nullptr) calls.deleteContext(&minor, &context_, nullptr);
   if (credential_ != nullptr) calls.releaseCredential(&minor, &credential_);
@@ -21,8 +21,8 @@ void KerberosExchange::prepare() {
   gss::Status minor = 0;
   if (service_ == nullptr) {
     const gss::Buffer name{party_.service.size(), party_.service.data()};
-    const gss::Status major =
-        gss::library().importName(&minor, &name, &gss::kServiceAtHost, &service_);
+    calls_ = &gss::library();
+    const gss::Status major = calls_->importName(&minor, &name, &gss::kServiceAtHost, &service_);
     gss::checkStatus(major, minor);
   }
   std::vector<gss::Setting> settings;

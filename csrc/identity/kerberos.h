@@ -39,6 +39,7 @@ class KerberosExchange : Pinned {
   Step accept(const gss::Buffer& input);
 
   Party party_;
+  const gss::Library* calls_ = nullptr;  // set before service_
   gss::Handle service_ = nullptr;
   gss::Handle credential_ = nullptr;
   gss::Handle context_ = nullptr;

@@ -139,9 +139,7 @@ await t.test('a client that writes junk into its rings', async (t) => {
     const session = await sessionOn(connection);
     // The server's position in the first ring is its own, so the records from there on are junk.
     const position = Buffer.alloc(4);
-    position.writeUint32LE(
-      seed % 3 === 0 ? seededBytes(4, seed).readUint32LE() : 64 * (8 + seed),
-    );
+    position.writeUint32LE(seed % 3 === 0 ? seededBytes(4, seed).readUint32LE() : 64 * (8 + seed));
     writeSync(memory, seededBytes(65536, seed), 0, 65536, start + 512);
     writeSync(memory, position, 0, 4, start);
     writeSync(socket, DOORBELL);

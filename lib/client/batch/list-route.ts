@@ -1,5 +1,4 @@
 import { HEADER_BYTES } from '../../protocol/header.js';
-import { MAX_TRANSFER_BYTES } from '../../protocol/types.js';
 import { type Route, type Transfer } from '../io/transfer.js';
 import { type Link } from '../link.js';
 import { checkUsable } from '../memory/buffer-checks.js';

@@ -1,6 +1,5 @@
 import { DafsError } from '../../base/errors.js';
 import { type Tally } from '../../base/tally.js';
-import { MAX_TRANSFER_BYTES } from '../../protocol/types.js';
 import { checkUsable } from '../memory/buffer-checks.js';
 import { type Link } from '../link.js';
 import { type OpenFile } from '../open-file.js';
