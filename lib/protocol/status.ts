@@ -45,7 +45,11 @@ const TABLE = {
   NEEDS_CERTIFICATE: [1008, 'EAUTH', 'the server wants a client certificate that it trusts'],
   SESSION_LIMIT: [1009, 'ENOBUFS', beyond('sessions', 'sessions or limits.sessionsPerUser')],
   OPEN_LIMIT: [1010, 'EMFILE', beyond('open files', 'opens or limits.opensPerUser')],
-  LOCK_LIMIT: [1011, 'ENOLCK', beyond('locks', 'locks or limits.locksPerUser')],
+  LOCK_LIMIT: [
+    1011,
+    'ENOLCK',
+    beyond('locks', 'locks, limits.locksPerUser or limits.durableLocksPerFile'),
+  ],
   DEPTH_LIMIT: [1012, 'ENAMETOOLONG', beyond('directories in one path', 'pathDepth')],
   CREDENTIAL_LIMIT: [1013, 'ENOBUFS', beyond('credentials', 'credentials')],
 

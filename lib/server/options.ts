@@ -165,6 +165,7 @@ function parseExport(
   }
   const at = `exports.${printable(name)}.`;
   const whole = typeof options === 'string' ? { root: options } : options;
+  checkPlaces(caller, whole, at);
   const own = parseOptions(caller, exportSchema, whole, at);
   const { root, memory } = own;
   checkJustOne(`The export ${inspect(name)} of ${titleOf(caller)}`, { root, memory });
@@ -196,12 +197,23 @@ const HOMES = new Map<string, string>(
   }).flatMap(([home, keys]) => keys.map((key) => [key, `${home}.${key}`] as const)),
 );
 
-function checkPlaces(caller: string, options: unknown): void {
+function checkPlaces(caller: string, options: unknown, at = ''): void {
   for (const key of isObject(options) ? Object.keys(options) : []) {
     const home = HOMES.get(key);
-    if (home)
-      throw invalidValue(`${titleOf(caller)} has no option '${key}'. Did you mean '${home}'?`);
+    if (home && (at === '' || /^(access|memory)\./.test(home)))
+      throw invalidValue(`${titleOf(caller)} has no option '${at}${key}'. Did you mean '${home}'?`);
   }
+}
+
+/** Without a way in that gives names, a list of them would admit nobody. */
+function checkNamesCanMatch(caller: string, exports: ServerSettings['exports']): void {
+  const name = (exports instanceof Map ? [...exports.values()] : [exports])
+    .flatMap(({ access }) => Object.values(access ?? {}).flat())
+    .find((each) => !/^(\*|anonymous|uid:\d+)$/.test(each));
+  if (name === undefined) return;
+  throw invalidValue(
+    `The option 'access' of ${titleOf(caller)} names '${printable(name)}', and needs an 'auth' by which users have names`,
+  );
 }
 
 /** Errors blame `caller`, which may also be a file. */
@@ -210,13 +222,15 @@ export function parseServeOptions(options: ServeOptions, caller = 'serve'): Serv
   const given = parseOptions(caller, schema, options);
   const { host, port, socketPath, stateDir, leaseMs } = given;
   const tls = given.tls ? parseTls(caller, given.tls) : undefined;
+  const exports = parseExports(caller, given);
+  if (!isObject(given.auth)) checkNamesCanMatch(caller, exports);
   return {
     host: host.replace(/^\[(.*)\]$/, '$1'),
     port,
     socketPath,
     stateDir,
     leaseMs,
-    exports: parseExports(caller, given),
+    exports,
     auth: isObject(given.auth)
       ? parseAuth(caller, given.auth, tls)
       : given.auth === 'none'

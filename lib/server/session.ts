@@ -82,7 +82,6 @@ export class Session implements ConnectionHandler {
   private byteOrderKnown = false;
   private accepting = true;
   private isAttached = false;
-  private isCounted = false;
   private endHandshake: (() => void) | undefined;
   private readonly onEnd = new Set<(refusal: Refusal) => void>();
   private noteClosed!: () => void;
@@ -115,8 +114,6 @@ export class Session implements ConnectionHandler {
   attach(principal: Principal, client: KnownClient, responses: Responses): void {
     this.principal = principal;
     this.store = filesFor(this.server, principal, principal.account);
-    this.server.quotas.chargeSession(principal.id, 1);
-    this.isCounted = true;
     this.client = client;
     this.opens = client.opens;
     this.responses = responses;
@@ -255,8 +252,6 @@ export class Session implements ConnectionHandler {
   private end(): void {
     this.state = 'ended';
     this.endLogin();
-    if (this.isCounted) this.server.quotas.chargeSession(this.principal.id, -1);
-    this.isCounted = false;
     for (const reject of this.onEnd) reject(new Refusal(Status.ILLEGAL_STATE));
     this.onEnd.clear();
   }

@@ -3,7 +3,7 @@ import { ChainFlag, PASSED_ON } from '../protocol/chaining.js';
 import { HEADER_BYTES } from '../protocol/header.js';
 import { changesState, type Procedure, readSection, writeSection } from '../protocol/procedure.js';
 import { Status } from '../protocol/status.js';
-import { Reader, type WireMemory, wireMemory, Writer } from '../protocol/wire.js';
+import { MessageTooLong, Reader, type WireMemory, wireMemory, Writer } from '../protocol/wire.js';
 import { MAX_MESSAGE_BYTES } from './limits.js';
 
 /** One request: the primitive under everything that the client does. */
@@ -136,8 +136,16 @@ export class LayoutCall<Result> implements Call {
           this.input = { ...(this.input as Fields), [field]: previous.passedOn(field, flag) };
       this.chainFlags &= ChainFlag.FORWARD | ChainFlag.SAVE;
     }
-    this.body = this.encodeInput(); // memory has other keys now
-    return true;
+    try {
+      this.body = this.encodeInput(); // memory has other keys now
+      return true;
+    } catch (error) {
+      if (!(error instanceof MessageTooLong)) throw error;
+      if (previous && !before) previous.chainFlags &= ~(ChainFlag.FORWARD | ChainFlag.SAVE);
+      const reason = 'the server has come back with a lower limits.messageBytes; try again';
+      this.onFailure(new DafsError('EMSGSIZE', reason), false);
+      return false;
+    }
   }
 
   encode(output: WireMemory, at: number): number {

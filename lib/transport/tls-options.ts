@@ -18,24 +18,36 @@ export interface TlsMaterial {
   crl?: Pem | Pem[] | undefined;
 }
 
-const PEM = 'the contents of a PEM file';
-
-function isPem(value: unknown): boolean {
-  return (typeof value === 'string' || Buffer.isBuffer(value)) && value.includes('-----BEGIN ');
+function pemWith(label: string): { isPem: (value: unknown) => boolean; expected: string } {
+  const start = new RegExp(`-----BEGIN [A-Z\\d ]*${label}-----`);
+  return {
+    isPem: (value) =>
+      (typeof value === 'string' || Buffer.isBuffer(value)) && start.test(String(value)),
+    expected: `the contents of a PEM file with a ${label}`,
+  };
 }
 
-export const pem = z.custom<Pem>(isPem, PEM);
+function pem(label: string): z.ZodType<Pem> {
+  const { isPem, expected } = pemWith(label);
+  return z.custom<Pem>(isPem, expected);
+}
 
-// Node takes an empty list for its own authorities.
-const pems = z.custom<Pem | Pem[]>(
-  (value) => (Array.isArray(value) ? value.length > 0 && value.every(isPem) : isPem(value)),
-  `${PEM}, or an array of them`,
-);
+function pems(label: string): z.ZodType<Pem | Pem[]> {
+  const { isPem, expected } = pemWith(label);
+  // Node takes an empty list for its own authorities.
+  return z.custom<Pem | Pem[]>(
+    (value) => (Array.isArray(value) ? value.length > 0 && value.every(isPem) : isPem(value)),
+    `${expected}, or an array of them`,
+  );
+}
+
+export const certificatePem = pem('CERTIFICATE');
+export const keyPem = pem('PRIVATE KEY');
 
 export const tlsMaterialSchema = z.object({
-  cert: pem.optional(),
-  key: pem.optional(),
+  cert: certificatePem.optional(),
+  key: keyPem.optional(),
   passphrase: text.optional(),
-  ca: pems.optional(),
-  crl: pems.optional(),
+  ca: pems('CERTIFICATE').optional(),
+  crl: pems('CRL').optional(),
 });

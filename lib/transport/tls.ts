@@ -119,7 +119,7 @@ export async function openTls(
     if (thrown instanceof DafsError) throw thrown;
     const error = thrown as TlsError;
     if (secure.authorizationError as unknown) {
-      const reason = `the server's certificate is not accepted (${wordsOf(error)})`;
+      const reason = `the server's certificate is not accepted (${wordsOf(error)}); tls.ca (--tls-ca) says whom to trust`;
       throw new DafsError('EAUTH', reason, { cause: error });
     }
     if (error.syscall === 'connect') throw socketErrorOf(error);

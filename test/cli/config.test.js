@@ -232,11 +232,12 @@ t.test('dafs serve --config, with no default of a flag in its way', NEEDS_OPENSS
 
 t.test('the sample in docs/cli.md is a sound file', async (t) => {
   const [, sample] = /```jsonc\n(.*?)```/s.exec(text(`${PROJECT}docs/cli.md`));
-  for (const name of ['cert', 'key']) fs.writeFileSync(at(`${name}.pem`), `-----BEGIN ${name}`);
+  const tls = { cert: '-----BEGIN CERTIFICATE-----', key: '-----BEGIN PRIVATE KEY-----' };
+  for (const name of ['cert', 'key']) fs.writeFileSync(at(`${name}.pem`), tls[name]);
   t.has(await optionsOf(sample), {
     exports: { scratch: { memory: { maxBytes: 2 ** 31 } } },
     auth: { passwordFile: at('passwords') },
-    tls: { cert: '-----BEGIN cert', key: '-----BEGIN key' },
+    tls,
   });
 });
 

@@ -74,6 +74,9 @@ export function inspectExports(
     );
   }
   return [
+    directories.some(({ real }) => real === '/')
+      ? "exporting '/' puts the server's own keys, passwords and state within reach of clients"
+      : undefined,
     withConfig &&
       `the configuration file lies inside the export '${withConfig.root}', within reach of clients; move it out`,
     ...files.authorities

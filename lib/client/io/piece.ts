@@ -91,6 +91,16 @@ export class Piece implements Call, Borrower {
     }
   }
 
+  /** Starts anew if the server has come back with smaller messages. */
+  renew(): boolean {
+    const { link, isWrite } = this.transfer;
+    if (this.region || this.length <= inlineRoom(link.session, isWrite)) return true;
+    queueMicrotask(() => {
+      this.launch();
+    });
+    return false;
+  }
+
   onStaged(arena: Arena, offset: number, blocks: number): void {
     this.arena = arena;
     this.blocks = blocks;

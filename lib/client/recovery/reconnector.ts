@@ -1,6 +1,6 @@
 import { doNothing } from '../../base/abort.js';
 import { type ByteString } from '../../base/byte-string.js';
-import { type DafsError, hasCode } from '../../base/errors.js';
+import { DafsError, hasCode } from '../../base/errors.js';
 import { type DafsUrl } from '../../base/url.js';
 import { GET_ROOT_HANDLE } from '../../protocol/procedures/files.js';
 import { LEASE_TICKS } from '../../protocol/procedures/locks.js';
@@ -61,6 +61,8 @@ export class Reconnector implements Keeper, Leaseholder {
   private clientId: ByteString | undefined;
   private dialer: Dialer | undefined;
   private cancelPause = doNothing;
+  /** Why the server itself turned the last try away, if it did. */
+  private refusal: DafsError | undefined;
   /** Since a request last succeeded: a connection that is made and fails at once is no success. */
   private tries = 0;
   private slowTries = 0;
@@ -119,8 +121,14 @@ export class Reconnector implements Keeper, Leaseholder {
     if (this.link.loseLocks(reason)) this.interrupt(silenceOf(this.lease.lengthMs));
   }
 
-  onTimeout(error: DafsError): void {
+  onTimeout(silence: DafsError): void {
     const { session } = this.link;
+    const error = this.refusal
+      ? new DafsError(
+          silence.code,
+          `the server has not let this client back in: ${this.refusal.reason}`,
+        )
+      : silence;
     this.hasGivenUp = true;
     if (this.origin.settings.endOnTimeout) session.end(error);
     else this.interrupt(error);
@@ -170,6 +178,7 @@ export class Reconnector implements Keeper, Leaseholder {
       const error = asSessionError(thrown);
       dialer.cancel(error);
       if (session.failure) return;
+      this.refusal = error.status === undefined ? undefined : error;
       // A server that is not running grants nothing. Over a network, a firewall can refuse for it.
       if (transport === 'shm' && hasCode(error, 'ECONNREFUSED', 'ENOENT'))
         this.lease.noteNothingLost();
@@ -206,6 +215,16 @@ export class Reconnector implements Keeper, Leaseholder {
     this.hasGivenUp = dialer.isCancelled;
   }
 
+  /** Calls that wait may name any of the memory, so none of it can be left out. */
+  private checkMemoryFits({ connection, limits }: Session): void {
+    const { regions, session } = this.link;
+    if (connection.transport !== 'shm' || regions.registeredBytes <= limits.registeredBytes) return;
+    const reason = `the server has come back with a limits.registeredBytes of ${limits.registeredBytes}, and this client has ${regions.registeredBytes}`;
+    const error = new DafsError('ENOMEM', reason);
+    session.end(error);
+    throw error;
+  }
+
   /** Any step may be the last, and the next try begins at the top. */
   private async recover(dialer: Dialer): Promise<void> {
     const { link } = this;
@@ -227,9 +246,10 @@ export class Reconnector implements Keeper, Leaseholder {
       completeReclaims(fresh),
     ]);
     checkAlive();
+    this.checkMemoryFits(fresh);
     link.resume(fresh, root);
     this.clientId = clientId;
-    this.dialer = undefined;
+    this.dialer = this.refusal = undefined;
     Object.assign(this.fallbacks, dialer.fallbacks);
     this.lease.noteRenewed(leaseMs);
     this.onReconnect();

@@ -22,7 +22,7 @@ import { isLoopback, type Peer, sourceOf } from '../../transport/peer.js';
 import { type AuthSettings, type ServerAuthOptions } from './options.js';
 import { MAX_USER_LENGTH } from './password-file.js';
 import { Passwords } from './passwords.js';
-import { findAccount, isListed, type Principal, ROOT } from './principal.js';
+import { actsAsCallers, findAccount, isListed, type Principal, ROOT } from './principal.js';
 import { NOBODY } from './rights.js';
 import { Throttle } from './throttle.js';
 
@@ -43,6 +43,8 @@ export class Login {
     readonly type: AuthRequest['type'],
     readonly peer: Peer,
     readonly transport: Transport,
+    /** The client that it says it is, if the server knows that. */
+    readonly returning: { key: string; principal: string } | undefined,
   ) {}
 
   abandon(): void {
@@ -114,6 +116,12 @@ export class Admission {
       );
     }
     await this.passwords?.load();
+    for (const [name, user] of actsAsCallers() ? (this.settings?.users ?? []) : []) {
+      if (typeof user !== 'string' || (await findAccount(user))) continue;
+      throw invalidValue(
+        `The option 'auth.users.${printable(name)}' names '${printable(user)}', who is no user of this host`,
+      );
+    }
     if (this.settings?.kerberos)
       await KerberosExchange.accepting(this.settings.kerberos.keytab).step();
   }
@@ -176,10 +184,13 @@ export class Admission {
     refuseUnless(passwords !== undefined, Status.NOTSUPP);
     const [user, source] = [toText(id).normalize(), sourceOf(login.peer)];
     const hasLeft = (): boolean => login.hasLeft;
+    // Only the client knows its key, so it need not wait behind others' wrong guesses for its lease to end.
+    const isBack = login.returning?.principal === `password ${user}`;
+    const queue = isBack
+      ? ` ${login.returning?.key}`
+      : `${source} ${user.slice(0, MAX_USER_LENGTH)}`;
     const isRight = await this.throttle
-      .attempt(`${source} ${user.slice(0, MAX_USER_LENGTH)}`, hasLeft, () =>
-        passwords.check(user, toText(password), source, hasLeft),
-      )
+      .attempt(queue, hasLeft, () => passwords.check(user, toText(password), source, hasLeft))
       .catch((error: unknown) => this.fail(login, error));
     refuseUnless(isRight, Status.NOT_AUTHORIZED);
     return this.principal('password', user, user);
@@ -243,11 +254,12 @@ export class Admission {
     name: string,
     usual: string | Account,
   ): Promise<Principal> {
+    const id = `${mechanism} ${name}`;
     return {
-      id: `${mechanism} ${name}`,
+      id,
       name,
       account: await this.accountOf(name, usual),
-      isTrusted: isListed(name, this.settings?.trusted ?? []),
+      isTrusted: isListed({ id, name }, this.settings?.trusted ?? []),
       isOwner: false,
     };
   }

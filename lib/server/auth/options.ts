@@ -12,7 +12,13 @@ import {
   text,
   titleOf,
 } from '../../base/options.js';
-import { pem, type Pem, type TlsMaterial, tlsMaterialSchema } from '../../transport/tls-options.js';
+import {
+  certificatePem,
+  keyPem,
+  type Pem,
+  type TlsMaterial,
+  tlsMaterialSchema,
+} from '../../transport/tls-options.js';
 
 export interface ServerAuthExchange extends AuthExchange {
   /** The client's IP address, unless it has come straight to a Unix socket. */
@@ -89,8 +95,8 @@ const authSchema = z.object({
 const kerberosSchema = z.object({ keytab: text.optional() });
 
 const tlsSchema = tlsMaterialSchema.extend({
-  cert: pem,
-  key: pem,
+  cert: certificatePem,
+  key: keyPem,
   requireCertificate: flag.optional(),
 });
 
@@ -138,7 +144,8 @@ export function parseAuth(
   const refuse = (option: string, needs: string): never => {
     throw invalidValue(`The option '${option}' of ${titleOf(caller)} needs ${needs}`);
   };
-  if (![passwordFile, kerberos, certificates, local, authenticate].some(Boolean))
+  const hasLocal = Array.isArray(local) ? local.length > 0 : local;
+  if (![passwordFile, kerberos, certificates, hasLocal, authenticate].some(Boolean))
     refuse('auth', 'one of passwordFile, kerberos, certificates, local and authenticate');
   if (certificates && !tls?.material.ca) refuse('auth.certificates', "'tls.ca'");
   if (serverPassword && !passwordFile) refuse('auth.serverPassword', "'auth.passwordFile'");

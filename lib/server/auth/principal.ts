@@ -26,10 +26,19 @@ function spellingsOf(name: string): string[] {
   return [name, name.normalize()];
 }
 
-export function isListed(name: string, list: readonly string[]): boolean {
+/** An `@` in a certificate's name or a password's user does not make it one of a realm. */
+export function isListed(
+  { id, name }: Pick<Principal, 'id' | 'name'>,
+  list: readonly string[],
+): boolean {
+  const hasRealm = /^(kerberos|custom) /.test(id);
   return list
     .flatMap(spellingsOf)
-    .some((each) => (each.startsWith('*') ? name.endsWith(each.slice(1)) : each === name));
+    .some(
+      (each) =>
+        each === '*' ||
+        (each.startsWith('*') ? hasRealm && name.endsWith(each.slice(1)) : each === name),
+    );
 }
 
 /** One of the system's users, by name or by id. Undefined also where it would make no difference. */

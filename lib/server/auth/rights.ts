@@ -29,9 +29,9 @@ function rightsUnder(rules: ExportRules, principal: Principal, own: Account | un
   const isServer = !actsAsCallers() || (acting.uid === 0 && acting.gid === 0);
   const account = isServer ? undefined : acting;
   if (!access) return { account, read: true, write: true, fence: undefined };
-  const write = isListed(principal.name, access.write);
-  const fence = isListed(principal.name, access.fence);
-  return { account, read: write || fence || isListed(principal.name, access.read), write, fence };
+  const write = isListed(principal, access.write);
+  const fence = isListed(principal, access.fence);
+  return { account, read: write || fence || isListed(principal, access.read), write, fence };
 }
 
 /** Credentials change whose permissions count. The access lists go by the principal all the same. */

@@ -71,6 +71,7 @@ export class Clients {
     client.fenceId = fenceId;
     client.heard = true;
     client.sessions.add(session);
+    this.countSessions(client);
     session.attach(principal, client, responses.open(session.id, key, principal.id));
     for (const { clients } of state.durable) clients.set(key, { fenceId, principal: principal.id });
     await state.tryFlush();
@@ -79,7 +80,7 @@ export class Clients {
 
   /** Call when all of a session's work has ended. */
   leave(session: Session, client: KnownClient): void {
-    if (!client.sessions.delete(session) || client.sessions.size > 0 || this.isStopping) return;
+    if (!this.remove(session, client) || client.sessions.size > 0 || this.isStopping) return;
     this.server.locks.stopWaiting(client);
     if (client.opens.size === 0 && !client.isAwaited)
       this.forget(client).catch(this.server.onFault);
@@ -87,7 +88,7 @@ export class Clients {
 
   /** For a session that says goodbye. With its last, the client goes. */
   async disconnect(session: Session, client: KnownClient): Promise<void> {
-    if (client.sessions.delete(session) && client.sessions.size === 0) await this.forget(client);
+    if (this.remove(session, client) && client.sessions.size === 0) await this.forget(client);
   }
 
   /** Ends the client's sessions, and takes away its opens and locks as from one that has died. */
@@ -124,8 +125,22 @@ export class Clients {
       !earlier || earlier.key === key || earlier.arrival < session.arrival,
       Status.CLID_INUSE,
     );
-    // Its one session may be dead without our knowing, and is about to be ended.
-    if (earlier?.sessions.size !== 1) quotas.checkSession(principal);
+    if (quotas.hasRoomForSession(principal)) return;
+    // Its one session may be dead without our knowing, and makes way.
+    refuseUnless(earlier !== undefined && earlier.sessions.size <= 1, Status.SESSION_LIMIT);
+    for (const { connection } of earlier.sessions) connection.close();
+  }
+
+  private remove(session: Session, client: KnownClient): boolean {
+    const wasThere = client.sessions.delete(session);
+    this.countSessions(client);
+    return wasThere;
+  }
+
+  /** A client that has lost its connection keeps its place for as long as it is known. */
+  private countSessions(client: KnownClient): void {
+    const isKnown = this.byKey.get(client.key) === client;
+    this.server.quotas.setSessions(client, Math.max(client.sessions.size, Number(isKnown)));
   }
 
   private add(
@@ -135,6 +150,7 @@ export class Clients {
     const client = new KnownClient(key, newId, fenceId, principal);
     this.byKey.set(key, client);
     this.byName.set(nameOf(key), client);
+    this.countSessions(client);
     return client;
   }
 
@@ -181,6 +197,7 @@ export class Clients {
     await locks.revokeAll(client, () => true);
     await Promise.allSettled(client.opens.all().map((open) => closeOpen(this.server, open, true)));
     this.byKey.delete(client.key);
+    this.countSessions(client);
     if (this.byName.get(nameOf(client.key)) === client) this.byName.delete(nameOf(client.key));
     grace.dismiss(client);
   }

@@ -53,8 +53,8 @@ export class KnownClient {
   readonly opens = new OpenTable();
   readonly changes = new Set<Change>();
   readonly credentials = new CredentialTable();
-  /** Descriptors and locked ranges. */
-  readonly usage = { opens: 0, locks: 0 };
+  /** As its quotas count them. `opens` are descriptors. */
+  readonly usage = { sessions: 0, opens: 0, locks: 0 };
   /** Set this with each request. */
   heard = false;
   /** That of its first session with this run of the server, or 0. */

@@ -30,6 +30,8 @@ export interface LimitOptions {
   /** Ranges that one client holds or waits for. */
   locks?: number | undefined;
   locksPerUser?: number | undefined;
+  /** Persistent, autorecovery and broken ones together. */
+  durableLocksPerFile?: number | undefined;
   /** Memory of one client that the server maps, on shm. */
   registeredBytes?: number | undefined;
   /** That one trusted client may register. */
@@ -65,6 +67,7 @@ export const limitsSchema = z.object({
   opensPerUser: count.default(ofDescriptors(3 / 4, 2 ** 19)),
   locks: count.default(2 ** 14),
   locksPerUser: count.default(2 ** 18),
+  durableLocksPerFile: count.default(1024),
   // Half of the least is the client's own staging.
   registeredBytes: wholeNumber(16 * MIB, 2 ** 43).default(2 ** 36),
   credentials: count.default(1024),

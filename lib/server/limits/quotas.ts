@@ -6,6 +6,8 @@ export type Holding = 'opens' | 'locks';
 
 const STATUS = { opens: Status.OPEN_LIMIT, locks: Status.LOCK_LIMIT };
 const PER_USER = { opens: 'opensPerUser', locks: 'locksPerUser' } as const;
+/** Reclaims in flight count twice for a moment, and must not fail for a client that was at its limit. */
+const RECLAIM_SLACK = 128;
 
 /** By principal. One that has none takes no room. */
 class Counts {
@@ -29,25 +31,24 @@ export class Quotas {
 
   constructor(private readonly limits: Limits) {}
 
-  checkSession(user: string): void {
+  hasRoomForSession(user: string): boolean {
     const { sessions, sessionsPerUser } = this.limits;
-    refuseUnless(
-      this.sessions < sessions && this.counts.sessions.of(user) < sessionsPerUser,
-      Status.SESSION_LIMIT,
-    );
+    return this.sessions < sessions && this.counts.sessions.of(user) < sessionsPerUser;
   }
 
-  chargeSession(user: string, more: number): void {
+  setSessions(client: KnownClient, count: number): void {
+    const more = count - client.usage.sessions;
+    client.usage.sessions = count;
     this.sessions += more;
-    this.counts.sessions.add(user, more);
+    this.counts.sessions.add(client.principal, more);
   }
 
-  /** Whether it may have one more. A client that only takes back what it had gets twice the room. */
+  /** Whether it may have one more. */
   check(client: KnownClient, what: Holding, isReclaim = false): void {
-    const room = isReclaim ? 2 : 1;
+    const slack = isReclaim ? RECLAIM_SLACK : 0;
     refuseUnless(
-      client.usage[what] + (what === 'locks' ? client.waits : 0) < room * this.limits[what] &&
-        this.counts[what].of(client.principal) < room * this.limits[PER_USER[what]],
+      client.usage[what] + (what === 'locks' ? client.waits : 0) < this.limits[what] + slack &&
+        this.counts[what].of(client.principal) < this.limits[PER_USER[what]] + slack,
       STATUS[what],
     );
   }

@@ -1,6 +1,6 @@
 import { toText } from '../../base/byte-string.js';
 import { asError, DafsError } from '../../base/errors.js';
-import { errorOfStatus, Refusal } from '../../protocol/status.js';
+import { errorOfStatus, Refusal, refuseUnless, Status } from '../../protocol/status.js';
 import { type ServerContext } from '../context.js';
 import { type FileState } from '../files/file-states.js';
 import { placeOfLocks, recordLocks } from './lock-records.js';
@@ -8,6 +8,9 @@ import { type Edit } from './lock-set.js';
 import { isDurable, type Lock } from './lock.js';
 import { protectRollback } from './protection.js';
 import { callNext } from './queue.js';
+
+/** Its log, and its file. */
+const UNDO_DESCRIPTORS = 2;
 
 function rollbackFailure(server: ServerContext, { file }: FileState, cause: unknown): DafsError {
   const failure = cause instanceof Refusal ? errorOfStatus(cause.status) : asError(cause);
@@ -38,6 +41,14 @@ export class LockTable {
     state.locks.apply(edit);
     state.hasUndo = state.locks.withUndo.size > 0;
     this.track(state);
+  }
+
+  /** Each change writes all of a file's durable locks to the journal, and broken ones are nobody's. */
+  checkRoom({ locks }: FileState, edit: Edit): void {
+    const countOf = (some: readonly Lock[]): number => some.filter(isDurable).length;
+    if (countOf(edit.after) <= countOf(edit.before)) return;
+    const most = this.server.limits.durableLocksPerFile;
+    refuseUnless(countOf(locks.preview(edit)) <= most, Status.LOCK_LIMIT);
   }
 
   async applyDurably(state: FileState, edit: Edit): Promise<void> {
@@ -83,9 +94,11 @@ export class LockTable {
 
   private charge(locks: readonly Lock[], each: number): void {
     const { clients, quotas } = this.server;
-    for (const { client, isBroken } of locks) {
+    for (const { client, isBroken, undo } of locks) {
       const holder = isBroken ? undefined : clients.byKey.get(client);
-      if (holder) quotas.charge(holder, 'locks', each);
+      if (!holder) continue;
+      quotas.charge(holder, 'locks', each);
+      if (undo) quotas.charge(holder, 'opens', each * UNDO_DESCRIPTORS);
     }
   }
 

@@ -102,11 +102,15 @@ export class Locks {
       );
       if (!claims.has(client, state.file, claimOf(wish)))
         await claims.record(client, state.file, claimOf(wish));
-      if (wish.autorecovers)
-        await state.writeGate.alone(() => this.grantWithUndo(request, state, wish));
-      else if (wish.isPersistent || replaced.some(isDurable))
+      if (wish.autorecovers) {
+        await quotas.opening(client, false, () =>
+          state.writeGate.alone(() => this.grantWithUndo(request, state, wish)),
+        );
+      } else if (wish.isPersistent || replaced.some(isDurable)) {
         await this.grantDurably(request, state, lockOf(wish), replaced);
-      else this.table.apply(state, locked(state.locks, lockOf(wish)));
+      } else {
+        this.table.apply(state, locked(state.locks, lockOf(wish)));
+      }
     });
   }
 
@@ -164,12 +168,14 @@ export class Locks {
         this.table.apply(state, unlocked(state.locks, stateId, span));
         return;
       }
+      const edit = unlocked(state.locks, stateId, span);
+      this.table.checkRoom(state, edit);
       const commits = held.some((lock) => lock.isWrite && isDurable(lock));
       await state.writeGate.alone(() =>
         fences.guard(client, commits ? [state.file] : [], async () => {
           if (commits) await store.commit(state.file);
           recordSuccess(request, state.file);
-          await this.table.applyDurably(state, unlocked(state.locks, stateId, span));
+          await this.table.applyDurably(state, edit);
         }),
       );
       for (const { undo } of held) await undo?.discard();
@@ -326,7 +332,9 @@ export class Locks {
     const isRepair = state.locks.near(wish).some((lock) => lock.isBroken && overlap(lock, wish));
     await this.grantDurably(request, state, { ...lockOf(wish, undo), isRepair }, []).catch(
       async (error: unknown) => {
-        await undo.close(); // the record may have reached the disk, so the next start decides
+        const isRefused = error instanceof Refusal && error.status === Status.LOCK_LIMIT;
+        // Otherwise the record may have reached the disk, and the next start decides.
+        await (isRefused ? undo.discard() : undo.close());
         throw error;
       },
     );
@@ -342,6 +350,7 @@ export class Locks {
     if (endsProtection && replaced.some(({ isPersistent, isWrite }) => isPersistent && isWrite))
       await this.server.store.commit(state.file);
     const edit = locked(state.locks, lock);
+    this.table.checkRoom(state, edit);
     recordLocks(this.server, state, state.locks.preview(edit));
     recordSuccess(request, state.file);
     try {

@@ -105,12 +105,13 @@ function checkRoom({ terms }: Session, auth: AuthResult): void {
 }
 
 /** One round of authentication. No other step of connecting can come in between. */
-async function admit(session: Session, request: AuthRequest): Promise<Admitted> {
+async function admit(session: Session, request: AuthRequest, clientKey = ''): Promise<Admitted> {
   const { state, server } = session;
   const login = (session.login ??= new Login(
     request.type,
     session.peer,
     session.connection.transport,
+    server.clients.byKey.get(clientKey),
   ));
   session.state = 'authenticating';
   let isOver = true;
@@ -210,7 +211,11 @@ export const sessionHandlers: Handler[] = [
     CLIENT_CONNECT_AUTH,
     async (asked, { session }) => {
       expectState(session, 'new');
-      const { outcome, principal } = await admit(session, asked.auth);
+      const { outcome, principal } = await admit(
+        session,
+        asked.auth,
+        asked.clientVerifier + asked.clientName,
+      );
       const result = { ...outcome, ...connect(session, asked, principal !== undefined) };
       if (!principal) throw new Refusal(Status.GSS_CONTINUE_INIT, result);
       return { ...result, clientId: await join(session, principal) };
