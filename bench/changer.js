@@ -20,6 +20,8 @@ import { measure } from './meter.js';
 const RECORD = Buffer.alloc(128, 'r');
 const SMALL_FILE = Buffer.alloc(4096, 'f');
 const OVERWRITTEN_FILES = 64;
+/** On two cores, V8 takes about two seconds to compile the lock path, and polling gives way to it. */
+const LOCK_WARM_UP_SECONDS = 3;
 
 const [peer = '', target = '', name = '', work = '', ...rest] = process.argv.slice(2);
 const [depth = 0, seconds = 0] = rest.map(Number);
@@ -101,17 +103,20 @@ await fs.mkdir(name);
 const prepare = { append: appending, create: creating, overwrite: overwriting }[work] ?? locking;
 const { once, check } = await prepare();
 let count = 0;
-const figures = await measure(seconds, (meter) =>
-  Promise.all(
-    Array.from({ length: depth }, async (_, worker) => {
-      while (meter.running) {
-        const startedAt = meter.begin();
-        await once(worker);
-        meter.finish(startedAt);
-        count++;
-      }
-    }),
-  ),
+const figures = await measure(
+  seconds,
+  (meter) =>
+    Promise.all(
+      Array.from({ length: depth }, async (_, worker) => {
+        while (meter.running) {
+          const startedAt = meter.begin();
+          await once(worker);
+          meter.finish(startedAt);
+          count++;
+        }
+      }),
+    ),
+  work === 'lock' ? LOCK_WARM_UP_SECONDS : undefined,
 );
 await check?.(count);
 await client?.close();

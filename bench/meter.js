@@ -73,10 +73,11 @@ export class Meter {
  * Runs `work` once to warm up, and once to measure.
  * @param {number} seconds
  * @param {(meter: Meter) => Promise<unknown>} work Goes on while `meter.running`.
+ * @param {number} [warmUpSeconds]
  * @returns {Promise<Figures>}
  */
-export async function measure(seconds, work) {
-  await work(new Meter(WARM_UP_SECONDS));
+export async function measure(seconds, work, warmUpSeconds = WARM_UP_SECONDS) {
+  await work(new Meter(warmUpSeconds));
   const meter = new Meter(seconds);
   const start = performance.now();
   const cpuBefore = process.cpuUsage();
