@@ -52,7 +52,7 @@ async function main() {
     return Status.OK;
   }
 
-  const storages = new Storages(options.transport);
+  const storages = new Storages({ transport: options.transport, timeoutMs: options.timeoutMs });
   const statuses = new Set();
   for (const name of options.names) statuses.add(await treat(name, storages, options));
   await storages.close();

@@ -13,6 +13,7 @@ import { parseArgs } from 'node:util';
  * @property {boolean} help
  * @property {number} level
  * @property {Transport | undefined} transport
+ * @property {number | undefined} timeoutMs
  */
 
 export const HELP = `Usage: gzip.js [OPTION]... [FILE]...
@@ -26,6 +27,7 @@ A FILE is a local path or dafs://host[:port]/path. With none, or -, read standar
   -1, --fast          compress faster
   -9, --best          compress better (the default is -6)
       --transport T   shm, tcp or rdma (the default is the fastest that works)
+      --timeout S     seconds to wait for a server that is away (the default is 60)
   -h, --help          show this text
 
 Exit status: 0, 1 after an error, or 2 after a warning.`;
@@ -44,6 +46,7 @@ const FLAGS = {
   keep: { type: 'boolean', short: 'k' },
   help: { type: 'boolean', short: 'h' },
   transport: { type: 'string' },
+  timeout: { type: 'string' },
   ...Object.fromEntries(
     LEVEL_NAMES.map((name, index) => [name, { type: 'boolean', short: String(index + 1) }]),
   ),
@@ -70,6 +73,10 @@ export function parseCommandLine(args) {
   if (values.transport !== undefined && !transport) {
     throw new Error('--transport must be shm, tcp or rdma');
   }
+  const seconds = typeof values.timeout === 'string' ? Number(values.timeout) : NaN;
+  if (values.timeout !== undefined && !(seconds > 0)) {
+    throw new Error('--timeout must be a positive number of seconds');
+  }
   return {
     names: positionals.length > 0 ? positionals : ['-'],
     decompress: Boolean(values.decompress ?? values.uncompress),
@@ -79,5 +86,6 @@ export function parseCommandLine(args) {
     help: Boolean(values.help),
     level,
     transport,
+    timeoutMs: values.timeout === undefined ? undefined : seconds * 1000,
   };
 }

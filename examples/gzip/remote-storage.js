@@ -6,7 +6,7 @@ import { settle } from './settle.js';
 import { WriteBehind } from './write-behind.js';
 
 /** @import { Stats } from 'node:fs' */
-/** @import { Client, Transport } from 'dafs-native' */
+/** @import { Client, ConnectOptions } from 'dafs-native' */
 /** @import { Input, Output } from './storage.js' */
 
 // 2 MiB for both directions. RDMA pins registered memory, and the usual limit on that is 8 MiB.
@@ -45,11 +45,12 @@ export class RemoteStorage {
 
   /**
    * @param {string} server
-   * @param {Transport | undefined} transport
+   * @param {ConnectOptions} options
    * @returns {Promise<RemoteStorage>}
    */
-  static async connect(server, transport) {
-    const client = await connect(server, { transport });
+  static async connect(server, options) {
+    // Or else each step of cleaning up would wait as long again.
+    const client = await connect(server, { ...options, endOnTimeout: true });
     try {
       return new RemoteStorage(server, client);
     } catch (error) {

@@ -3,7 +3,7 @@ import { localStorage } from './local-storage.js';
 import { RemoteStorage, serverOf } from './remote-storage.js';
 
 /** @import { Stats } from 'node:fs' */
-/** @import { Transport } from 'dafs-native' */
+/** @import { ConnectOptions } from 'dafs-native' */
 
 /** @typedef {AsyncIterable<Buffer>} Chunks Each is valid until the next is asked for. */
 
@@ -31,13 +31,13 @@ import { RemoteStorage, serverOf } from './remote-storage.js';
 
 /** Keeps one connection at a time, so that registered memory does not grow with the servers. */
 export class Storages {
-  #transport;
+  #options;
   /** @type {RemoteStorage | undefined} */
   #remote;
 
-  /** @param {Transport | undefined} transport */
-  constructor(transport) {
-    this.#transport = transport;
+  /** @param {ConnectOptions} options */
+  constructor(options) {
+    this.#options = options;
   }
 
   /**
@@ -48,7 +48,7 @@ export class Storages {
     const server = serverOf(name);
     if (server === undefined) return localStorage;
     if (this.#remote?.server !== server || this.#remote.isLost) await this.close();
-    return (this.#remote ??= await RemoteStorage.connect(server, this.#transport));
+    return (this.#remote ??= await RemoteStorage.connect(server, this.#options));
   }
 
   /** @returns {Promise<void>} */

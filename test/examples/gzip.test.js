@@ -278,7 +278,8 @@ t.test('a read-only server is an error', async (t) => {
 t.test('goes on with another server after one dies', async (t) => {
   const { root, url, child: server } = await spawnServer(t);
   const other = await remote(t, { a: TEXT });
-  const { ended } = await startEndless(t, place(root, url, {}), `${url}/next`, other.at('a'));
+  const more = ['--timeout', '5', `${url}/next`, other.at('a')];
+  const { ended } = await startEndless(t, place(root, url, {}), ...more);
   server.kill('SIGKILL');
   const { status, stderr } = await ended;
   t.equal(status, 1);
@@ -330,6 +331,7 @@ t.test('explains its command line', async (t) => {
     [['-kx'], "unknown option '-x'"],
     [['--force=no'], "'--force' takes no value"],
     [['--transport', 'udp'], '--transport must be shm, tcp or rdma'],
+    [['--timeout', 'soon'], '--timeout must be a positive number of seconds'],
     [['--transport'], '--transport must be shm, tcp or rdma'],
   ]) {
     t.same(outcomeOf(await gzip(args)), { status: 1, stderr: `gzip: ${message}; try --help\n` });
