@@ -1,7 +1,7 @@
 import t from 'tap';
 
 import { needs, needsRoot } from '../support/environment.js';
-import { plainEnvironment } from '../support/fixtures.js';
+import { runSuite } from '../support/fixtures.js';
 import { TIME_LIMIT_MS } from './settings.js';
 
 /**
@@ -16,6 +16,5 @@ export async function isolated(file, packages, suite) {
   const script = 'ip link set lo up && exec "$@"';
   const args = ['--mount', '--net', 'sh', '-c', script, 'sh', process.execPath, file];
   const env = { CRASH_ISOLATED: '1', PATH: `${process.env.PATH}:/usr/sbin:/sbin` };
-  const options = { env: plainEnvironment(env), timeout: TIME_LIMIT_MS, buffered: false };
-  return t.spawn('unshare', args, options, 'in namespaces');
+  return runSuite(t, 'in namespaces', 'unshare', args, env, TIME_LIMIT_MS);
 }

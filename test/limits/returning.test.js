@@ -9,7 +9,6 @@ import { TRANSPORTS } from '../support/environment.js';
 import { seededBytes, until } from '../support/fixtures.js';
 import { dialRaw } from '../support/raw-client.js';
 import { reopening } from '../support/raw-cluster.js';
-import { times } from './setting.js';
 
 const MIB = 1024 * 1024;
 const byte = (position, more) => ({ position, length: 1, ...more });

@@ -126,7 +126,8 @@ export async function until(isTrue, timeoutMs = 60_000) {
 }
 
 /** Runs a command that prints TAP, and makes its tests count as this one's. */
-export function runSuite(t, name, command, args, env) {
-  const options = { cwd: PROJECT, env: plainEnvironment(env), timeout: 1_200_000, buffered: false };
-  return t.spawn(command, args, options, name);
+export function runSuite(t, name, command, args, env, timeout = 1_200_000) {
+  const options = { cwd: PROJECT, env: plainEnvironment(env), timeout, buffered: false };
+  // tap would add its loader and turn on coverage, which slows the command and all that it starts.
+  return t.spawn('env', ['-u', 'NODE_OPTIONS', command, ...args], options, name);
 }

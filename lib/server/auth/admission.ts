@@ -187,7 +187,7 @@ export class Admission {
     // Only the client knows its key, so it need not wait behind others' wrong guesses for its lease to end.
     const isBack = login.returning?.principal === `password ${user}`;
     const queue = isBack
-      ? ` ${login.returning?.key}`
+      ? ` ${login.returning.key}`
       : `${source} ${user.slice(0, MAX_USER_LENGTH)}`;
     const isRight = await this.throttle
       .attempt(queue, hasLeft, () => passwords.check(user, toText(password), source, hasLeft))
