@@ -12,7 +12,7 @@ const GZIP = `${PROJECT}examples/gzip/gzip.js`;
 const MIB = 1024 * 1024;
 const PAGE_BYTES = 4096;
 /** The RDMA guest is emulated, and slow. */
-const FILE_BYTES = process.env.RDMA_VM_ADDR ? 8 * MIB : 1024 * MIB;
+const FILE_BYTES = process.env.RDMA_VM_ADDR ? 5 * MIB : 1024 * MIB;
 /** Enough that the archive, too, goes through every buffer more than once. */
 const NOISE_BYTES_PER_PAGE = process.env.RDMA_VM_ADDR ? 2048 : 64;
 

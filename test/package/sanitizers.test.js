@@ -31,6 +31,7 @@ await t.test(
       ASAN_OPTIONS: 'detect_leaks=0',
       TAP_TIMEOUT: '600',
       PARITY_RUNS: '12',
+      LIFETIME_ROUNDS: '3',
     };
     for (const suite of ['support/native-suites.js', 'faults/disk.test.js']) {
       await runSuite(t, suite, process.execPath, [`test/${suite}`], env);
