@@ -23,18 +23,9 @@ export function without<T extends Span>(span: T, cut: Span): T[] {
   return pieces;
 }
 
-/** What is left of `spans` when those that `matches` lose the bytes of `cut`. */
-export function cutOut<T extends Span>(
-  spans: readonly T[],
-  cut: Span,
-  matches: (span: T) => boolean = () => true,
-): T[] {
-  const left: T[] = [];
-  for (const span of spans) {
-    if (overlap(span, cut) && matches(span)) left.push(...without(span, cut));
-    else left.push(span);
-  }
-  return left;
+/** What is left of `spans` outside `cut`. */
+export function cutOut<T extends Span>(spans: readonly T[], cut: Span): T[] {
+  return spans.flatMap((span) => without(span, cut));
 }
 
 /** The pieces of `span` that none of `cover` reaches. */

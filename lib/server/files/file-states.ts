@@ -11,8 +11,6 @@ export class FileState {
   /** Those of `opens` that deny something to others. */
   readonly reservations = new Set<Open>();
   readonly locks = new LockSet();
-  /** Whether any of `locks` is an autorecovery lock, so that a write must first save what it replaces. */
-  hasUndo = false;
   /** Oldest first. */
   waiters: Waiter[] = [];
   readonly appends: Append[] = [];
@@ -27,6 +25,11 @@ export class FileState {
   users = 0;
 
   constructor(readonly file: FileHandle) {}
+
+  /** Whether any of `locks` is an autorecovery lock, so that a write must first save what it replaces. */
+  get hasUndo(): boolean {
+    return this.locks.withUndo.size > 0;
+  }
 }
 
 /** The files that are in use. */

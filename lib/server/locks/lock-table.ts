@@ -39,7 +39,6 @@ export class LockTable {
     this.charge(edit.before, -1);
     this.charge(edit.after, 1);
     state.locks.apply(edit);
-    state.hasUndo = state.locks.withUndo.size > 0;
     this.track(state);
   }
 
