@@ -9,7 +9,52 @@ export interface KerberosStep {
   user: string;
 }
 
-export interface Addon {
+/** What this thread has done so far. */
+export interface Counts {
+  /** Reads that were a copy from a mapping of the file. */
+  mappedReads: number;
+  /** File data that was copied into staging memory, to be sent from there. */
+  bytesStaged: number;
+  /** Sends, RDMA writes and RDMA reads that were posted to a device. */
+  workRequests: number;
+  /** Receives that were. */
+  receives: number;
+  /** What was taken from a device's completion queue. */
+  completions: number;
+  /** Memory regions that were registered with a device. */
+  registrations: number;
+}
+
+/** For csrc/transport/references.h. Each gives undefined if the connection has closed. */
+export interface References {
+  /** Sends the descriptor of `file`. False if that cannot be done now. */
+  offerView(connection: number, key: number, file: number): boolean | undefined;
+  setToken(connection: number, key: number, token: number): void;
+  /** Gives a file number, if the descriptor has come. */
+  takeView(connection: number, key: number): number | undefined;
+  /** Gives how many bytes it has read, if the token stands and they are cached. */
+  readView(
+    connection: number,
+    key: number,
+    token: number,
+    file: number,
+    position: number,
+    into: Uint8Array,
+    offset: number,
+    length: number,
+  ): number | undefined;
+  /** Registers a copy of cached data, until `deregister`. It is short at the end of the file. */
+  lendCopy(
+    connection: number,
+    file: number,
+    position: number,
+    length: number,
+  ): { address: number; length: number; key: number } | undefined;
+  /** Whether the file still has what was lent under `key`. */
+  copyHolds(connection: number, file: number, position: number, key: number): boolean | undefined;
+}
+
+export interface Addon extends References {
   readonly builtWithVerbs: boolean;
 
   /** Starts this thread's engine. `wake` is called when it should be polled after a sleep. */
@@ -28,7 +73,7 @@ export interface Addon {
 
   listen(transport: number, address: string, port: number): [listener: number, port: number];
   stopListening(listener: number): void;
-  connect(transport: number, address: string, port: number): number;
+  connect(transport: number, address: string, port: number, isForReferences?: boolean): number;
   /** A connection with the framing of tcp, whose bytes the caller carries from and to a socket. */
   tunnel(accepts: boolean): [connection: number, descriptor: number];
   /** On shm, a peer that registers more than this is cut off. */
@@ -53,6 +98,7 @@ export interface Addon {
   release(memory: number): void;
 
   checksum(data: Uint8Array): number;
+  count(): Counts;
 
   /** Makes a budget for memory files, or with 0 forgets it. */
   limitBudget(budget: number, limitBytes: number): void;

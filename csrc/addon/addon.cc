@@ -6,7 +6,9 @@
 
 #include "addon/identity_calls.h"
 #include "addon/loop_link.h"
+#include "addon/reference_calls.h"
 #include "addon/values.h"
+#include "base/counters.h"
 #include "base/fletcher.h"
 #include "engine/engine.h"
 #include "process/child.h"
@@ -58,6 +60,7 @@ class Addon : public Napi::Addon<Addon> {
                     method<&Addon::discard>("discard"),
                     method<&Addon::release>("release"),
                     method<&Addon::checksum>("checksum"),
+                    method<&Addon::count>("count"),
                     method<&Addon::limitBudget>("limitBudget"),
                     method<&Addon::chargeBudget>("chargeBudget"),
                     method<&Addon::createMemoryFile>("createMemoryFile"),
@@ -70,6 +73,7 @@ class Addon : public Napi::Addon<Addon> {
                     method<&Addon::reapProcess>("reapProcess"),
                 });
     exportIdentityCalls(exports);
+    exportReferenceCalls(exports, [this]() -> Engine& { return engine(); });
   }
 
  private:
@@ -154,8 +158,9 @@ class Addon : public Napi::Addon<Addon> {
   }
 
   Napi::Value connect(Arguments arguments) {
-    const uint32_t id = engine().network().connect(transportOf(arguments[0]),
-                                                   endpointOf(arguments[1], arguments[2]));
+    Endpoint endpoint = endpointOf(arguments[1], arguments[2]);
+    endpoint.isForReferences = arguments[3].ToBoolean();
+    const uint32_t id = engine().network().connect(transportOf(arguments[0]), endpoint);
     return Napi::Value::From(arguments.Env(), id);
   }
 
@@ -252,6 +257,19 @@ class Addon : public Napi::Addon<Addon> {
   // NOLINTNEXTLINE(*-convert-member-functions-to-static): one kind of method keeps the table simple
   Napi::Value checksum(Arguments arguments) {
     return Napi::Value::From(arguments.Env(), fletcher32(bytesOfArray(arguments[0])));
+  }
+
+  // NOLINTNEXTLINE(*-convert-member-functions-to-static): as above
+  Napi::Value count(Arguments arguments) {
+    const Counters& now = counters();
+    Napi::Object counts = Napi::Object::New(arguments.Env());
+    counts["mappedReads"] = now.mappedReads;
+    counts["bytesStaged"] = now.bytesStaged;
+    counts["workRequests"] = now.workRequests;
+    counts["receives"] = now.receives;
+    counts["completions"] = now.completions;
+    counts["registrations"] = now.registrations;
+    return counts;
   }
 
   const std::shared_ptr<MemoryBudget>& budgetOf(const Napi::Value& id) {

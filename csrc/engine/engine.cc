@@ -63,6 +63,7 @@ int32_t Engine::poll(size_t commandBytes, bool maySpin) {
     }
     now = Clock::now();
     if (worked || !idleSince) idleSince = now;
+    maySpin = maySpin && !pool_.needsOurCore(now);
     if (!worked && !(maySpin && spin_.keepSpinning(*idleSince, now)) && reactor_.sleep()) {
       if (maySpin) spin_.noteSleep(*idleSince);
       return kAsleep;

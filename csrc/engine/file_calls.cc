@@ -6,6 +6,7 @@
 #include "storage/attributes.h"
 #include "storage/entries.h"
 #include "storage/file_ranges.h"
+#include "storage/lending.h"
 #include "storage/opening.h"
 
 namespace dafs {
@@ -80,11 +81,17 @@ void startOnFile(FileTable& files, uint32_t tag, FileCall call, CallArguments& i
   switch (call) {
     case FileCall::kSync:
       return files.run(tag, [file](PathResult& result) { result.error = file->sync(); });
+    case FileCall::kOpenView:
+      return files.run(tag, [file](PathResult& result) { result.file = openView(*file); });
     case FileCall::kAdvise: {
       const auto range = in.next<FileRange>();
+      const auto advice = in.next<int>();
+      FileView::Windows windows;  // the kernel drops no page that is mapped
+      if (advice == POSIX_FADV_DONTNEED) windows = file->view->release();
       return files.run(
           tag,
-          [file, range, advice = in.next<int>()](PathResult& result) {
+          [file, range, advice, windows = std::move(windows)](PathResult& result) mutable {
+            windows.clear();
             result.error = file->advise(range.position, range.length, advice);
           },
           file->readLane);
@@ -190,6 +197,7 @@ void startFileCall(FileTable& files, uint32_t tag, FileCall call, ConstBytes arg
       return files.run(tag, [path = in.text()](PathResult& result) { result = openRoot(path); });
     case FileCall::kClose:
       return files.close(tag, in.next<uint32_t>());
+    case FileCall::kOpenView:
     case FileCall::kSync:
     case FileCall::kAdvise:
     case FileCall::kFindData:

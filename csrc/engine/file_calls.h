@@ -30,6 +30,7 @@ enum class FileCall : uint32_t {
   kListExtended = 18,    // location
   kSetExtended = 19,     // location, text name, text value
   kRemoveExtended = 20,  // location, text name
+  kOpenView = 21,        // file
 };
 
 // Reports as FileTable says. Throws Failure instead if the arguments are malformed.

@@ -19,7 +19,8 @@ constexpr Duration kSharedCore = 5us;
 // A yield that takes this long gave a whole time slice to a stranger.
 constexpr Duration kLostCore = 500us;
 constexpr Duration kMinPenalty = 1ms;
-constexpr Duration kMaxPenalty = 256ms;
+// Long enough that trying again costs a tenth, and short enough not to outlast a compiler thread.
+constexpr Duration kMaxPenalty = 32ms;
 
 }  // namespace
 
@@ -37,7 +38,7 @@ bool SpinPolicy::keepSpinning(Instant idleSince, Instant now) {
 // On a busy machine sleeping is faster: the scheduler favours a thread that has just been woken.
 void SpinPolicy::backOff(Instant now) {
   const bool isRepeated = now - suspendedUntil_ < 10 * kMinPenalty + penalty_;
-  penalty_ = isRepeated ? std::min(penalty_ * 4, kMaxPenalty) : kMinPenalty;
+  penalty_ = isRepeated ? std::min(penalty_ * 2, kMaxPenalty) : kMinPenalty;
   suspendedUntil_ = now + penalty_;
 }
 

@@ -77,18 +77,35 @@ DiskFile::DiskFile(Descriptor descriptor, const Identity& identity, Locality loc
   readLane = WorkerPool::makeLane(kReadLaneWidth);
 }
 
+std::optional<uint64_t> DiskFile::freshSize() {
+  struct stat status {};
+  if (fstat(descriptor(), &status) < 0) return std::nullopt;
+  lastKnownSize_.store(static_cast<uint64_t>(status.st_size), std::memory_order_relaxed);
+  return status.st_size;
+}
+
 // The size is asked for again only when a read reaches the last known one. At worst a read that
 // ends just where another process cut the file does not say so, and the next one does.
 bool DiskFile::endsBy(uint64_t position) {
   if (position < lastKnownSize_.load(std::memory_order_relaxed)) return false;
-  struct stat status {};
-  if (fstat(descriptor(), &status) < 0) return false;
-  lastKnownSize_.store(static_cast<uint64_t>(status.st_size), std::memory_order_relaxed);
-  return position >= static_cast<uint64_t>(status.st_size);
+  return position >= freshSize().value_or(UINT64_MAX);
+}
+
+std::optional<IoResult> DiskFile::readMapped(Parts into, uint64_t position) {
+  const size_t length = lengthOf(into);
+  // A short read must leave the rest of the buffer as it is.
+  if (!view || position + length > lastKnownSize_.load(std::memory_order_relaxed)) return {};
+  const FileView::Copied copied = view->copy(*this, into, position);
+  if (copied == FileView::Copied::kNothing) return std::nullopt;
+  if (copied == FileView::Copied::kAll) return IoResult{0, length, endsBy(position + length)};
+  const uint64_t size = freshSize().value_or(0);
+  if (size < position + length) return std::nullopt;
+  return IoResult{0, length, size == position + length};
 }
 
 std::optional<IoResult> DiskFile::readCached(Parts into, uint64_t position) {
   if (locality_ == Locality::kRemote) return std::nullopt;
+  if (const std::optional<IoResult> mapped = readMapped(into, position)) return mapped;
   const ssize_t count =
       preadv2(descriptor(), into.data(), static_cast<int>(into.size()),
               static_cast<off_t>(position), locality_ == Locality::kLocal ? RWF_NOWAIT : 0);
@@ -99,6 +116,20 @@ std::optional<IoResult> DiskFile::readCached(Parts into, uint64_t position) {
   lastKnownSize_.store(0, std::memory_order_relaxed);
   if (!endsBy(position + bytes)) return std::nullopt;
   return IoResult{0, bytes, true};
+}
+
+// XFS and Btrfs know RWF_NOWAIT for buffered writes. On ext4 any write may wait for the journal.
+std::optional<IoResult> DiskFile::writeCached(Parts from, uint64_t position) try {
+  if (locality_ == Locality::kRemote || !writesCanHurry_) return std::nullopt;
+  const ActingAs writer(opener.get());
+  const ssize_t count =
+      pwritev2(descriptor(), from.data(), static_cast<int>(from.size()),
+               static_cast<off_t>(position), locality_ == Locality::kLocal ? RWF_NOWAIT : 0);
+  if (count < 0 && (errno == EINVAL || errno == EOPNOTSUPP)) writesCanHurry_ = false;
+  if (count < 0 || static_cast<size_t>(count) < lengthOf(from)) return std::nullopt;
+  return IoResult{0, static_cast<size_t>(count)};
+} catch (const Failure&) {
+  return std::nullopt;  // write() will meet it too
 }
 
 IoResult DiskFile::read(Parts into, uint64_t position) {
@@ -190,16 +221,16 @@ uint64_t DiskFile::version() const {
 
 bool DiskFile::isCached(uint64_t position, size_t length) {
   if (locality_ == Locality::kRemote || endsBy(position + length)) return false;
-  return locality_ == Locality::kMemory || (residencyIsVisible() && isResident(position, length));
+  return locality_ == Locality::kMemory || (showsResidency() && isResident(position, length));
 }
 
 // To a process that may not write a file, mincore claims that every page is resident, even one
 // far beyond the end.
-bool DiskFile::residencyIsVisible() {
-  if (!residencyIsVisible_) {
-    residencyIsVisible_ = !isResident(lastKnownSize_.load() + 1024 * kMiB, 1);
+bool DiskFile::showsResidency() {
+  if (!showsResidency_) {
+    showsResidency_ = !isResident(lastKnownSize_.load() + 1024 * kMiB, 1);
   }
-  return *residencyIsVisible_;
+  return *showsResidency_;
 }
 
 // mincore and not cachestat, which also counts pages that are still on their way from the disk.

@@ -5,6 +5,7 @@
 #include "storage/account.h"
 #include "storage/file.h"
 #include "storage/file_status.h"
+#include "storage/file_view.h"
 
 namespace dafs {
 
@@ -28,8 +29,13 @@ class DiskFile final : public File {
   [[nodiscard]] bool isWritable() const { return isWritable_; }
 
   std::optional<IoResult> readCached(Parts into, uint64_t position) override;
-  // False also where we cannot tell, and for a range that reaches the end.
+  std::optional<IoResult> writeCached(Parts from, uint64_t position) override;
+  void expect(uint64_t position, size_t length) const override {
+    if (view) view->prefetch(position, length);
+  }
   [[nodiscard]] uint64_t version() const override;
+  bool showsResidency() override;
+  // False also where we cannot tell, and for a range that reaches the end.
   bool isCached(uint64_t position, size_t length) override;
   IoResult read(Parts into, uint64_t position) override;
   IoResult write(Parts from, uint64_t position) override;
@@ -45,17 +51,20 @@ class DiskFile final : public File {
 
   // Writes are made as this account, so that they clear set-id bits and count against its quota.
   std::shared_ptr<const Account> opener;
+  std::shared_ptr<FileView> view;
 
  private:
+  std::optional<uint64_t> freshSize();
   bool endsBy(uint64_t position);
-  bool residencyIsVisible();
+  std::optional<IoResult> readMapped(Parts into, uint64_t position);
   [[nodiscard]] bool isResident(uint64_t position, size_t length) const;
 
   Descriptor descriptor_;
   Identity identity_;
   Locality locality_;
   bool isWritable_;
-  std::optional<bool> residencyIsVisible_;
+  bool writesCanHurry_ = true;  // until the file system says that it cannot promise that
+  std::optional<bool> showsResidency_;
   std::atomic<uint64_t> lastKnownSize_ = 0;
 };
 

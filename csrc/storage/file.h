@@ -29,9 +29,18 @@ class File : public PageSource {
  public:
   // Never waits for a disk: gives nothing instead.
   virtual std::optional<IoResult> readCached(Parts into, uint64_t position) = 0;
+  // The same for a write. What it has done by then is harmless to do again.
+  virtual std::optional<IoResult> writeCached(Parts /*from*/, uint64_t /*position*/) {
+    return std::nullopt;
+  }
+  // Says what is read next, so that the processor can fetch it meanwhile.
+  virtual void expect(uint64_t /*position*/, size_t /*length*/) const {}
 
   // Differs after any change to the file's data or size. Zero if that is not known.
   [[nodiscard]] virtual uint64_t version() const { return 0; }
+
+  // Whether mincore tells the truth about a mapping of the descriptor.
+  virtual bool showsResidency() { return false; }
 
   // These may wait for a disk, and are for the worker pool, if the file has lanes.
   virtual IoResult read(Parts into, uint64_t position) = 0;

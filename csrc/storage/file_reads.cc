@@ -1,5 +1,6 @@
 #include "storage/file_reads.h"
 
+#include "base/counters.h"
 #include "base/fletcher.h"
 
 namespace dafs {
@@ -11,23 +12,46 @@ constexpr size_t kBytesPerRun = 32 * kKiB;
 constexpr size_t kMinPagesBytes = 512 * kKiB;
 
 std::optional<IoResult> readCached(const Transfer& transfer, Parts into) {
+  if (transfer.isUncached) return std::nullopt;
   return transfer.ranges.transfer(
       into, [&](Parts share, uint64_t at) { return transfer.file->readCached(share, at); });
 }
 
+// The peer's memory, for a transfer that is one copy. Empty for any other.
+Bytes plainTargetOf(const Transfer& transfer) {
+  const bool isPlain = transfer.remote.size() == 1 && transfer.ranges.list.empty();
+  return isPlain && !transfer.checksummed ? transfer.connection->peek(transfer.remote.front())
+                                          : Bytes{};
+}
+
 }  // namespace
+
+void FileReads::submit(Transfer transfer) {
+  if (transfer.connection) transfer.connection->queuedReads++;
+  queue_.push_back(std::move(transfer));
+}
 
 bool FileReads::run() {
   if (queue_.empty()) return false;
   for (size_t bytes = 0; bytes < kBytesPerRun && !queue_.empty(); queue_.pop_front()) {
-    bytes += queue_.front().length;
-    start(queue_.front());
+    Transfer& transfer = queue_.front();
+    if (queue_.size() > 1) queue_[1].file->expect(queue_[1].ranges.position, queue_[1].length);
+    if (transfer.connection) transfer.connection->queuedReads--;
+    bytes += transfer.length;
+    start(transfer);
   }
   return true;
 }
 
 void FileReads::start(Transfer& transfer) {
   if (!transfer.connection) return readInline(transfer);
+  if (const Bytes target = plainTargetOf(transfer); !target.empty()) {
+    const iovec part{target.data(), target.size()};
+    if (const auto result = transfer.file->readCached({&part, 1}, transfer.ranges.position)) {
+      return completions_.push(transfer.completion(*result));
+    }
+    transfer.isUncached = true;
+  }
   if (transfer.mapInto(mapped_)) return readMapped(transfer);
   if (transfer.connection->canWritePages() && !transfer.connection->isClosed() &&
       !transfer.checksummed && transfer.remote.size() == 1 && transfer.ranges.list.empty() &&
@@ -81,6 +105,7 @@ void FileReads::readStaged(const std::shared_ptr<Transfer>& transfer) {
   const auto send = [this, transfer](const LocalBuffer& buffer, const IoResult& result) {
     const LocalBuffer data = buffer.slice(0, result.bytes);  // the rest is someone else's old data
     const uint32_t checksum = transfer->checksummed ? fletcher32(data.bytes) : 0;
+    counters().bytesStaged += result.bytes;
     scatter(*transfer->connection, data, transfer->remote);
     const bool lost = transfer->connection->isClosed();
     completions_.push(transfer->completion(lost ? kConnectionLost : result, checksum));

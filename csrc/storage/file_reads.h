@@ -13,7 +13,7 @@ class FileReads : Pinned {
   FileReads(CompletionQueue& completions, WorkerPool& pool)
       : completions_(completions), pool_(pool) {}
 
-  void submit(Transfer transfer) { queue_.push_back(std::move(transfer)); }
+  void submit(Transfer transfer);
   // Starts queued reads, but only so many that their replies are not kept waiting. True if any.
   bool run();
 

@@ -40,10 +40,12 @@ uint32_t FileTable::add(std::shared_ptr<MemoryFile> file) {
 }
 
 uint32_t FileTable::add(std::shared_ptr<DiskFile> file) {
+  Inode& inode = inodes_[file->identity()];
+  if (inode.descriptors++ == 0) inode.view = std::make_shared<FileView>(pool_);
+  file->view = inode.view;
   if (file->isWritable()) {
-    Writers& writers = writers_[file->identity()];
-    writers.count++;
-    file->writeLane = writers.lane;
+    if (inode.writers++ == 0) inode.writeLane = WorkerPool::makeLane(1);
+    file->writeLane = inode.writeLane;
   } else {
     file->writeLane = WorkerPool::makeLane(1);  // for calls that move the descriptor's position
   }
@@ -102,13 +104,19 @@ void FileTable::close(uint32_t tag, uint32_t file) {
   if (inMemory_.erase(file) > 0) return completions_.push({.id = tag});
   std::shared_ptr<DiskFile> open = onDisk(file);
   onDisk_.erase(file);
-  if (open->isWritable() && --writers_[open->identity()].count == 0) {
-    writers_.erase(open->identity());
-  }
-  if (open->closesAtOnce()) return completions_.push({.id = tag});
+  const auto inode = inodes_.find(open->identity());
+  const bool wasLastWriter = open->isWritable() && --inode->second.writers == 0;
+  const bool wasLast = --inode->second.descriptors == 0;
+  if (wasLast) inodes_.erase(inode);
+  // A mapping keeps its descriptor's right to write, and so would keep a program from being run.
+  FileView::Windows windows;
+  if (wasLast || wasLastWriter) windows = open->view->release();
+  if (windows.empty() && open->closesAtOnce()) return completions_.push({.id = tag});
   // If a call still uses the descriptor, it closes when that call lets go.
   const bool isLastUse = open.use_count() == 1;
-  run(tag, [open = std::move(open), isLastUse](PathResult& result) {
+  run(tag, [open = std::move(open), isLastUse,
+            windows = std::move(windows)](PathResult& result) mutable {
+    windows.clear();
     result.error = isLastUse ? open->close() : 0;
   });
 }

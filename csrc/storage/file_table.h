@@ -21,6 +21,7 @@ class FileTable : Pinned {
   [[nodiscard]] const std::shared_ptr<DiskFile>& onDisk(uint32_t file) const;
   [[nodiscard]] const std::shared_ptr<MemoryFile>& inMemory(uint32_t file) const;
   uint32_t add(std::shared_ptr<MemoryFile> file);
+  uint32_t add(std::shared_ptr<DiskFile> file);
 
   // Each of the rest reports under its tag: the depth in `value`; in `flags` the number of a file
   // that was opened; in `checksum` whether the payload starts with a FileStatus; then the data.
@@ -34,18 +35,20 @@ class FileTable : Pinned {
 
  private:
   uint32_t nextNumber();
-  uint32_t add(std::shared_ptr<DiskFile> file);
   void report(uint32_t tag, PathResult& result);
 
   CompletionQueue& completions_;
   WorkerPool& pool_;
   std::unordered_map<uint32_t, std::shared_ptr<DiskFile>> onDisk_;
   std::unordered_map<uint32_t, std::shared_ptr<MemoryFile>> inMemory_;
-  struct Writers {
-    std::shared_ptr<WorkerPool::Lane> lane = WorkerPool::makeLane(1);
-    size_t count = 0;
+  // What the descriptors of one file have in common.
+  struct Inode {
+    size_t descriptors = 0;
+    size_t writers = 0;
+    std::shared_ptr<WorkerPool::Lane> writeLane;
+    std::shared_ptr<FileView> view;
   };
-  std::map<Identity, Writers> writers_;
+  std::map<Identity, Inode> inodes_;
   GenerationCache generations_;
   std::vector<std::byte> payload_;
   uint32_t lastFile_ = 0;

@@ -3,6 +3,24 @@
 #include "base/fletcher.h"
 
 namespace dafs {
+namespace {
+
+// A longer write takes more time than handing it to the pool does.
+constexpr size_t kMaxHurriedBytes = 64 * kKiB;
+
+}  // namespace
+
+bool FileWrites::tryAtOnce(const Transfer& transfer, Parts from) {
+  File& file = *transfer.file;
+  // It must not overtake an earlier write.
+  if (transfer.appends || transfer.length > kMaxHurriedBytes || !transfer.ranges.list.empty() ||
+      !file.writeLane || !pool_.isIdle(*file.writeLane)) {
+    return false;
+  }
+  const std::optional<IoResult> result = file.writeCached(from, transfer.ranges.position);
+  if (result) completions_.push(transfer.completion(*result));
+  return result.has_value();
+}
 
 void FileWrites::writeInline(const Transfer& transfer, ConstBytes data) {
   const auto copy = std::make_shared<std::vector<std::byte>>(data.begin(), data.end());
@@ -31,6 +49,7 @@ void FileWrites::fetch(const Transfer& transfer, const LocalBuffer& buffer) {
 
 void FileWrites::write(const Transfer& transfer, Transfer::Mapped from,
                        std::shared_ptr<void> lease) {
+  if (tryAtOnce(transfer, from.parts)) return;
   const auto result = std::make_shared<IoResult>(kWithdrawn);
   auto work = [file = transfer.file, from = std::move(from), ranges = transfer.ranges,
                appends = transfer.appends, result] {

@@ -5,8 +5,9 @@
 namespace dafs {
 
 // Fetches data from peers and writes it to files. Even a buffered write can wait for the disk, so
-// it runs in the worker pool. A wrong checksum gives EBADMSG, and writes nothing. The payload of
-// an append's completion is the position that it went to.
+// it runs in the worker pool, unless the file system promises that it will not. A wrong checksum
+// gives EBADMSG, and writes nothing. The payload of an append's completion is the position that it
+// went to.
 class FileWrites : Pinned {
  public:
   FileWrites(CompletionQueue& completions, WorkerPool& pool)
@@ -19,6 +20,7 @@ class FileWrites : Pinned {
   // `lease` is let go of on this thread, after the write.
   void write(const Transfer& transfer, Transfer::Mapped from,
              std::shared_ptr<void> lease = nullptr);
+  bool tryAtOnce(const Transfer& transfer, Parts from);
   void fetch(const Transfer& transfer, const LocalBuffer& buffer);
 
   CompletionQueue& completions_;

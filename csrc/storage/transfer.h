@@ -17,6 +17,7 @@ struct Transfer {
   bool checksummed = false;
   uint32_t checksum = 0;  // what a write's data must sum to
   bool appends = false;
+  bool isUncached = false;  // it has been tried
 
   // The peer's memory as our own, where the provider can do that.
   struct Mapped {

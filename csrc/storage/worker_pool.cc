@@ -1,8 +1,10 @@
 #include "storage/worker_pool.h"
 
 #include <pthread.h>
+#include <sched.h>
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
+#include <sys/timerfd.h>
 
 #include <algorithm>
 #include <atomic>
@@ -19,6 +21,9 @@ namespace dafs {
 namespace {
 
 constexpr size_t kMaxThreads = 64;
+// A job that takes longer is waiting for a disk.
+constexpr Duration kBusyAfterSubmission = std::chrono::milliseconds(1);
+constexpr itimerspec kLatestReport{{0, 0}, {0, 500'000}};
 
 struct Job {
   uint64_t id = 0;
@@ -47,6 +52,8 @@ struct WorkerPool::Lane {
 // What the threads and the pool have in common. Whichever of them ends last destroys it.
 struct WorkerPool::Shared : std::enable_shared_from_this<Shared> {
   Descriptor doorbell{check(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK), "cannot create an eventfd")};
+  Descriptor alarm{
+      check(timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC | TFD_NONBLOCK), "cannot create a timer")};
   std::atomic<bool> hasFinished = false;
 
   std::mutex mutex;  // guards the rest, and every lane
@@ -124,7 +131,18 @@ struct WorkerPool::Shared : std::enable_shared_from_this<Shared> {
     if (job.lane) leave(job.lane);
     finished.push_back(job.id);
     hasFinished.store(true, std::memory_order_relaxed);
-    if (std::exchange(ownerAsleep, false)) eventfd_write(doorbell.get(), 1);
+    if (ownerAsleep) wakeOwner(job.lane.get());
+  }
+
+  // Waking costs more than a small write does. So with a queue of them, the owner is woken when
+  // half are done, or by the alarm in case the next one stalls.
+  void wakeOwner(const Lane* lane) {
+    if (lane != nullptr && lane->width == 1 && lane->waiting.size() > finished.size()) {
+      if (finished.size() == 1) timerfd_settime(alarm.get(), 0, &kLatestReport, nullptr);
+      return;
+    }
+    ownerAsleep = false;
+    eventfd_write(doorbell.get(), 1);
   }
 };
 
@@ -133,12 +151,32 @@ std::shared_ptr<WorkerPool::Lane> WorkerPool::makeLane(size_t width) {
 }
 
 WorkerPool::WorkerPool(Reactor& reactor)
-    : reactor_(reactor), shared_(std::make_shared<Shared>()), watch_(reactor, [this] {
-        eventfd_t count = 0;
-        eventfd_read(shared_->doorbell.get(), &count);
-        reactor_.wake(*this);
-      }) {
-  watch_.set(shared_->doorbell.get(), EPOLLIN);
+    : reactor_(reactor),
+      shared_(std::make_shared<Shared>()),
+      doorbellWatch_(reactor, [this] { onWake(shared_->doorbell); }),
+      alarmWatch_(reactor, [this] { onWake(shared_->alarm); }) {
+  doorbellWatch_.set(shared_->doorbell.get(), EPOLLIN);
+  alarmWatch_.set(shared_->alarm.get(), EPOLLIN);
+}
+
+void WorkerPool::onWake(const Descriptor& cause) {
+  eventfd_t count = 0;
+  eventfd_read(cause.get(), &count);  // a timer is read in the same way
+  reactor_.wake(*this);
+}
+
+bool WorkerPool::isIdle(const Lane& lane) const {
+  const std::lock_guard lock(shared_->mutex);
+  return lane.admitted == 0;
+}
+
+bool WorkerPool::needsOurCore(Instant now) const {
+  // With four, a client, this thread and the pool can all run.
+  static const bool areCoresFew = [] {
+    cpu_set_t cores{};
+    return sched_getaffinity(0, sizeof cores, &cores) == 0 && CPU_COUNT(&cores) < 4;
+  }();
+  return areCoresFew && !awaited_.empty() && now - lastSubmission_ < kBusyAfterSubmission;
 }
 
 WorkerPool::~WorkerPool() {
@@ -150,6 +188,7 @@ WorkerPool::~WorkerPool() {
 
 void WorkerPool::submit(const std::shared_ptr<Lane>& lane, Task work, Task done,
                         std::optional<uint32_t> tag) {
+  lastSubmission_ = Clock::now();
   awaited_.emplace(++lastJob_, Awaited{std::move(done), lane, tag});
   reactor_.wake(*this);
   std::unique_lock lock(shared_->mutex);

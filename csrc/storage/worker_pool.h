@@ -32,6 +32,10 @@ class WorkerPool final : public Poller {
   void withdraw(uint32_t tag);
   void promote(uint32_t tag);
 
+  [[nodiscard]] bool isIdle(const Lane& lane) const;
+  // Whether polling would take time from jobs that wait.
+  [[nodiscard]] bool needsOurCore(Instant now) const;
+
   bool poll() override;
   bool arm() override;
 
@@ -46,12 +50,15 @@ class WorkerPool final : public Poller {
   using AwaitedJobs = std::unordered_map<uint64_t, Awaited>;
 
   AwaitedJobs::iterator find(uint32_t tag);
+  void onWake(const Descriptor& cause);
 
   Reactor& reactor_;
   std::shared_ptr<Shared> shared_;
-  Reactor::Watch watch_;
+  Reactor::Watch doorbellWatch_;
+  Reactor::Watch alarmWatch_;
   AwaitedJobs awaited_;
   uint64_t lastJob_ = 0;
+  Instant lastSubmission_;
 };
 
 }  // namespace dafs

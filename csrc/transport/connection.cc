@@ -34,7 +34,7 @@ void Connection::checkMaySend() const {
 
 void Connection::checkMayStartRdma() const {
   checkMaySend();
-  if (role_ != Role::kAccepting) throw Failure(EPERM, "only the side that accepted starts RDMA");
+  if (role_ != rdmaInitiator()) throw Failure(EPERM, "only the other side starts RDMA");
 }
 
 uint32_t Connection::setReceiveDepth(uint32_t depth) {

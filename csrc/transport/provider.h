@@ -10,6 +10,7 @@
 #include "transport/completion_queue.h"
 #include "transport/limits.h"
 #include "transport/memory.h"
+#include "transport/references.h"
 #include "transport/staging.h"
 
 // The one interface that verbs, shm and tcp provide: the Direct Access Transport model of draft
@@ -17,6 +18,7 @@
 //
 // - Messages arrive whole and in order. More than the receiver's depth break the connection.
 // - Only the side that connected registers memory, and only the side that accepted starts RDMA.
+//   On a connection for references it is the other way round.
 // - The side that connected sends first.
 // - An RDMA write has landed before any later message arrives.
 // - A wrong key or range breaks the connection.
@@ -30,6 +32,7 @@ class Network;
 struct Endpoint {
   std::string address;
   uint16_t port = 0;
+  bool isForReferences = false;  // only with RDMA
 };
 
 // A file whose cached pages a provider may send without copying them.
@@ -77,6 +80,8 @@ class Connection : public std::enable_shared_from_this<Connection>, Pinned {
   // Queues a copy of `message`. It leaves at the next flush.
   virtual void send(ConstBytes message) = 0;
   virtual void flush() = 0;
+  // How many reads for the peer wait their turn on this thread, so that their replies are near.
+  size_t queuedReads = 0;
   // Keeps this many receives posted, or as many as there is memory for, and returns the number.
   uint32_t setReceiveDepth(uint32_t depth);
 
@@ -94,13 +99,20 @@ class Connection : public std::enable_shared_from_this<Connection>, Pinned {
 
   // Shortcuts past staging, where a provider has them.
   virtual std::optional<HeldBytes> map(const RemoteBuffer& /*buffer*/) { return std::nullopt; }
+  // As map(), but valid only until the next completion is looked for; and empty for a bad key.
+  [[nodiscard]] virtual Bytes peek(const RemoteBuffer& /*buffer*/) const { return {}; }
   [[nodiscard]] virtual bool canWritePages() const { return false; }
   virtual void writePages(const std::shared_ptr<PageSource>& /*from*/, uint64_t /*position*/,
                           const RemoteBuffer& /*to*/, const Done& done) {
     done(false);
   }
 
+  // Null where the connection has none.
+  virtual Views* views() { return nullptr; }
+  virtual Copies* copies() { return nullptr; }
+
  protected:
+  [[nodiscard]] virtual Role rdmaInitiator() const { return Role::kAccepting; }
   [[nodiscard]] Reactor& reactor() const;
   void useStaging(std::shared_ptr<StagingPool> staging) { staging_ = std::move(staging); }
 

@@ -33,6 +33,13 @@ class RegionTable {
     return {region.bytes.subspan(buffer.address, buffer.length), region.holder};
   }
 
+  [[nodiscard]] Bytes peek(const RemoteBuffer& buffer) const {
+    const auto found = regions_.find(buffer.key);
+    const Bytes region = found == regions_.end() ? Bytes{} : found->second.bytes;
+    const bool fits = fitsWithin(buffer.address, buffer.length, region.size());
+    return fits ? region.subspan(buffer.address, buffer.length) : Bytes{};
+  }
+
  private:
   std::unordered_map<uint32_t, HeldBytes> regions_;
 };

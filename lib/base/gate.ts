@@ -1,10 +1,19 @@
 import { Fifo } from './fifo.js';
 
+export interface GateWatcher {
+  /** Before the first is let in. */
+  onBusy(): void;
+  /** When the last has left. */
+  onIdle(): void;
+}
+
 /** Lets in many who share, or one alone, in their order of arrival. */
 export class Gate {
   private sharers = 0;
   private isTaken = false;
   private readonly waiting = new Fifo<{ isAlone: boolean; enter: () => void }>();
+
+  constructor(private readonly watcher?: GateWatcher) {}
 
   get isIdle(): boolean {
     return this.sharers === 0 && !this.isTaken;
@@ -17,7 +26,7 @@ export class Gate {
   /** Enters, unless that would mean waiting. Follow with `leave`. */
   tryShare(): boolean {
     if (this.isTaken || this.waiting.length > 0) return false;
-    this.sharers++;
+    if (this.sharers++ === 0) this.watcher?.onBusy();
     return true;
   }
 
@@ -32,11 +41,14 @@ export class Gate {
   }
 
   async alone<T>(work: () => T | Promise<T>): Promise<T> {
-    if (this.isIdle && this.waiting.length === 0) this.isTaken = true;
-    else
+    if (this.isIdle && this.waiting.length === 0) {
+      this.isTaken = true;
+      this.watcher?.onBusy();
+    } else {
       await new Promise<void>((enter) => {
         this.waiting.push({ isAlone: true, enter });
       });
+    }
     try {
       return await work();
     } finally {
@@ -51,9 +63,11 @@ export class Gate {
       this.sharers++;
       this.waiting.shift()?.enter();
     }
-    if (--this.sharers > 0 || this.waiting.length === 0) return;
-    this.isTaken = true;
-    this.waiting.shift()?.enter();
+    if (--this.sharers > 0) return;
+    const next = this.waiting.shift();
+    this.isTaken = next !== undefined;
+    if (next) next.enter();
+    else this.watcher?.onIdle();
   }
 }
 

@@ -72,8 +72,14 @@ export interface ClientStats {
   /** How many of those bytes the client had to copy, inline or through staging. */
   bytesCopied: number;
   registeredBytes: number;
+  /** How often memory has been registered. It stops rising when the same buffers are used again. */
+  registrations: number;
   /** How often a read outlasted its `timeoutMs` and was sent again. */
   resentReads: number;
+  /** Reads that needed no request, on an export that is `optimistic`. */
+  optimisticReads: number;
+  /** Reads that had a reference, and found it stale or its data not cached. */
+  optimisticMisses: number;
   /** False from a `disconnect` until the `reconnect`. */
   connected: boolean;
   reconnects: number;
@@ -271,6 +277,7 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
       requests: session.requestsSent,
       ...counters,
       registeredBytes: regions.registeredBytes,
+      registrations: regions.registrations,
       connected: !session.loss,
       reconnects: this.#reconnects,
     };

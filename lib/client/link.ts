@@ -14,8 +14,10 @@ import { type Resolver } from './paths/resolver.js';
 import { OpenStreams } from './io/open-streams.js';
 import { Turns } from './locks/turns.js';
 import { Regions } from './memory/regions.js';
+import { RegistrationCache } from './memory/registration-cache.js';
 import { type Holding } from './recovery/holding.js';
 import { type Origin, Reconnector, type Standing } from './recovery/reconnector.js';
+import { References } from './references/references.js';
 import { type Session } from './session/session.js';
 import { Staging } from './memory/staging.js';
 
@@ -26,6 +28,8 @@ const STAGING_ARENAS = { rdma: 2, shm: 8, tcp: 8 } as const;
 export class Link {
   readonly regions: Regions;
   readonly staging: Staging;
+  readonly cache: RegistrationCache;
+  readonly references: References;
   readonly batcher: Batcher;
   readonly clock: Clock;
   readonly reconnector: Reconnector;
@@ -33,7 +37,14 @@ export class Link {
   readonly turns: Turns;
   /** The application's calls that have not finished. */
   readonly operations = new Tally();
-  readonly counters = { bytesRead: 0, bytesWritten: 0, bytesCopied: 0, resentReads: 0 };
+  readonly counters = {
+    bytesRead: 0,
+    bytesWritten: 0,
+    bytesCopied: 0,
+    resentReads: 0,
+    optimisticReads: 0,
+    optimisticMisses: 0,
+  };
   readonly streams = new OpenStreams();
   /** Aborts when the session ends. */
   readonly ended = new AbortController();
@@ -50,7 +61,14 @@ export class Link {
     setMaxListeners(0, this.ended.signal);
     this.regions = new Regions(session.connection, () => session.limits.registeredBytes);
     this.staging = new Staging(this.regions, STAGING_ARENAS[session.connection.transport]);
+    this.references = new References(session, origin);
     this.clock = origin.world.clock;
+    this.cache = new RegistrationCache(
+      this.regions,
+      origin.settings.registrationCacheBytes,
+      this.clock,
+    );
+    this.regions.onShortage = () => this.cache.shrink();
     this.batcher = new Batcher(
       session,
       this.staging,
@@ -83,11 +101,13 @@ export class Link {
 
   onSuspended(): void {
     this.regions.detach();
+    this.references.clear();
     this.batcher.onSuspended();
   }
 
   /** Throws, and changes nothing, if the new connection cannot take the client's memory. */
   resume(fresh: Session, root: FileHandle): void {
+    this.cache.reset();
     this.regions.attach(fresh.connection);
     this.resolver.exportRoot = root;
     this.session.resume(fresh);
@@ -99,7 +119,9 @@ export class Link {
   /** Call before the session's calls are told. */
   onFailing(error: DafsError, isFinal: boolean): void {
     this.regions.revokeInUse();
+    this.references.clear();
     if (isFinal) {
+      this.cache.close();
       this.regions.close();
       this.ended.abort(error);
       // By then every call has been told, and has given back what it had borrowed.

@@ -128,6 +128,7 @@ export class OpenFile {
     batcher.hurry(this);
     turns.wakeAll(this.stateId);
     await this.operations.idle();
+    this.link.references.forget(this.holding);
     try {
       if (this.ownLocker) await this.ownLocker.endAll();
     } catch (error) {

@@ -11,7 +11,9 @@ import {
   oneOf,
   parseOptions,
   text,
+  wholeNumber,
 } from '../base/options.js';
+import { usualPinnedBytes } from '../base/process-limits.js';
 import { type DafsUrl } from '../base/url.js';
 import { type Transport } from '../transport/connection.js';
 import {
@@ -37,6 +39,8 @@ export interface ConnectOptions {
   timeoutMs?: number | undefined;
   /** After such a timeout the client ends, and every later call fails at once. Default: false. */
   endOnTimeout?: boolean | undefined;
+  /** How much SharedArrayBuffer memory may be registered unasked. Default: a quarter of the memlock limit, up to 256 MiB. */
+  registrationCacheBytes?: number | undefined;
   /** Default: 10000. */
   connectTimeoutMs?: number | undefined;
   /** Reach the server through this Unix socket, instead of the URL's host and port. */
@@ -60,6 +64,7 @@ const schema = z.object({
   timeoutMs: durationMs.default(60_000),
   endOnTimeout: flag.default(false),
   connectTimeoutMs: durationMs.default(10_000),
+  registrationCacheBytes: wholeNumber(0, 2 ** 43).default(usualPinnedBytes),
   socketPath: text.optional(),
   auth: objectOr('an object, such as { password }').default({}),
   tls: objectOr('an object, such as { ca }').optional(),

@@ -15,6 +15,7 @@ import { type Limits } from './limits/limits.js';
 import { type Quotas } from './limits/quotas.js';
 import { type Locks } from './locks/locks.js';
 import { type ResponseCache } from './once/responses.js';
+import { type Lender } from './references/lender.js';
 import { type ServerStats } from './server.js';
 import { type Session } from './session.js';
 import { type ServerState } from './state/server-state.js';
@@ -54,6 +55,7 @@ export interface ServerContext {
   readonly files: FileStates;
   readonly locks: Locks;
   readonly fences: Fences;
+  readonly lender: Lender;
   readonly responses: ResponseCache;
   /** By a directory's handle and then a name. Each name changes one request at a time. */
   readonly names: Gates;

@@ -20,6 +20,7 @@ import { Quotas } from './limits/quotas.js';
 import { Locks } from './locks/locks.js';
 import { ResponseCache } from './once/responses.js';
 import { settleIntents } from './once/settle.js';
+import { Lender } from './references/lender.js';
 import { Session } from './session.js';
 import { type ServerState } from './state/server-state.js';
 import { Upgrades } from './upgrades.js';
@@ -50,7 +51,8 @@ export class Core implements ServerContext {
   readonly clients: Clients = new Clients(this);
   readonly claims: Claims = new Claims(this);
   readonly grace: Grace = new Grace(this);
-  readonly files = new FileStates();
+  readonly lender: Lender = new Lender(this);
+  readonly files = new FileStates((file) => this.lender.watcherOf(file));
   readonly locks: Locks = new Locks(this);
   readonly fences: Fences = new Fences(this);
   readonly responses: ResponseCache = new ResponseCache(this);

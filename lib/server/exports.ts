@@ -115,6 +115,7 @@ export async function openExports(
       opened.set(toByteString(name), {
         store: await openStore(settings),
         readOnly: settings.readOnly,
+        optimistic: settings.optimistic,
       });
   } catch (error) {
     for (const { store } of opened.values()) await store.close();

@@ -99,6 +99,7 @@ export class Fences {
     if (list) {
       fences.set(row, { place: isWholeExport ? [] : store.placeOf(file), ids });
       this.lists.set(keyOf(target), list);
+      this.server.lender.endFencedLoans();
     } else {
       fences.delete(row);
       this.lists.delete(keyOf(target));

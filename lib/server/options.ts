@@ -43,6 +43,8 @@ export interface ExportOptions {
   memory?: boolean | MemoryOptions | undefined;
   /** Refuse every change. */
   readOnly?: boolean | undefined;
+  /** Let clients read cached data without a request. See docs/optimistic.md. Default: false. */
+  optimistic?: boolean | undefined;
   /** Who may do what. Default: all who get in, as far as the files' permissions allow. */
   access?: AccessOptions | undefined;
   /** On a server that runs as root, with `auth`: root acts as `anonymous`. Default: true. */
@@ -91,6 +93,7 @@ const exportSchema = z.object({
   root: text.optional(),
   memory: objectOr('true or { maxBytes }', (value) => typeof value === 'boolean').optional(),
   readOnly: flag.optional(),
+  optimistic: flag.optional(),
   access: objectOr('{ read, write, fence }').optional(),
   rootSquash: flag.optional(),
   anonymous: objectOr('{ uid, gid }').optional(),
@@ -111,7 +114,7 @@ const schema = exportSchema.extend({
   limits: objectOr('an object').default({}),
 });
 
-type Policy = ExportRules & { readOnly: boolean };
+type Policy = ExportRules & { readOnly: boolean; optimistic: boolean };
 
 export type ExportSettings = ({ root: string } | { maxBytes: number }) & Policy;
 
@@ -137,6 +140,7 @@ function policyOf(caller: string, given: Given, at: string, usual: Policy): Poli
   const { access, anonymous, readOnly = usual.readOnly, rootSquash = usual.rootSquash } = given;
   return {
     readOnly,
+    optimistic: given.optimistic ?? usual.optimistic,
     rootSquash,
     access: access ? parseOptions(caller, accessSchema, access, `${at}access.`) : usual.access,
     anonymous: anonymous
@@ -175,7 +179,11 @@ function parseExport(
 function parseExports(caller: string, given: z.output<typeof schema>): ServerSettings['exports'] {
   const { root, memory, exports } = given;
   checkJustOne(titleOf(caller), { root, memory, exports });
-  const policy = policyOf(caller, given, '', { ...USUAL_RULES, readOnly: false });
+  const policy = policyOf(caller, given, '', {
+    ...USUAL_RULES,
+    readOnly: false,
+    optimistic: false,
+  });
   if (!exports) return settingsOf(caller, given, '', policy);
   const named = Object.entries(exports).map(
     ([name, each]) => [name, parseExport(caller, name, each, policy)] as const,

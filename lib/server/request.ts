@@ -68,6 +68,8 @@ export class Request implements DoneListener {
   file: Pick<StoreFile, 'handle'> | undefined;
   /** Where the transfer starts, if a hint says that its data is not worth caching; or else -1. */
   unwantedFrom = -1;
+  /** The position of a read that asks for a reference; or else -1. */
+  wantedAt = -1;
   verifier: Buffer | undefined;
   onTransferred: ((request: Request, outcome: Outcome) => void) | undefined;
 

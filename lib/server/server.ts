@@ -30,6 +30,8 @@ export interface ServerStats {
   locks: number;
   /** Clients of the last run that have yet to reclaim. While there are any, it is the grace period. */
   awaitedClients: number;
+  /** Open files that clients may now read without a request. */
+  optimisticFiles: number;
   requests: number;
   bytesRead: number;
   bytesWritten: number;
@@ -107,6 +109,7 @@ class RunningServer implements Server {
       openFiles: files.openCount,
       locks: [...locks.active].reduce((sum, state) => sum + state.locks.size, 0),
       awaitedClients: grace.awaitedCount,
+      optimisticFiles: this.#core.lender.loanCount,
       ...counters,
     };
   }

@@ -251,6 +251,7 @@ export class Session implements ConnectionHandler {
 
   private end(): void {
     this.state = 'ended';
+    this.server.lender.forget(this);
     this.endLogin();
     for (const reject of this.onEnd) reject(new Refusal(Status.ILLEGAL_STATE));
     this.onEnd.clear();

@@ -30,6 +30,7 @@ import {
 export interface Export {
   readonly store: ExportedStore;
   readonly readOnly: boolean;
+  readonly optimistic?: boolean;
 }
 
 /** What one caller may do in one export. */
@@ -69,6 +70,8 @@ export class Namespace implements Store {
   readonly root: FileHandle;
   private readonly byId = new Map<ByteString, Entry>();
   private readonly named = new Map<ByteString, Entry>();
+  /** The ids of the exports that give out references. */
+  private readonly optimistic = new Set<ByteString>();
   private readonly hall: Store | undefined;
   private readonly namedAttributes: NamedAttributes;
 
@@ -81,7 +84,8 @@ export class Namespace implements Store {
       this.byId.set(store.root.slice(0, STORE_ID_BYTES), entry);
       return entry;
     };
-    const addExport = (name: ByteString, { store, readOnly }: Export): Entry => {
+    const addExport = (name: ByteString, { store, readOnly, optimistic }: Export): Entry => {
+      if (optimistic) this.optimistic.add(store.root.slice(0, STORE_ID_BYTES));
       const rights = view?.rightsOf(name);
       return add(rights?.account ? store.as(rights.account) : store, readOnly, rights);
     };
@@ -103,6 +107,14 @@ export class Namespace implements Store {
   /** The same files as one caller finds them, who may go at most so deep into an export. */
   seenWith(rightsOf: RightsOf, maxDepth: number): Namespace {
     return new Namespace(this.exports, { whole: this, rightsOf, maxDepth });
+  }
+
+  get hasOptimistic(): boolean {
+    return this.optimistic.size > 0;
+  }
+
+  isOptimistic(handle: FileHandle): boolean {
+    return this.optimistic.has(handle.slice(0, STORE_ID_BYTES));
   }
 
   mayRead(handle: FileHandle): boolean {

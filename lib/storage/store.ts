@@ -106,6 +106,11 @@ export interface DirectTarget {
   readonly ranges?: readonly FileRange[] | undefined;
 }
 
+/** The same for a file in whichever export. Files of different file systems may share one. */
+export function inodeOf(file: FileHandle): ByteString {
+  return file.slice(16, 32);
+}
+
 /** As the position of a write: all of it or none, at the end. The payload then says where. */
 export const AT_END = -1;
 
@@ -119,7 +124,11 @@ export interface StoreFile {
   readonly verifier: Buffer;
   /** Whether it writes as a caller other than root. */
   readonly isUnprivileged?: boolean;
+  /** The addon's number for it. */
+  readonly number?: number;
 
+  /** Opens it anew, for a client on this host to read, for as long as `use` runs. */
+  withView?(use: (number: number) => void): Promise<void>;
   readInline(position: number, length: number, listener: DoneListener): void;
   readDirect(position: number, target: DirectTarget, listener: DoneListener): void;
   writeInline(position: number, data: Uint8Array, listener: DoneListener): void;

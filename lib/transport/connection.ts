@@ -1,7 +1,14 @@
 import { codeOfErrno, DafsError } from '../base/errors.js';
 import { type WireMemory } from '../protocol/wire.js';
 import { addon, native } from './addon.js';
-import { type Endpoint, type Engine, engine, Interest, type Outcome } from './engine.js';
+import {
+  type DoneListener,
+  type Endpoint,
+  type Engine,
+  engine,
+  Interest,
+  type Outcome,
+} from './engine.js';
 import { MAX_MESSAGE_BYTES } from './limits.js';
 import { type Memory } from './memory.js';
 import { isLoopback } from './peer.js';
@@ -14,6 +21,8 @@ export type Transport = keyof typeof TRANSPORT_NUMBERS;
 export interface Address {
   address: string;
   port: number;
+  /** On rdma: the server is to lend memory on it, and the client to read that. */
+  isForReferences?: boolean;
 }
 
 export interface ConnectionHandler {
@@ -56,7 +65,7 @@ export class Connection implements Endpoint {
     signal?.throwIfAborted();
     engine();
     const id = native((loaded) =>
-      loaded.connect(TRANSPORT_NUMBERS[transport], to.address, to.port),
+      loaded.connect(TRANSPORT_NUMBERS[transport], to.address, to.port, to.isForReferences),
     );
     const connection = new Connection(id, transport);
     connection.isPrivate = transport === 'shm' || isLoopback(to.address);
@@ -128,6 +137,12 @@ export class Connection implements Endpoint {
     const at = this.beginRemote(Operation.RDMA_WRITE, to, data.length);
     this.output.bytes.set(data, at);
     await this.finishRemote(to.encodedBytes + data.length);
+  }
+
+  /** The data is the payload of the outcome. */
+  startRemoteRead(from: RemoteBuffers, listener: DoneListener): void {
+    this.beginRemote(Operation.RDMA_READ, from, 0);
+    this.engine.commit(from.encodedBytes, listener);
   }
 
   readRemote(from: RemoteBuffers): Promise<Buffer> {

@@ -53,7 +53,7 @@ export const Interest = {
 } as const;
 
 /** How long we may keep the thread busy before timers and other I/O get their turn. */
-const SLICE_MS = 0.5;
+export const SLICE_MS = 0.5;
 const settled = Promise.resolve();
 
 /**

@@ -28,7 +28,7 @@ import { descriptorsOf, sharedMappingsOf, socketsOf, times } from './setting.js'
 const MIB = 1024 * 1024;
 const DATA = seededBytes(4 * MIB);
 /** Two rings, in whole pages. */
-const RINGS_BYTES = 2 * 66048;
+const RINGS_BYTES = 2 * 66048 + 256;
 const DOORBELL = Uint32Array.of(3, 0);
 
 async function worksFor(t, client, name = 'own') {

@@ -1,5 +1,6 @@
 #include "transport/shm/control_socket.h"
 
+#include <poll.h>
 #include <sys/socket.h>
 
 #include <array>
@@ -72,10 +73,15 @@ std::optional<Packet> ControlSocket::receive() {
   if (received != sizeof envelope.body || envelope.body.magic != kTransportMagic) {
     throw Failure(EPROTO, "the peer does not speak DAFS");
   }
-  if (packet.kind != PacketKind::kDoorbell && !packet.memory) {
+  if (packet.kind != PacketKind::kDoorbell && packet.kind != PacketKind::kView && !packet.memory) {
     throw Failure(EMFILE, "cannot receive the peer's memory: out of file descriptors");
   }
   return packet;
+}
+
+bool ControlSocket::peerHasGone() const {
+  pollfd state{socket_.get(), POLLRDHUP, 0};
+  return ::poll(&state, 1, 0) != 0;
 }
 
 void ControlSocket::close() {

@@ -11,6 +11,7 @@ enum class PacketKind : uint32_t {
   kRings = 1,     // first from the connecting side, with the rings' memory. value: version
   kSlab = 2,      // with a slab's memory. value: its number
   kDoorbell = 3,  // look at the rings
+  kView = 4,      // from the accepting side, with a file. value: its key
 };
 
 struct Packet {
@@ -33,6 +34,8 @@ class ControlSocket {
   // Nothing if no packet waits, or if the peer has gone: see ended().
   std::optional<Packet> receive();
   [[nodiscard]] bool ended() const { return ended_; }
+  // Asks the kernel, and receives nothing.
+  [[nodiscard]] bool peerHasGone() const;
   void close();
 
  private:

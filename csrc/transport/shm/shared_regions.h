@@ -51,6 +51,7 @@ class MappedRegions {
   [[nodiscard]] HeldBytes resolve(const RemoteBuffer& buffer) const {
     return table_.resolve(buffer);
   }
+  [[nodiscard]] Bytes peek(const RemoteBuffer& buffer) const { return table_.peek(buffer); }
   void clear();
 
  private:

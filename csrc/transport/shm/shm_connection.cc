@@ -8,12 +8,21 @@
 namespace dafs::shm {
 namespace {
 
-constexpr size_t kRingsBytes = 2 * sizeof(Ring);
+struct RingsMemory {
+  std::array<Ring, 2> rings;
+  Tokens tokens;
+};
+
+constexpr size_t kRingsBytes = sizeof(RingsMemory);
+constexpr Duration kMaxDoorbellDelay = std::chrono::microseconds(250);
+
+RingsMemory& layoutOf(const Mapping& memory) {
+  return *static_cast<RingsMemory*>(static_cast<void*>(memory.bytes().data()));
+}
 
 // The ring that the side with this role writes.
 Ring& ringOf(const Mapping& memory, Role role) {
-  auto* rings = static_cast<Ring*>(static_cast<void*>(memory.bytes().data()));
-  return rings[role == Role::kConnecting ? 0 : 1];
+  return layoutOf(memory).rings[role == Role::kConnecting ? 0 : 1];
 }
 
 Role otherThan(Role role) {
@@ -30,10 +39,11 @@ Plain payloadOf(const Record& record) {
 
 }  // namespace
 
-ShmConnection::Rings::Rings(std::shared_ptr<Mapping> mapping, Role role)
+ShmConnection::Rings::Rings(std::shared_ptr<Mapping> mapping, ShmConnection& owner)
     : memory(std::move(mapping)),
-      output(ringOf(*memory, role)),
-      input(ringOf(*memory, otherThan(role))) {}
+      output(ringOf(*memory, owner.role())),
+      input(ringOf(*memory, otherThan(owner.role()))),
+      views(layoutOf(*memory).tokens, owner.socket_, [&owner] { return owner.receivePacket(); }) {}
 
 ShmConnection::ShmConnection(Network& network, Role role, Descriptor socket)
     : Connection(network, role, network.plainStaging()),
@@ -49,7 +59,7 @@ ShmConnection::~ShmConnection() { reactor().forget(*this); }
 void ShmConnection::offerRings() {
   const Slab slab(kRingsBytes);
   slab.reserve(0, kRingsBytes);
-  rings_.emplace(Slab::mapReceived(slab.descriptor()), role());
+  rings_.emplace(Slab::mapReceived(slab.descriptor()), *this);
   if (!socket_.sendMemory(PacketKind::kRings, kTransportVersion, slab.descriptor())) {
     throw socketFailure(EAGAIN);
   }
@@ -67,6 +77,11 @@ void ShmConnection::enqueue(RecordKind kind, ConstBytes payload, std::shared_ptr
   flushSoon();
 }
 
+void ShmConnection::send(ConstBytes message) {
+  unannounced_++;
+  enqueue(RecordKind::kMessage, message);
+}
+
 void ShmConnection::flush() {
   if (!rings_) return;
   const bool socketHasRoom = sendBacklog();
@@ -74,7 +89,19 @@ void ShmConnection::flush() {
   // An answer is likely. Saying first that we are awake spares the peer a doorbell.
   rings_->input.wake();
   reactor().wake(*this);
-  if (rings_->output.publish()) socket_.ring();
+  if (rings_->output.publish() && !owesDoorbellSince_) owesDoorbellSince_ = Clock::now();
+  wakePeer();
+}
+
+// Waking costs both sides more than a read does. So a peer with many in flight is woken when half
+// of them are done, and deals with those while we do the rest.
+void ShmConnection::wakePeer() {
+  if (owesDoorbellSince_ && queuedReads > unannounced_ &&
+      Clock::now() - *owesDoorbellSince_ < kMaxDoorbellDelay) {
+    return flushSoon();
+  }
+  if (std::exchange(owesDoorbellSince_, std::nullopt)) socket_.ring();
+  unannounced_ = 0;
 }
 
 // Returns false if it stopped at a full socket.
@@ -118,6 +145,7 @@ void ShmConnection::read(LocalBuffer to, const RemoteBuffer& from, Done done) {
 }
 
 void ShmConnection::release() {
+  if (rings_) rings_->views.withdrawAll();
   reactor().forget(*this);
   watch_.cancel();
   socket_.close();
@@ -146,15 +174,19 @@ void ShmConnection::onSocketReady() {
 }
 
 bool ShmConnection::receivePacket() {
-  const std::optional<Packet> packet = socket_.receive();
+  std::optional<Packet> packet = socket_.receive();
   if (!packet) return false;
-  if (packet->kind == PacketKind::kDoorbell) return true;
-  if (packet->kind == PacketKind::kSlab && rings_ && role() == Role::kAccepting) {
+  if (packet->kind == PacketKind::kDoorbell) {
+    if (rings_) reactor().wake(*this);
+    if (!backlog_.empty()) flushSoon();
+  } else if (packet->kind == PacketKind::kView && rings_ && role() == Role::kConnecting) {
+    rings_->views.onOffer(std::move(*packet));
+  } else if (packet->kind == PacketKind::kSlab && rings_ && role() == Role::kAccepting) {
     mapped_.addSlab(packet->value, packet->memory.get());
   } else if (packet->kind == PacketKind::kRings && !rings_ && packet->value == kTransportVersion) {
     std::shared_ptr<Mapping> memory = Slab::mapReceived(packet->memory.get());
     if (memory->bytes().size() != kRingsBytes) throw Failure(EPROTO, "the peer's rings are unfit");
-    rings_.emplace(std::move(memory), role());
+    rings_.emplace(std::move(memory), *this);
   } else {
     throw Failure(EPROTO, "the peer sent an unexpected packet");
   }

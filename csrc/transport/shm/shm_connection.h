@@ -7,6 +7,7 @@
 #include "transport/shm/control_socket.h"
 #include "transport/shm/ring.h"
 #include "transport/shm/shared_regions.h"
+#include "transport/shm/shared_views.h"
 
 namespace dafs::shm {
 
@@ -16,7 +17,7 @@ class ShmConnection final : public Connection, Poller {
   ShmConnection(Network& network, Role role, Descriptor socket);
   ~ShmConnection() override;
 
-  void send(ConstBytes message) override { enqueue(RecordKind::kMessage, message); }
+  void send(ConstBytes message) override;
   void flush() override;
   std::optional<RemoteBuffer> registerMemory(const std::shared_ptr<Memory>& memory) override;
   void deregister(uint32_t key) override;
@@ -26,13 +27,18 @@ class ShmConnection final : public Connection, Poller {
   std::optional<HeldBytes> map(const RemoteBuffer& buffer) override {
     return mapped_.resolve(buffer);
   }
+  [[nodiscard]] Bytes peek(const RemoteBuffer& buffer) const override {
+    return mapped_.peek(buffer);
+  }
+  Views* views() override { return rings_ ? &rings_->views : nullptr; }
 
  private:
   struct Rings {
-    Rings(std::shared_ptr<Mapping> mapping, Role role);
+    Rings(std::shared_ptr<Mapping> mapping, ShmConnection& owner);
     std::shared_ptr<Mapping> memory;
     RingWriter output;
     RingReader input;
+    SharedViews views;
   };
   // A record that waits for room in the ring, or for its slab to cross the socket.
   struct Waiting {
@@ -48,6 +54,7 @@ class ShmConnection final : public Connection, Poller {
   void offerRings();
   void enqueue(RecordKind kind, ConstBytes payload, std::shared_ptr<Slab> slab = nullptr);
   bool sendBacklog();
+  void wakePeer();
   void onSocketReady();
   bool receivePacket();
   void receiveRecords();
@@ -58,6 +65,8 @@ class ShmConnection final : public Connection, Poller {
   std::optional<Rings> rings_;
   std::deque<Waiting> backlog_;
   size_t backlogBytes_ = 0;
+  std::optional<Instant> owesDoorbellSince_;
+  size_t unannounced_ = 0;  // messages
   OfferedRegions offered_;
   MappedRegions mapped_;
 };

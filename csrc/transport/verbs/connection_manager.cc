@@ -30,7 +30,7 @@ Event copyOf(const rdma_cm_event& event) {
 
 }  // namespace
 
-Greeting Greeting::ours(int error) { return {kTransportMagic, kTransportVersion, error}; }
+Greeting Greeting::ours(int error) { return {kTransportMagic, kTransportVersion, error, 0}; }
 
 bool Greeting::isOurs() const { return magic == kTransportMagic && version == kTransportVersion; }
 

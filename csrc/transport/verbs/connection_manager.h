@@ -12,7 +12,8 @@ namespace dafs::verbs {
 struct Greeting {
   uint32_t magic = 0;
   uint32_t version = 0;
-  int32_t error = 0;  // in a reject: why
+  int32_t error = 0;             // in a reject: why
+  uint32_t isForReferences = 0;  // in a connect
 
   static Greeting ours(int error = 0);
   [[nodiscard]] bool isOurs() const;

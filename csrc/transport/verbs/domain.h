@@ -22,6 +22,8 @@ class Domain : Pinned {
 
   [[nodiscard]] ibv_pd* get() const { return domain_.get(); }
   [[nodiscard]] Owned<ibv_mr> pin(Bytes bytes, int access) const;
+  // For the peer to read, at an address of our choosing.
+  [[nodiscard]] Owned<ibv_mr> pinAt(Bytes bytes, uint64_t address) const;
 
   Slot takeSlot();
   // Nothing, if no more memory can be locked.
@@ -29,7 +31,7 @@ class Domain : Pinned {
   void giveBack(Slot slot) { freeSlots_.push_back(slot); }
 
   // Registers its first arena at once, so that a full memlock limit shows when connecting.
-  const std::shared_ptr<StagingPool>& staging(Reactor& reactor);
+  const std::shared_ptr<StagingPool>& staging(Reactor& reactor, uint64_t maxArenas = 64);
 
  private:
   struct SlotBlock {

@@ -24,6 +24,7 @@ namespace dafs::verbs {
   EACH(ibv_get_device_list)        \
   EACH(ibv_query_device)           \
   EACH(ibv_reg_mr)                 \
+  EACH(ibv_reg_mr_iova)            \
   EACH(ibv_wc_status_str)
 
 #define DAFS_CM_FUNCTIONS(EACH)    \

@@ -3,6 +3,8 @@
 #include <array>
 #include <bit>
 
+#include "base/counters.h"
+
 namespace dafs::verbs {
 namespace {
 
@@ -67,6 +69,7 @@ void QueuePair::flush() {
       posted_++;
     }
     if (count == 0) return;  // a completion will make room
+    counters().workRequests += count;
     requests[count - 1].send_flags |= IBV_SEND_SIGNALED;
     ibv_send_wr* refused = nullptr;
     const int error = ibv_post_send(pair_, requests.data(), &refused);
@@ -133,6 +136,7 @@ void QueuePair::recycleReceive() {
 }
 
 void QueuePair::postReceive(Domain::Slot slot) {
+  counters().receives++;
   receives_.push_back(slot);
   ibv_sge segment{addressOf(slot.data), kMaxMessageBytes, slot.key};
   ibv_recv_wr request{WorkId{connection_, true}.pack(), nullptr, &segment, 1};

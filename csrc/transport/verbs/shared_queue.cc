@@ -4,6 +4,7 @@
 
 #include <array>
 
+#include "base/counters.h"
 #include "transport/limits.h"
 
 namespace dafs::verbs {
@@ -42,6 +43,7 @@ bool SharedQueue::poll() {
   const int count = ibv_poll_cq(get(), completions.size(), completions.data());
   if (count == 0) leaving_ = 0;
   for (int index = 0; index < count; index++) {
+    counters().completions++;
     const ibv_wc& completion = completions[static_cast<size_t>(index)];
     const WorkId id = WorkId::unpack(completion.wr_id);
     const auto found = members_.find(id.connection);

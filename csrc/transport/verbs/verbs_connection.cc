@@ -13,19 +13,18 @@ constexpr int kResolveTimeoutMs = 5000;
 constexpr int kMaxReadsInFlight = 16;
 constexpr uint8_t kMaxRetries = 7;
 
-// The server pulls written data, so the client is the one that must offer responder resources.
-// Each side offers at least one read the other way, which iWARP's own set-up may issue.
-rdma_conn_param parametersFor(ibv_context* device, const Greeting& greeting, Role role,
+// The side that does not start RDMA must offer responder resources. Each side offers at least one
+// read the other way, which iWARP's own set-up may issue.
+rdma_conn_param parametersFor(ibv_context* device, const Greeting& greeting, bool startsRdma,
                               int peerAllowsReads) {
   ibv_device_attr limits{};
   const int error = library().ibv_query_device(device, &limits);
   if (error != 0) throw Failure::of(error, "cannot query the RDMA device");
-  const bool accepting = role == Role::kAccepting;
   rdma_conn_param parameters{};
   parameters.private_data = &greeting;
   parameters.private_data_len = sizeof greeting;
   parameters.responder_resources =
-      static_cast<uint8_t>(std::min(accepting ? 1 : kMaxReadsInFlight, limits.max_qp_rd_atom));
+      static_cast<uint8_t>(std::min(startsRdma ? 1 : kMaxReadsInFlight, limits.max_qp_rd_atom));
   parameters.initiator_depth =
       static_cast<uint8_t>(std::min(peerAllowsReads, limits.max_qp_init_rd_atom));
   parameters.retry_count = kMaxRetries;
@@ -69,6 +68,7 @@ VerbsConnection::VerbsConnection(Network& network, Role role, ConnectionManager&
 
 void VerbsConnection::connect(const Endpoint& endpoint) {
   SocketAddress address = SocketAddress::internet(endpoint);
+  isForReferences_ = endpoint.isForReferences;
   endpoint_ = manager_.createId(this);
   check(library().rdma_resolve_addr(endpoint_.get(), nullptr, address.get(), kResolveTimeoutMs),
         "no RDMA device has a route to that address");
@@ -77,11 +77,13 @@ void VerbsConnection::connect(const Endpoint& endpoint) {
 void VerbsConnection::accept(Owned<rdma_cm_id>& id, const Event& request,
                              std::shared_ptr<Domain> domain) {
   domain_ = std::move(domain);
-  useStaging(domain_->staging(reactor()));
+  isForReferences_ = request.greeting.isForReferences != 0;
+  if (!isForReferences_) useStaging(domain_->staging(reactor()));
   try {
     createQueuePair(id.get());
     const Greeting greeting = Greeting::ours();
-    rdma_conn_param parameters = parametersFor(id->verbs, greeting, role(), request.initiatorDepth);
+    rdma_conn_param parameters =
+        parametersFor(id->verbs, greeting, !isForReferences_, request.initiatorDepth);
     check(library().rdma_accept(id.get(), &parameters), "cannot accept");
   } catch (const Failure&) {
     if (id->qp != nullptr) library().rdma_destroy_qp(id.get());
@@ -117,8 +119,11 @@ void VerbsConnection::advance(const Event& event) {
     case RDMA_CM_EVENT_ROUTE_RESOLVED: {
       domain_ = std::make_shared<Domain>(endpoint_->verbs);
       createQueuePair(endpoint_.get());
-      const Greeting greeting = Greeting::ours();
-      rdma_conn_param parameters = parametersFor(endpoint_->verbs, greeting, role(), 1);
+      if (isForReferences_) useStaging(domain_->staging(reactor(), 1));
+      Greeting greeting = Greeting::ours();
+      greeting.isForReferences = isForReferences_ ? 1 : 0;
+      rdma_conn_param parameters = parametersFor(endpoint_->verbs, greeting, isForReferences_,
+                                                 isForReferences_ ? kMaxReadsInFlight : 1);
       check(library().rdma_connect(endpoint_.get(), &parameters), "cannot connect");
       return;
     }
@@ -183,6 +188,21 @@ std::optional<RemoteBuffer> VerbsConnection::registerMemory(const std::shared_pt
   const uint32_t key = registration->rkey;
   regions_.emplace(key, Region{memory, std::move(registration)});
   return RemoteBuffer{.address = address, .key = key};
+}
+
+RemoteBuffer VerbsConnection::lend(std::shared_ptr<Mapping> pages) {
+  const Bytes bytes = pages->bytes();
+  lastLentAddress_ += kMaxTransferBytes;
+  Owned<ibv_mr> registration = domain_->pinAt(bytes, lastLentAddress_);
+  const uint32_t key = registration->rkey;
+  regions_.emplace(
+      key, Region{std::make_shared<Memory>(bytes, std::move(pages)), std::move(registration)});
+  return {lastLentAddress_, static_cast<uint32_t>(bytes.size()), key};
+}
+
+ConstBytes VerbsConnection::lent(uint32_t key) const {
+  const auto found = regions_.find(key);
+  return found == regions_.end() ? ConstBytes{} : found->second.memory->bytes();
 }
 
 void VerbsConnection::deregister(uint32_t key) { regions_.erase(key); }

@@ -9,7 +9,10 @@
 namespace dafs::verbs {
 
 // A reliable connection, set up through rdma_cm, which takes the device and GID from the route.
-class VerbsConnection final : public Connection, ConnectionManager::Handler, SharedQueue::Member {
+class VerbsConnection final : public Connection,
+                              ConnectionManager::Handler,
+                              SharedQueue::Member,
+                              Copies {
  public:
   VerbsConnection(Network& network, Role role, ConnectionManager& manager);
   ~VerbsConnection() override { release(); }
@@ -24,6 +27,9 @@ class VerbsConnection final : public Connection, ConnectionManager::Handler, Sha
   void deregister(uint32_t key) override;
   void write(LocalBuffer from, const RemoteBuffer& to) override;
   void read(LocalBuffer to, const RemoteBuffer& from, Done done) override;
+  Copies* copies() override {
+    return isForReferences_ && role() == Role::kAccepting ? this : nullptr;
+  }
 
  private:
   struct Region {
@@ -31,6 +37,12 @@ class VerbsConnection final : public Connection, ConnectionManager::Handler, Sha
     Owned<ibv_mr> registration;
   };
 
+  RemoteBuffer lend(std::shared_ptr<Mapping> pages) override;
+  [[nodiscard]] ConstBytes lent(uint32_t key) const override;
+
+  [[nodiscard]] Role rdmaInitiator() const override {
+    return isForReferences_ ? Role::kConnecting : Role::kAccepting;
+  }
   void release() override;
   uint32_t postReceives(uint32_t depth) override { return pair().setReceiveDepth(depth); }
   void onEvent(const Event& event) override;
@@ -46,6 +58,8 @@ class VerbsConnection final : public Connection, ConnectionManager::Handler, Sha
   Owned<rdma_cm_id> endpoint_;
   std::optional<QueuePair> pair_;
   std::unordered_map<uint32_t, Region> regions_;
+  bool isForReferences_ = false;
+  uint64_t lastLentAddress_ = 0;
 };
 
 }  // namespace dafs::verbs

@@ -33,7 +33,7 @@ class VerbsListener final : public Listener, ConnectionManager::Handler {
           std::make_shared<VerbsConnection>(network_, Role::kAccepting, manager_);
       // NOLINTNEXTLINE(cppcoreguidelines-pro-type-union-access): rdma_cm's own union
       const Peer peer{.details = SocketAddress::from(id->route.addr.dst_storage).hostText()};
-      connection->accept(id, event, domainOn(id->verbs));
+      connection->accept(id, event, domainFor(event));
       network_.accept(connection, listenerId_, peer);
     } catch (const Failure& failure) {
       const Greeting refusal = Greeting::ours(failure.error());
@@ -41,10 +41,14 @@ class VerbsListener final : public Listener, ConnectionManager::Handler {
     }
   }
 
-  // Connections on one device share their buffers, except on iWARP, where staging memory is open
-  // to remote writes and one client must not reach another's.
-  std::shared_ptr<Domain> domainOn(ibv_context* device) {
-    std::shared_ptr<Domain> domain = isIwarp(device) ? nullptr : domains_[device].lock();
+  // Connections on one device share their buffers, unless one client could then reach another's:
+  // on iWARP staging memory is open to remote writes, and copies are lent for remote reads.
+  std::shared_ptr<Domain> domainFor(const Event& request) {
+    ibv_context* device = request.id->verbs;
+    if (isIwarp(device) || request.greeting.isForReferences != 0) {
+      return std::make_shared<Domain>(device);
+    }
+    std::shared_ptr<Domain> domain = domains_[device].lock();
     if (!domain) domains_[device] = domain = std::make_shared<Domain>(device);
     return domain;
   }

@@ -94,6 +94,7 @@ export function addServeCommand(program: Command): void {
       secondsWithin(MIN_LEASE_MS, MAX_LEASE_MS),
     )
     .option('--read-only', 'refuse every change')
+    .option('--optimistic', 'let trusted clients read cached data without a request')
     .addOption(
       new Option('--auth <kind>', "admit anyone, not only this host's own user and root")
         .choices(['none'])

@@ -12,7 +12,7 @@ export type NamedExport = [name: string, options: ExportOptions];
 /** None but `rootSquash` has a default, which would override the file. */
 export interface ServeFlags extends Pick<
   ServeOptions,
-  'memory' | 'host' | 'port' | 'socketPath' | 'stateDir' | 'readOnly'
+  'memory' | 'host' | 'port' | 'socketPath' | 'stateDir' | 'readOnly' | 'optimistic'
 > {
   config?: string;
   export?: NamedExport[];
@@ -87,9 +87,16 @@ function tlsOf(flags: ServeFlags, written: unknown, title: string): unknown {
   return tls;
 }
 
-/** --read-only and --no-root-squash also override what single exports say. */
-function withPolicy(options: Unchecked, { readOnly, rootSquash }: ServeFlags): Unchecked {
-  const policy = definedOf({ readOnly, rootSquash: rootSquash === false ? false : undefined });
+/** --read-only, --optimistic and --no-root-squash also override what single exports say. */
+function withPolicy(
+  options: Unchecked,
+  { readOnly, optimistic, rootSquash }: ServeFlags,
+): Unchecked {
+  const policy = definedOf({
+    readOnly,
+    optimistic,
+    rootSquash: rootSquash === false ? false : undefined,
+  });
   if (!isObject(options.exports)) return { ...options, ...policy };
   const exports = Object.entries(options.exports).map(
     ([name, each]) => [name, isObject(each) ? { ...each, ...policy } : each] as const,

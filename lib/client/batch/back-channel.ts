@@ -11,22 +11,18 @@ import {
   sealMessage,
   verifyMessage,
 } from '../../protocol/header.js';
-import { type ValueOf } from '../../protocol/layout.js';
 import { readSection, writeSection } from '../../protocol/procedure.js';
 import {
   type BatchCompletion,
   BC_BATCH_COMPLETION,
   BC_NULL,
 } from '../../protocol/procedures/batch.js';
-import { type AuthRequest } from '../../protocol/procedures/security.js';
-import { BACK_CONTROL_CHANNEL, CONNECT_BIND } from '../../protocol/procedures/session.js';
+import { BACK_CONTROL_CHANNEL } from '../../protocol/procedures/session.js';
 import { Status } from '../../protocol/status.js';
 import { MalformedMessage, Reader, type WireMemory, Writer } from '../../protocol/wire.js';
-import { LayoutCall, step } from '../../transport/call.js';
 import { type Connection, type ConnectionHandler } from '../../transport/connection.js';
-import { MAX_MESSAGE_BYTES } from '../../transport/limits.js';
 import { type Origin } from '../recovery/reconnector.js';
-import { authenticate } from '../session/authentication.js';
+import { bind } from '../session/binding.js';
 import { Dialer } from '../session/dialer.js';
 import { type Session } from '../session/session.js';
 
@@ -108,36 +104,6 @@ class Responder implements ConnectionHandler {
   }
 }
 
-/** The server's first request follows the reply at once, so the connection changes hands within it. */
-class BindCall extends LayoutCall<ValueOf<typeof CONNECT_BIND.result>> {
-  constructor(
-    private readonly session: Session,
-    sessionId: ByteString,
-    auth: AuthRequest,
-    private readonly responder: Responder,
-  ) {
-    const sizes = {
-      maxRequestBytes: MAX_MESSAGE_BYTES,
-      maxResponseBytes: MAX_MESSAGE_BYTES,
-      credits: 1,
-    };
-    super(
-      session,
-      step(CONNECT_BIND, {
-        sessionId,
-        use: BACK_CONTROL_CHANNEL,
-        ...sizes,
-        auth,
-      }),
-    );
-  }
-
-  override onReply(status: number, input: WireMemory, at: number, end: number): void {
-    super.onReply(status, input, at, end);
-    if (status === Status.OK) this.session.connection.handler = this.responder;
-  }
-}
-
 export function backChannelOpener(
   main: Session,
   { url, settings, world }: Origin,
@@ -160,7 +126,7 @@ export function backChannelOpener(
       cancelTimer();
       listener.onChecked();
     };
-    const bind = async (): Promise<void> => {
+    const open = async (): Promise<void> => {
       if (!terms?.backControlChannel)
         throw new DafsError('ENOTSUP', 'the server does not offer one');
       const session = await dialer.dial(url);
@@ -182,15 +148,12 @@ export function backChannelOpener(
         },
         onLost,
       });
-      await authenticate(session, settings.auth, (auth) => {
-        const call = new BindCall(session, terms.sessionId, auth, responder);
-        session.submit(call);
-        return call.reply;
-      });
+      const purpose = { sessionId: terms.sessionId, use: BACK_CONTROL_CHANNEL };
+      await bind(session, purpose, settings.auth, responder);
       for (const report of heldBack) if (!isLost) report();
       heldBack = undefined;
     };
-    bind().catch((error: unknown) => {
+    open().catch((error: unknown) => {
       onLost(error instanceof DafsError ? error : new DafsError('EIO', String(error)));
     });
     return () => {

@@ -110,7 +110,10 @@ export class ListRoute implements Route {
 
   begin(transfer: Transfer): void {
     this.transfer = transfer;
-    for (const { region } of this.buffers.items) if (region) region.users++;
+    for (const slice of this.buffers.items) {
+      slice.region ??= this.link.cache.regionFor(slice.data.buffer, slice.length);
+      if (slice.region) slice.region.users++;
+    }
     if (this.mayBeHeld) this.link.batcher.held.add(this);
   }
 

@@ -6,6 +6,7 @@ import { checkKeys } from '../../base/options.js';
 import { Tally } from '../../base/tally.js';
 import { engine } from '../../transport/engine.js';
 import { checkInteger } from '../arguments.js';
+import { releaseHeld } from '../references/pacer.js';
 import { type Buffers, type IoRequest } from './io-request.js';
 
 export interface GroupWaitOptions extends Abortable {
@@ -77,6 +78,7 @@ export class Group implements CompletionGroup<unknown, Buffers> {
   }
 
   poll(): Finished[] {
+    releaseHeld();
     if (this.#inFlight.count > 0) engine().advance();
     return this.#take(Infinity);
   }

@@ -1,15 +1,25 @@
 // One READ or WRITE request. These are the hot procedures, so they are encoded by hand.
+import { performance } from 'node:perf_hooks';
+
 import { DafsError } from '../../base/errors.js';
 import { HEADER_BYTES } from '../../protocol/header.js';
+import { readSection } from '../../protocol/procedure.js';
 import {
   READ_DIRECT,
   READ_INLINE,
   WRITE_DIRECT,
   WRITE_INLINE,
 } from '../../protocol/procedures/data.js';
+import { reference, WANTS_REFERENCE } from '../../protocol/references.js';
 import { errorOfStatus, Status } from '../../protocol/status.js';
 import { directBuffer, Stability } from '../../protocol/types.js';
-import { alignUp, MalformedMessage, setUint64, type WireMemory } from '../../protocol/wire.js';
+import {
+  alignUp,
+  MalformedMessage,
+  Reader,
+  setUint64,
+  type WireMemory,
+} from '../../protocol/wire.js';
 import { type Registration } from '../../transport/connection.js';
 import { checksumOf } from '../../transport/memory.js';
 import { checkUsable } from '../memory/buffer-checks.js';
@@ -53,6 +63,8 @@ export class Piece implements Call, Borrower {
   private regionOffset = 0;
   private arena: Arena | undefined;
   private blocks = 0;
+  /** When it set out to ask for a reference; or 0. */
+  private askedAt = 0;
 
   /** `start` counts from the beginning of the transfer. */
   constructor(
@@ -74,8 +86,37 @@ export class Piece implements Call, Borrower {
   }
 
   launch(): void {
-    const { isWrite, region, link } = this.transfer;
+    const { file, link } = this.transfer;
+    if (!file.holding.asking || !link.references.read(this)) this.request();
+  }
+
+  /** The data is in the caller's buffer. */
+  onReferenceRead(count: number, error?: Error): void {
+    const { counters } = this.transfer.link;
+    counters.optimisticReads++;
+    counters.bytesCopied += count;
+    this.finish(count, count < this.length, error);
+  }
+
+  onReferenceFetched(data: Uint8Array): void {
+    try {
+      if (!this.transfer.isAbandoned) this.callerBytes(data.length).set(data);
+    } catch (error) {
+      this.onReferenceRead(0, error as Error);
+      return;
+    }
+    this.onReferenceRead(data.length);
+  }
+
+  onReferenceMissed(): void {
+    this.transfer.link.counters.optimisticMisses++;
+    this.request();
+  }
+
+  private request(): void {
+    const { isWrite, region, link, file } = this.transfer;
     const { session } = link;
+    if (file.holding.asking && link.references.shouldAsk(this)) this.askedAt = performance.now();
     const isRegistered = region?.registration !== undefined;
     // A direct write costs a second round trip, except on shm. A direct read never does.
     const prefersDirect = isRegistered && (!isWrite || session.connection.transport === 'shm');
@@ -96,7 +137,7 @@ export class Piece implements Call, Borrower {
     const { link, isWrite } = this.transfer;
     if (this.region || this.length <= inlineRoom(link.session, isWrite)) return true;
     queueMicrotask(() => {
-      this.launch();
+      this.request();
     });
     return false;
   }
@@ -115,7 +156,8 @@ export class Piece implements Call, Borrower {
     setUint64(output.view, at + RANGE.position, position + this.start, littleEndian);
     output.view.setUint32(at + RANGE.length, this.length, littleEndian);
     if (isWrite) return this.encodeWrite(output, at);
-    output.view.setUint32(at + RANGE.hint, this.transfer.hint, littleEndian);
+    const hint = this.askedAt > 0 ? WANTS_REFERENCE : this.transfer.hint;
+    output.view.setUint32(at + RANGE.hint, hint, littleEndian);
     if (!this.region) return READ_INLINE.arguments.size;
     return this.encodeBuffer(output.view, at, DIRECT_READ.buffers);
   }
@@ -139,6 +181,7 @@ export class Piece implements Call, Borrower {
       if (!this.region && resultEnd + count > end)
         throw new MalformedMessage('its data is cut off');
       const endOfFile = input.view.getUint32(at + READ_RESULT.endOfFile) !== 0;
+      if (this.askedAt > 0) this.takeReference(input, resultEnd + (this.region ? 0 : count), end);
       const error = this.deliver(input, at, count);
       this.finish(error ? 0 : count, endOfFile, error);
     }
@@ -206,6 +249,16 @@ export class Piece implements Call, Borrower {
     view.setUint32(arrayAt + 8 + BUFFER.length, this.length, littleEndian);
     view.setUint32(arrayAt + 8 + BUFFER.key, key, littleEndian);
     return arrayOffset + BUFFER_ARRAY_BYTES;
+  }
+
+  private takeReference(input: WireMemory, resultEnd: number, end: number): void {
+    const { link, file } = this.transfer;
+    const at = alignUp(resultEnd, 8);
+    const given =
+      at + reference.size <= end
+        ? readSection(new Reader(input, end, link.session.littleEndian), reference, at)
+        : undefined;
+    link.references.onAnswer(file.holding, given, this.askedAt);
   }
 
   private countOf(input: WireMemory, countAt: number, resultEnd: number, end: number): number {

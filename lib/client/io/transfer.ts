@@ -26,7 +26,7 @@ export interface Route {
  */
 export abstract class Transfer {
   readonly link: Link;
-  readonly region: Region | undefined;
+  region: Region | undefined;
   /** Where the transfer starts in the region. */
   readonly regionOffset: number;
   route: Route | undefined;
@@ -47,7 +47,7 @@ export abstract class Transfer {
     readonly isWrite: boolean,
     readonly data: Uint8Array,
     readonly offset: number,
-    length: number,
+    readonly length: number,
     readonly position: number,
   ) {
     this.link = file.link;
@@ -63,8 +63,11 @@ export abstract class Transfer {
   start(refusal?: Error): void {
     this.link.operations.enter();
     this.file.operations.enter();
+    if (!refusal && !this.route)
+      this.region ??= this.link.cache.regionFor(this.data.buffer, this.length);
     if (this.region) this.region.users++;
     if (this.isWrite) this.writes = this.file.writes.begin();
+    if (this.isWrite && this.file.holding.asking) this.link.references.noteWrite(this.file.holding);
     this.route?.begin(this);
     if (refusal) {
       this.limit = 0;

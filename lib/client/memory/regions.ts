@@ -1,6 +1,6 @@
 import { isSharedArrayBuffer } from 'node:util/types';
 
-import { DafsError, invalidType, invalidValue } from '../../base/errors.js';
+import { DafsError, hasCode, invalidType, invalidValue } from '../../base/errors.js';
 import { type Connection, type Registration } from '../../transport/connection.js';
 import { Heap, Memory } from '../../transport/memory.js';
 import { checkUsable, noteFreed } from './buffer-checks.js';
@@ -26,6 +26,10 @@ const collected = new FinalizationRegistry<() => void>((cleanUp) => {
 /** A client's registered memory. */
 export class Regions {
   registeredBytes = 0;
+  /** How often memory has been registered, other than anew after a reconnect. */
+  registrations = 0;
+  /** Called when memory cannot be locked. Tells whether it has given some back. */
+  onShortage: () => boolean = () => false;
   private readonly heap = new Heap();
   private readonly byBuffer = new WeakMap<ArrayBufferLike, Region>();
   private readonly offered = new Set<Region>();
@@ -44,6 +48,11 @@ export class Regions {
     this.isMapped = connection.transport === 'shm';
   }
 
+  /** Whether memory other than our own can be registered now. */
+  get reachesAnyMemory(): boolean {
+    return this.connection !== undefined && !this.isMapped;
+  }
+
   find(buffer: ArrayBufferLike): Region | undefined {
     return this.byBuffer.get(buffer);
   }
@@ -56,7 +65,9 @@ export class Regions {
     }
     const { buffer, memory } = this.heap.allocate(bytes);
     try {
-      collected.register(buffer, this.cleanUpOf(this.offer(buffer, memory)));
+      const region = this.despiteShortage(this.offer.bind(this, buffer, memory));
+      this.byBuffer.set(buffer, region);
+      collected.register(buffer, this.cleanUpOf(region));
     } catch (error) {
       memory.discard(buffer);
       memory.release();
@@ -73,9 +84,16 @@ export class Regions {
     checkUsable(new Uint8Array(shared));
     if (shared.byteLength === 0) throw invalidValue('An empty buffer cannot be registered');
     if (this.byBuffer.has(shared)) return;
+    this.byBuffer.set(shared, this.despiteShortage(this.adopt.bind(this, shared)));
+  }
+
+  /** Registers it until `withdraw`. `find` does not know of it. */
+  adopt(shared: SharedArrayBuffer): Region {
     const memory = Memory.adopt(shared);
     try {
-      this.adopted.add(this.offer(shared, memory));
+      const region = this.offer(shared, memory);
+      this.adopted.add(region);
+      return region;
     } catch (error) {
       memory.release();
       throw error;
@@ -103,6 +121,13 @@ export class Regions {
       noteFreed(buffer);
       region.memory.discard(buffer);
     }
+  }
+
+  withdraw(region: Region): void {
+    if (!this.offered.delete(region)) return;
+    this.deregister(region);
+    this.registeredBytes -= region.bytes;
+    if (this.adopted.delete(region)) region.memory.release();
   }
 
   /** Call when the connection has closed. */
@@ -155,17 +180,19 @@ export class Regions {
     const meanwhile = isSharedArrayBuffer(buffer) ? undefined : PENDING;
     const registration = this.connection ? this.connection.register(memory) : meanwhile;
     const region = { memory, bytes: buffer.byteLength, registration, users: 0 };
-    this.byBuffer.set(buffer, region);
     this.offered.add(region);
+    if (registration) this.registrations++;
     this.registeredBytes += region.bytes;
     return region;
   }
 
-  private withdraw(region: Region): void {
-    if (!this.offered.delete(region)) return;
-    this.deregister(region);
-    this.registeredBytes -= region.bytes;
-    if (this.adopted.delete(region)) region.memory.release();
+  private despiteShortage(offer: () => Region): Region {
+    try {
+      return offer();
+    } catch (error) {
+      if (!hasCode(error, 'ENOMEM') || !this.onShortage()) throw error;
+      return offer();
+    }
   }
 
   // A method of its own, so that the function cannot hold on to the buffer.

@@ -75,12 +75,12 @@ export class Staging {
     }
   }
 
-  /** Call once no request uses it any more. */
   /** How much more memory it may come to register. */
   get growthBytes(): number {
     return (this.maxArenas - this.arenas.length) * MAX_TRANSFER_BYTES;
   }
 
+  /** Call once no request uses it any more. */
   close(): void {
     for (const { bytes } of this.arenas.splice(0)) this.regions.free(bytes);
   }

@@ -4,6 +4,7 @@ import { type OPEN } from '../../protocol/procedures/files.js';
 import { type FileHandle, NO_STATE_ID, type StateId } from '../../protocol/types.js';
 import { WriteTracker } from '../io/write-tracker.js';
 import { HeldLocks } from '../locks/held-locks.js';
+import { type Asking } from '../references/references.js';
 
 export type OpenTerms = Omit<ValueOf<typeof OPEN.arguments>, 'claim' | 'creation'>;
 
@@ -14,6 +15,8 @@ export class Holding {
   stateId: StateId = NO_STATE_ID;
   readonly writes = new WriteTracker();
   readonly locks = new HeldLocks();
+  /** Where the server offers references to it. */
+  asking: Asking | undefined;
   /** It has been closed, but the server has not been told. */
   isAbandoned = false;
   /** The server would not open it again. Its unstable writes are still watched over. */

@@ -28,7 +28,7 @@ import { Watchdog, type Watched } from './watchdog.js';
 
 export const RESTING_CREDITS = 8;
 /** With more data than this on its way, a reply is too far off to poll for. */
-const MAX_EAGER_BYTES = 512 * 1024;
+const MAX_EAGER_BYTES = 256 * 1024;
 /** On tcp we take in the data ourselves, and the reply is close behind it. */
 const MAX_EAGER_TCP_BYTES = 1024 * 1024;
 

@@ -68,7 +68,9 @@ export class Clients {
     }
     const client = this.byKey.get(key) ?? this.add(introduction, principal.id);
     client.arrival ||= session.arrival;
+    const isRenamed = client.fenceId !== fenceId;
     client.fenceId = fenceId;
+    if (isRenamed) this.server.lender.endFencedLoans();
     client.heard = true;
     client.sessions.add(session);
     this.countSessions(client);

@@ -1,4 +1,4 @@
-import { Gate } from '../../base/gate.js';
+import { Gate, type GateWatcher } from '../../base/gate.js';
 import { type FileHandle } from '../../protocol/types.js';
 import { LockSet } from '../locks/lock-set.js';
 import { type Waiter } from '../locks/lock.js';
@@ -17,14 +17,19 @@ export class FileState {
   /** Locks change one request at a time. Whoever needs both gates takes this one first. */
   readonly lockGate = new Gate();
   /** Writes share it. What depends on the file's size or contents has it alone. */
-  readonly writeGate = new Gate();
+  readonly writeGate: Gate;
   /** For giving it a name or taking one away, so that the one who takes the last knows it. */
   readonly nameGate = new Gate();
   /** Its last name has been removed. */
   isNameless = false;
   users = 0;
 
-  constructor(readonly file: FileHandle) {}
+  constructor(
+    readonly file: FileHandle,
+    writeWatcher?: GateWatcher,
+  ) {
+    this.writeGate = new Gate(writeWatcher);
+  }
 
   /** Whether any of `locks` is an autorecovery lock, so that a write must first save what it replaces. */
   get hasUndo(): boolean {
@@ -37,6 +42,8 @@ export class FileStates {
   openCount = 0;
   private readonly byFile = new Map<FileHandle, FileState>();
 
+  constructor(private readonly writeWatcherOf: (file: FileHandle) => GateWatcher | undefined) {}
+
   find(file: FileHandle): FileState | undefined {
     return this.byFile.get(file);
   }
@@ -44,7 +51,7 @@ export class FileStates {
   /** Follow with `release`. */
   acquire(file: FileHandle): FileState {
     let state = this.byFile.get(file);
-    if (!state) this.byFile.set(file, (state = new FileState(file)));
+    if (!state) this.byFile.set(file, (state = new FileState(file, this.writeWatcherOf(file))));
     state.users++;
     return state;
   }

@@ -133,13 +133,17 @@ export async function admitOpen(
 }
 
 export async function downgradeOpen(
+  { lender }: ServerContext,
   open: Open,
   { access, deny, key }: Omit<Share, 'deniesDelete'>,
 ): Promise<void> {
   const { share, state } = open;
   refuseUnless(access !== 0 && (access & ~share.access) === 0 && (deny & ~share.deny) === 0);
   refuseUnless(key === undefined || key === share.key, Status.KEY_MISMATCH);
-  if ((access & ShareAccess.READ) === 0) open.reader = undefined;
+  if ((access & ShareAccess.READ) === 0) {
+    open.reader = undefined;
+    lender.endLoansOf(open);
+  }
   if ((access & ShareAccess.WRITE) === 0) {
     refuseUnless(
       !state.locks.of(open.stateId).some((lock) => lock.isWrite && !lock.isBroken),
@@ -161,6 +165,7 @@ export async function closeOpen(
   if (open.isClosed) return;
   const { state } = open;
   open.isClosed = true;
+  server.lender.endLoansOf(open);
   open.client.opens.remove(open);
   await open.transfers.idle();
   state.opens.delete(open);

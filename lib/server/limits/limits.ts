@@ -1,8 +1,7 @@
-import { readFileSync } from 'node:fs';
-
 import { z } from 'zod';
 
 import { wholeNumber } from '../../base/options.js';
+import { softLimit, usualPinnedBytes } from '../../base/process-limits.js';
 import { FIRST_MESSAGE_BYTES } from '../../protocol/header.js';
 import { MAX_BATCH_REQUESTS } from '../../protocol/procedures/batch.js';
 import { MAX_TRANSFER_BYTES } from '../../protocol/types.js';
@@ -34,6 +33,8 @@ export interface LimitOptions {
   durableLocksPerFile?: number | undefined;
   /** Memory of one client that the server maps, on shm. */
   registeredBytes?: number | undefined;
+  /** Copies of file data that all clients together may read by reference, on rdma. */
+  optimisticBytes?: number | undefined;
   /** That one trusted client may register. */
   credentials?: number | undefined;
 }
@@ -44,11 +45,7 @@ const MANY = 2 ** 24;
 
 /** A part of the descriptors that this process may have, up to `most`. */
 function ofDescriptors(share: number, most: number): () => number {
-  return () => {
-    const [, count = Infinity] =
-      /^Max open files +(\d+)/m.exec(readFileSync('/proc/self/limits', 'latin1')) ?? [];
-    return Math.min(Math.ceil(Number(count) * share), most);
-  };
+  return () => Math.min(Math.ceil(softLimit('open files') * share), most);
 }
 
 const count = wholeNumber(1, MANY);
@@ -70,6 +67,7 @@ export const limitsSchema = z.object({
   durableLocksPerFile: count.default(1024),
   // Half of the least is the client's own staging.
   registeredBytes: wholeNumber(16 * MIB, 2 ** 43).default(2 ** 36),
+  optimisticBytes: wholeNumber(0, 2 ** 43).default(usualPinnedBytes),
   credentials: count.default(1024),
 });
 

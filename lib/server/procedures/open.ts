@@ -9,6 +9,7 @@ import {
   OPEN_DOWNGRADE,
 } from '../../protocol/procedures/files.js';
 import { MAX_ID_BYTES } from '../../protocol/procedures/session.js';
+import { OFFERS_REFERENCES } from '../../protocol/references.js';
 import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
 import {
   type FileHandle,
@@ -121,12 +122,15 @@ class Opening {
 
   private resultOf({ opened: { handle: file }, changeInfo }: Opened): OpenResult {
     const { claim, owner } = this.input;
-    const stateId = stateIdOf(this.request.session.client.key, file, owner);
+    const { session } = this.request;
+    const stateId = stateIdOf(session.client.key, file, owner);
+    const offers = session.server.lender.offers(session, file);
     return {
       ...BLANK_RESULT,
       file,
       stateId,
       changeInfo,
+      flags: offers ? OFFERS_REFERENCES : 0,
       namesFound: claim.type === 'path' ? claim.path.length : 0,
     };
   }
@@ -260,10 +264,10 @@ export const openHandlers: Handler[] = [
 
   handle(
     OPEN_DOWNGRADE,
-    async (input, { session: { opens, batches } }) => {
+    async (input, { session: { opens, batches, server } }) => {
       const open = opens.get(input.file, input.stateId);
       batches.flush(input.file);
-      await downgradeOpen(open, shareOf(input));
+      await downgradeOpen(server, open, shareOf(input));
       return {};
     },
     PAST_FENCES,

@@ -21,6 +21,7 @@ import {
   type Terms,
 } from '../../protocol/procedures/session.js';
 import { type ValueOf } from '../../protocol/layout.js';
+import { REFERENCE_CHANNEL } from '../../protocol/references.js';
 import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
 import { alignUp } from '../../protocol/wire.js';
 import { Login } from '../auth/admission.js';
@@ -149,10 +150,16 @@ async function bind(
   const owner = sessions.get(asked.sessionId);
   refuseUnless(owner?.state === 'authenticated', Status.UNKNOWN_SESSION);
   refuseUnless(owner.principal.id === principal.id, Status.NOT_AUTHORIZED);
-  refuseUnless(asked.use === BACK_CONTROL_CHANNEL && owner.terms.backControlChannel);
+  const isForReferences = asked.use === REFERENCE_CHANNEL;
+  refuseUnless(
+    isForReferences
+      ? [owner, session].every(({ connection }) => connection.transport === 'rdma')
+      : asked.use === BACK_CONTROL_CHANNEL && owner.terms.backControlChannel,
+  );
   refuseUnless(owner.littleEndian === session.littleEndian);
   request.reply(CONNECT_BIND, result);
-  owner.batches.notifier.bind(session.giveUpConnection(), maxRequestBytes);
+  if (isForReferences) session.server.lender.bind(owner, session.giveUpConnection());
+  else owner.batches.notifier.bind(session.giveUpConnection(), maxRequestBytes);
 }
 
 function claim(session: Session, token: ByteString): ByteString {

@@ -1,21 +1,22 @@
 // Reads and writes. They are decoded by hand and allocate nothing; the store moves the bytes.
 import { HEADER_BYTES } from '../../protocol/header.js';
 import { isUnwanted } from '../../protocol/hints.js';
-import { type Procedure } from '../../protocol/procedure.js';
+import { type Procedure, writeSection } from '../../protocol/procedure.js';
 import {
   READ_DIRECT,
   READ_INLINE,
   WRITE_DIRECT,
   WRITE_INLINE,
 } from '../../protocol/procedures/data.js';
+import { type Reference, reference, WANTS_REFERENCE } from '../../protocol/references.js';
 import { refuseUnless, Status, statusOfErrno } from '../../protocol/status.js';
 import { directBuffer, Stability } from '../../protocol/types.js';
-import { getUint64 } from '../../protocol/wire.js';
+import { alignUp, getUint64, Writer as MessageWriter } from '../../protocol/wire.js';
 import { type DirectTarget, type StoreFile } from '../../storage/store.js';
 import { type Outcome } from '../../transport/engine.js';
 import { END_OF_FILE } from '../../transport/records.js';
 import { type Direction, withFile } from '../files/file-use.js';
-import { type FileUse } from '../files/opens.js';
+import { type FileUse, Open } from '../files/opens.js';
 import { type Writer } from '../files/writer.js';
 import { type Handler, type Request } from '../request.js';
 
@@ -66,42 +67,52 @@ function begin(request: Request, use: FileUse, file: StoreFile | Writer, hintAt:
   request.use = use;
   request.file = file;
   request.unwantedFrom = hint !== 0 && isUnwanted(hint) ? position : -1;
+  request.wantedAt = (hint & WANTS_REFERENCE) === 0 ? -1 : position;
   return position;
 }
 
-/** Starts the reply to a read, and returns where; or answers a failure, and returns -1. */
-function beginReadReply(request: Request, outcome: Outcome): number {
-  if (outcome.error !== 0) {
-    request.replyStatus(statusOfErrno(outcome.error));
-    return -1;
+/** If the read has asked for one, and its reply has room. Call it before the reply is begun. */
+function referenceFor(
+  { session, use, wantedAt }: Request,
+  resultBytes: number,
+): Reference | undefined {
+  if (wantedAt < 0 || !(use instanceof Open)) return undefined;
+  const bytes = HEADER_BYTES + alignUp(resultBytes, 8) + reference.size;
+  if (bytes > session.terms.maxResponseBytes) return undefined;
+  return session.server.lender.referenceFor(session, use, wantedAt);
+}
+
+function finishRead(request: Request, outcome: Outcome, isInline: boolean): void {
+  const { error, memory, payloadAt, payloadBytes } = outcome;
+  if (error !== 0) {
+    request.replyStatus(statusOfErrno(error));
+    return;
   }
   const { connection, littleEndian, server } = request.session;
+  const { view, bytes } = connection.output;
+  let length = isInline ? READ_INLINE.result.size + payloadBytes : READ_DIRECT.result.size;
+  const given = referenceFor(request, length);
   const at = request.beginReply();
-  const { view } = connection.output;
   view.setUint32(at + READ_RESULT.endOfFile, outcome.flags & END_OF_FILE, littleEndian);
   view.setUint32(at + READ_RESULT.length, outcome.value, littleEndian);
+  if (isInline)
+    memory.bytes.copy(bytes, at + READ_INLINE.result.size, payloadAt, payloadAt + payloadBytes);
+  else view.setInt32(at + READ_RESULT.checksum, outcome.checksum, true);
+  if (given) {
+    const writer = new MessageWriter(connection.output, at + length, Infinity, littleEndian);
+    writeSection(writer, reference, given);
+    length = writer.end - at;
+  }
   server.counters.bytesRead += outcome.value;
-  return at;
+  request.sendReply(Status.OK, at, length);
 }
 
 function finishInlineRead(request: Request, outcome: Outcome): void {
-  const at = beginReadReply(request, outcome);
-  if (at < 0) return;
-  const { memory, payloadAt, payloadBytes } = outcome;
-  const { bytes } = request.session.connection.output;
-  memory.bytes.copy(bytes, at + READ_INLINE.result.size, payloadAt, payloadAt + payloadBytes);
-  request.sendReply(Status.OK, at, READ_INLINE.result.size + payloadBytes);
+  finishRead(request, outcome, true);
 }
 
 function finishDirectRead(request: Request, outcome: Outcome): void {
-  const at = beginReadReply(request, outcome);
-  if (at < 0) return;
-  request.session.connection.output.view.setInt32(
-    at + READ_RESULT.checksum,
-    outcome.checksum,
-    true,
-  );
-  request.sendReply(Status.OK, at, READ_DIRECT.result.size);
+  finishRead(request, outcome, false);
 }
 
 function prepareWrite(request: Request, file: Writer): void {

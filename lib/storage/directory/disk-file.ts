@@ -1,5 +1,5 @@
 import { Refusal, statusOfErrno } from '../../protocol/status.js';
-import { callOrRefuse, FileCall } from '../native/file-call.js';
+import { callAddon, callOrRefuse, FileCall } from '../native/file-call.js';
 import { NativeFile } from '../native/native-file.js';
 import { isUnprivileged, type StoreFile } from '../store.js';
 import { attributeArguments, callOnPath } from './calls.js';
@@ -37,6 +37,18 @@ export class DiskFile extends NativeFile implements StoreFile {
     const { error, data } = await callOnPath(FileCall.FIND_DATA, [this.number, BigInt(position)]);
     if (error !== 0) throw new Refusal(statusOfErrno(error));
     return { start: Number(data.readBigUint64LE(0)), end: Number(data.readBigUint64LE(8)) };
+  }
+
+  async withView(use: (number: number) => void): Promise<void> {
+    const { error, flags } = await callAddon(FileCall.OPEN_VIEW, [this.number], (outcome) => ({
+      ...outcome,
+    }));
+    if (error !== 0) throw new Refusal(statusOfErrno(error));
+    try {
+      use(flags);
+    } finally {
+      await callOrRefuse(FileCall.CLOSE, flags);
+    }
   }
 
   close(): Promise<void> {

@@ -26,6 +26,7 @@ export const FileCall = {
   LIST_EXTENDED: 18,
   SET_EXTENDED: 19,
   REMOVE_EXTENDED: 20,
+  OPEN_VIEW: 21,
 } as const;
 
 /** Names under an open file, of which the first `anchorDepth` must lead to `anchor`. */

@@ -13,7 +13,7 @@ export class NativeFile {
   constructor(
     private readonly identity: { readonly handle: FileHandle; readonly verifier: Buffer },
     /** The addon's number for it. */
-    protected readonly number: number,
+    readonly number: number,
   ) {}
 
   get handle(): FileHandle {
