@@ -6,7 +6,7 @@ import * as nodeFs from 'node:fs/promises';
 
 import { connect } from 'dafs-native';
 
-import { measure } from './meter.js';
+import { measure } from '../dist/cli/bench/meter.js';
 import { checkContents, checkStats, SMALL_FILES } from './small-file.js';
 
 const [peer = '', target = '', call = '', ...numbers] = process.argv.slice(2);
@@ -19,7 +19,7 @@ const transport = /** @type {import('dafs-native').Transport} */ (peer);
 const fs = peer === 'node:fs' ? nodeFs : await connect(target, { transport });
 
 /**
- * @param {import('./meter.js').Meter} meter
+ * @param {import('../dist/cli/bench/meter.js').Meter} meter
  * @returns {Promise<void>}
  */
 async function callOneAtATime(meter) {

@@ -9,7 +9,7 @@ import * as nodeFs from 'node:fs/promises';
 import { connect } from 'dafs-native';
 import lockfile from 'proper-lockfile';
 
-import { measure } from './meter.js';
+import { measure } from '../dist/cli/bench/meter.js';
 
 /**
  * @typedef {object} Work
@@ -20,7 +20,7 @@ import { measure } from './meter.js';
 const RECORD = Buffer.alloc(128, 'r');
 const SMALL_FILE = Buffer.alloc(4096, 'f');
 const OVERWRITTEN_FILES = 64;
-/** On two cores, V8 takes about two seconds to compile the lock path, and polling gives way to it. */
+/** On two cores, V8 takes over a second to compile the lock path, and polling gives way to it. */
 const LOCK_WARM_UP_SECONDS = 3;
 
 const [peer = '', target = '', name = '', work = '', ...rest] = process.argv.slice(2);

@@ -3,11 +3,11 @@ import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdirSync } from 'node:fs';
 
-import { medianFigures } from './meter.js';
+import { figure, medianFigures } from '../dist/cli/bench/meter.js';
 import { endingWithUs, outputOf } from './processes.js';
-import { figure, printTable } from './report.js';
+import { printTable } from './report.js';
 
-/** @import { Figures } from './meter.js' */
+/** @import { Figures } from '../dist/cli/bench/meter.js' */
 /** @import { Target } from './report.js' */
 /** @import { Setting } from './main.js' */
 

@@ -2,8 +2,9 @@
 import { execFileSync } from 'node:child_process';
 import { closeSync, fsyncSync, openSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 
+import { figure, sizeName } from '../dist/cli/bench/meter.js';
 import { outputOf } from './processes.js';
-import { figure, printTable, sizeName } from './report.js';
+import { printTable } from './report.js';
 
 /** @import { Target } from './report.js' */
 /** @import { Setting } from './main.js' */

@@ -1,10 +1,10 @@
 // stat and readFile of cached 4 KiB files, through us and through node:fs/promises.
-import { medianFigures } from './meter.js';
+import { figure, medianFigures } from '../dist/cli/bench/meter.js';
 import { outputOf } from './processes.js';
-import { figure, printTable } from './report.js';
+import { printTable } from './report.js';
 import { writeSmallFiles } from './small-file.js';
 
-/** @import { Figures } from './meter.js' */
+/** @import { Figures } from '../dist/cli/bench/meter.js' */
 /** @import { Target } from './report.js' */
 /** @import { Setting } from './main.js' */
 

@@ -1,8 +1,8 @@
 // Measures dafs-native beside its peers, in one run, and prints Markdown tables.
 //
-//   npm run bench -- [--seconds 1] [--rounds 3] [--blocks 4096,65536] [SUITE…]
+//   npm run bench -- [--seconds 1] [--rounds 3] [--blocks 4096,65536] [--plots DIR] [SUITE…]
 //
-// The suite `reads` needs root and the packages of scripts/setup, and runs in a network namespace
+// The suites with NFS or nginx need root and `scripts/setup --bench`, and run in a network namespace
 // with only loopback. The suite `copy` needs 8 GiB in the temporary directory. The suites `appends`
 // and `writes` measure syncs, so TMPDIR must be on the disk of interest.
 import { execFileSync, spawnSync } from 'node:child_process';
@@ -14,28 +14,38 @@ import { benchAppends, benchLocks, benchWrites } from './changes.js';
 import { benchCopy } from './copy.js';
 import { writeDataFile } from './data-file.js';
 import { benchFiles } from './files.js';
+import { benchGzip } from './gzip.js';
 import { benchIdle, benchTimer } from './manners.js';
 import { startGanesha } from './peers/ganesha.js';
-import { startScript } from './processes.js';
-import { benchReads, runReader } from './reads.js';
+import { startNginx } from './peers/nginx.js';
+import { outputOf, startServer } from './processes.js';
+import { benchRdma } from './rdma/suite.js';
+import { benchOverwrites, benchReads } from './reads.js';
 import { printTargets } from './report.js';
+import { benchOptimistic, benchScale } from './scale.js';
 
 /**
  * @typedef {object} Setting
  * @property {number} seconds Of one measurement.
  * @property {number} rounds The median of which is reported.
  * @property {number[]} blocks
+ * @property {string | undefined} plots The directory for them, if they are wanted.
  * @property {string} work Holds all that the run writes, and is removed after it.
- * @property {string} directory What both servers export.
- * @property {string} dataFile
+ * @property {string} directory What all the servers export. It has the file `data`.
  * @property {string} url
  * @property {number} serverPid
  * @property {string} nfsUrl
- * @property {string} readPeer
+ * @property {string} httpUrl
+ * @property {string} cPeer The program of peers/peer.c.
  */
 
 const SUITES = new Map([
   ['reads', benchReads],
+  ['overwrites', benchOverwrites],
+  ['optimistic', benchOptimistic],
+  ['scale', benchScale],
+  ['gzip', benchGzip],
+  ['rdma', benchRdma],
   ['files', benchFiles],
   ['locks', benchLocks],
   ['appends', benchAppends],
@@ -56,37 +66,28 @@ function refuse(message) {
 }
 
 /**
- * @param {Pick<Setting, 'seconds' | 'rounds' | 'blocks'>} choices
- * @param {boolean} withNfs
+ * @param {Pick<Setting, 'seconds' | 'rounds' | 'blocks' | 'plots'>} choices
+ * @param {boolean} withPeers
  * @returns {Promise<Setting>}
  */
-async function setUp(choices, withNfs) {
-  if (withNfs) execFileSync('ip', ['link', 'set', 'lo', 'up']);
+async function setUp(choices, withPeers) {
+  if (withPeers) execFileSync('ip', ['link', 'set', 'lo', 'up']);
   const work = mkdtempSync(`${tmpdir()}/dafs-bench-`);
   process.on('exit', () => rmSync(work, { recursive: true, force: true, maxRetries: 3 }));
   const directory = `${work}/export`;
-  const dataFile = `${directory}/data`;
-  const readPeer = `${work}/read-peer`;
+  const cPeer = `${work}/peer`;
+  const nfsUrl = `nfs://127.0.0.1${directory}`;
   mkdirSync(directory);
-  writeDataFile(dataFile);
+  writeDataFile(`${directory}/data`);
 
-  const serve = ['serve', directory, '--port', '0', '--state-dir', `${work}/state`];
-  const { pid, line } = await startScript('../dist/cli/main.js', ...serve);
-  const nfsUrl = `nfs://127.0.0.1${dataFile}`;
-  const setting = {
-    ...choices,
-    work,
-    directory,
-    dataFile,
-    url: line,
-    serverPid: pid,
-    nfsUrl,
-    readPeer,
-  };
-  if (!withNfs) return setting;
-  execFileSync('cc', ['-O2', '-o', readPeer, `${import.meta.dirname}/peers/read-peer.c`, '-lnfs']);
-  await startGanesha(directory, work, () => runReader(setting, 'nfs', 4096, 1, 0.01));
-  return setting;
+  const { pid: serverPid, line: url } = await startServer(directory, `${work}/state`);
+  const setting = { ...choices, work, directory, url, serverPid, nfsUrl, httpUrl: '', cPeer };
+  if (!withPeers) return setting;
+  execFileSync('cc', ['-O2', '-o', cPeer, `${import.meta.dirname}/peers/peer.c`, '-lnfs']);
+  await startGanesha(directory, work, () =>
+    outputOf(cPeer, 'nfs-read', `${nfsUrl}/data`, 4096, 1, 0.01, 0),
+  );
+  return { ...setting, httpUrl: await startNginx(directory, work) };
 }
 
 const { values, positionals } = parseArgs({
@@ -95,6 +96,7 @@ const { values, positionals } = parseArgs({
     seconds: { type: 'string', default: '1' },
     rounds: { type: 'string', default: '3' },
     blocks: { type: 'string', default: '4096,16384,65536,262144,1048576' },
+    plots: { type: 'string' },
     isolated: { type: 'boolean' },
   },
 });
@@ -108,15 +110,16 @@ const suites = (positionals.length > 0 ? positionals : [...SUITES.keys()]).map(
   (name) => SUITES.get(name) ?? refuse(`the suites are ${[...SUITES.keys()].join(', ')}`),
 );
 
-const withNfs = suites.includes(benchReads);
-if (withNfs && !values.isolated) {
-  if (process.getuid?.() !== 0) refuse('needs root, to run NFS-Ganesha in namespaces of its own');
-  if (spawnSync('ganesha.nfsd', ['-v']).error) refuse('needs NFS-Ganesha: run scripts/setup');
+const withPeers = [benchReads, benchOverwrites, benchGzip].some((each) => suites.includes(each));
+if (withPeers && !values.isolated) {
+  if (process.getuid?.() !== 0) refuse('needs root, to run the peers in namespaces of their own');
+  for (const peer of ['ganesha.nfsd', 'nginx'])
+    if (spawnSync(peer, ['-v']).error) refuse(`needs ${peer}: run scripts/setup --bench`);
   const again = ['--net', '--mount', ...process.argv, '--isolated'];
   process.exit(spawnSync('unshare', again, { stdio: 'inherit' }).status ?? 1);
 }
 
-const setting = await setUp({ seconds, rounds, blocks }, withNfs);
+const setting = await setUp({ seconds, rounds, blocks, plots: values.plots }, withPeers);
 console.log(`${cpus().length} x ${cpus()[0]?.model}, Linux ${release()}, Node ${process.version}`);
 const targets = [];
 for (const suite of suites) targets.push(...(await suite(setting)));

@@ -33,11 +33,13 @@ export function startService(command, ...args) {
   return endingWithUs(spawn(command, args, { stdio: ['ignore', 'pipe', 'ignore'] }));
 }
 
+/** @typedef {{ pid: number, line: string, end(): Promise<unknown> }} Script */
+
 /**
  * Starts a Node script, and waits for the first line that it prints.
  * @param {string} script Relative to this directory.
  * @param {string[]} args
- * @returns {Promise<{ pid: number, line: string }>}
+ * @returns {Promise<Script>}
  */
 export async function startScript(script, ...args) {
   const child = startService(process.execPath, `${import.meta.dirname}/${script}`, ...args);
@@ -47,7 +49,22 @@ export async function startScript(script, ...args) {
   ]);
   if (typeof line !== 'string' || child.pid === undefined)
     throw new Error(`${script} did not start`);
-  return { pid: child.pid, line };
+  const end = () => {
+    child.kill('SIGKILL');
+    return once(child, 'exit');
+  };
+  return { pid: child.pid, line, end };
+}
+
+/**
+ * @param {string} directory
+ * @param {string} stateDir
+ * @param {string[]} flags
+ * @returns {Promise<Script>} Its line is its URL.
+ */
+export function startServer(directory, stateDir, ...flags) {
+  const serve = ['serve', directory, '--port', '0', '--state-dir', stateDir, ...flags];
+  return startScript('../dist/cli/main.js', ...serve);
 }
 
 /**

@@ -1,29 +1,13 @@
+import { figure } from '../dist/cli/bench/meter.js';
+
 /**
  * @typedef {object} Target
  * @property {string} what
  * @property {number} measured
- * @property {'at least' | 'under'} must
+ * @property {'at least' | 'at most' | 'under'} must
  * @property {number} bound
  * @property {string} unit
  */
-
-/**
- * Three significant digits.
- * @param {number} value
- * @returns {string}
- */
-export function figure(value) {
-  return value.toLocaleString('en-US', { maximumSignificantDigits: 3 });
-}
-
-/**
- * @param {number} bytes
- * @returns {string}
- */
-export function sizeName(bytes) {
-  if (bytes >= 2 ** 30) return `${bytes / 2 ** 30} GiB`;
-  return bytes >= 2 ** 20 ? `${bytes / 2 ** 20} MiB` : `${bytes / 1024} KiB`;
-}
 
 /**
  * Prints a Markdown table. The first row is the heading.
@@ -51,7 +35,11 @@ export function printTable(title, [heading = [], ...body]) {
  */
 export function printTargets(targets) {
   const rows = targets.map(({ what, measured, must, bound, unit }) => {
-    const isMet = must === 'under' ? measured < bound : measured >= bound;
+    const isMet = {
+      under: measured < bound,
+      'at most': measured <= bound,
+      'at least': measured >= bound,
+    }[must];
     return [what, `${must} ${bound}${unit}`, figure(measured) + unit, isMet ? 'met' : 'MISSED'];
   });
   printTable('Targets', [['Work', 'Target', 'Measured', ''], ...rows]);

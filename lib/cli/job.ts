@@ -119,8 +119,12 @@ export class Job {
       if (error instanceof Failure) this.report(error);
       else if (!(error instanceof ReaderGone)) throw error;
     } finally {
-      await this.volumes.close();
+      await this.disconnect();
     }
+  }
+
+  disconnect(): Promise<void> {
+    return this.volumes.close();
   }
 
   private report(failure: Failure): void {

@@ -5,6 +5,7 @@ import { Command, CommanderError } from 'commander';
 
 import { asError, printable } from '../base/errors.js';
 import { commandLine } from './arguments.js';
+import { addBenchCommand } from './commands/bench.js';
 import { addCatCommand } from './commands/cat.js';
 import { addCpCommand } from './commands/cp.js';
 import { addDfCommand } from './commands/df.js';
@@ -59,6 +60,7 @@ addDfCommand(program);
 addLockCommand(program);
 addLocksCommand(program);
 addFenceCommand(program);
+addBenchCommand(program);
 
 // Help for a reader that has gone is no failure, and a message that cannot be written is lost.
 for (const stream of [process.stdout, process.stderr]) stream.on('error', () => undefined);
