@@ -34,9 +34,9 @@ function writeLargeFile(path, dataFile) {
  * @param {Setting} setting
  * @returns {Promise<Target[]>}
  */
-export async function benchCopy({ directory, dataFile, url }) {
+export async function benchCopy({ directory, url }) {
   const [original, copy] = [`${directory}/large`, `${directory}/copy`];
-  writeLargeFile(original, dataFile);
+  writeLargeFile(original, `${directory}/data`);
   /** @type {Target[]} */
   const targets = [];
   const table = [['Direction', 'MB/s, with sync', 'Peak memory, MB']];

@@ -112,6 +112,8 @@ export interface Addon extends References {
   findDataInMemory(file: number, position: number): [start: number, end: number];
   /** The same for a descriptor of `node:fs`. It may wait for the disk. */
   findDataOnDisk(descriptor: number, position: number): [start: number, end: number];
+  /** For a file whose closing cannot fail in a way that matters. Poll afterwards. */
+  closeFile(file: number): void;
   /** Takes flock(2)'s exclusive lock on a descriptor of `node:fs`. False if another has it. */
   tryLock(descriptor: number): boolean;
 

@@ -68,6 +68,7 @@ class Addon : public Napi::Addon<Addon> {
                     method<&Addon::resizeMemoryFile>("resizeMemoryFile"),
                     method<&Addon::findDataInMemory>("findDataInMemory"),
                     method<&Addon::findDataOnDisk>("findDataOnDisk"),
+                    method<&Addon::closeFile>("closeFile"),
                     method<&Addon::tryLock>("tryLock"),
                     method<&Addon::startProcess>("startProcess"),
                     method<&Addon::reapProcess>("reapProcess"),
@@ -298,6 +299,11 @@ class Addon : public Napi::Addon<Addon> {
   Napi::Value createMemoryFile(Arguments arguments) {
     auto file = std::make_shared<MemoryFile>(budgetOf(arguments[0]));
     return Napi::Value::From(arguments.Env(), engine().files().add(std::move(file)));
+  }
+
+  Napi::Value closeFile(Arguments arguments) {
+    engine().files().close(std::nullopt, uint32Of(arguments[0]));
+    return {};
   }
 
   MemoryFile& memoryFileOf(const Napi::Value& file) {

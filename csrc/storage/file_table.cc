@@ -52,12 +52,13 @@ uint32_t FileTable::add(std::shared_ptr<DiskFile> file) {
   return onDisk_.emplace(nextNumber(), std::move(file)).first->first;
 }
 
-void FileTable::report(uint32_t tag, PathResult& result) {
+void FileTable::report(std::optional<uint32_t> tag, PathResult& result) {
+  if (!tag) return;
   const ConstBytes status = result.status ? bytesOf(*result.status) : ConstBytes{};
   payload_.resize(status.size() + result.data.size());
   copyBytes(payload_.data(), status);
   copyBytes(payload_.data() + status.size(), bytesOfText(result.data));
-  completions_.push({.id = tag,
+  completions_.push({.id = *tag,
                      .error = result.error,
                      .value = static_cast<uint32_t>(result.depth),
                      .flags = result.file ? add(std::move(result.file)) : 0,
@@ -65,7 +66,7 @@ void FileTable::report(uint32_t tag, PathResult& result) {
                     payload_);
 }
 
-void FileTable::run(uint32_t tag, std::function<void(PathResult&)> work,
+void FileTable::run(std::optional<uint32_t> tag, std::function<void(PathResult&)> work,
                     const std::shared_ptr<WorkerPool::Lane>& lane) {
   const auto result = std::make_shared<PathResult>();
   pool_.submit(
@@ -100,8 +101,9 @@ void FileTable::walkSoon(uint32_t tag, Location location, Call call) {
   walk(tag, std::move(location), std::move(call));
 }
 
-void FileTable::close(uint32_t tag, uint32_t file) {
-  if (inMemory_.erase(file) > 0) return completions_.push({.id = tag});
+void FileTable::close(std::optional<uint32_t> tag, uint32_t file) {
+  PathResult closed;
+  if (inMemory_.erase(file) > 0) return report(tag, closed);
   std::shared_ptr<DiskFile> open = onDisk(file);
   onDisk_.erase(file);
   const auto inode = inodes_.find(open->identity());
@@ -111,7 +113,7 @@ void FileTable::close(uint32_t tag, uint32_t file) {
   // A mapping keeps its descriptor's right to write, and so would keep a program from being run.
   FileView::Windows windows;
   if (wasLast || wasLastWriter) windows = open->view->release();
-  if (windows.empty() && open->closesAtOnce()) return completions_.push({.id = tag});
+  if (windows.empty() && open->closesAtOnce()) return report(tag, closed);
   // If a call still uses the descriptor, it closes when that call lets go.
   const bool isLastUse = open.use_count() == 1;
   run(tag, [open = std::move(open), isLastUse,

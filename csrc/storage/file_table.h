@@ -23,19 +23,20 @@ class FileTable : Pinned {
   uint32_t add(std::shared_ptr<MemoryFile> file);
   uint32_t add(std::shared_ptr<DiskFile> file);
 
-  // Each of the rest reports under its tag: the depth in `value`; in `flags` the number of a file
-  // that was opened; in `checksum` whether the payload starts with a FileStatus; then the data.
-  void run(uint32_t tag, std::function<void(PathResult&)> work,
+  // Each of the rest reports under its tag, if any: the depth in `value`; in `flags` the number of
+  // a file that was opened; in `checksum` whether the payload starts with a FileStatus; then the
+  // data.
+  void run(std::optional<uint32_t> tag, std::function<void(PathResult&)> work,
            const std::shared_ptr<WorkerPool::Lane>& lane = nullptr);
   void walk(uint32_t tag, Location location, Call call,
             const std::shared_ptr<WorkerPool::Lane>& lane = nullptr);
   // For a call that changes nothing: it is tried on this thread first, in a hurry.
   void walkSoon(uint32_t tag, Location location, Call call);
-  void close(uint32_t tag, uint32_t file);
+  void close(std::optional<uint32_t> tag, uint32_t file);
 
  private:
   uint32_t nextNumber();
-  void report(uint32_t tag, PathResult& result);
+  void report(std::optional<uint32_t> tag, PathResult& result);
 
   CompletionQueue& completions_;
   WorkerPool& pool_;

@@ -1,8 +1,6 @@
 // On shm a reference is a descriptor of the server's file, which we read while its token stands.
-import { doNothing } from '../../base/abort.js';
 import { DafsError } from '../../base/errors.js';
 import { type Reference, VIEW_SLOTS } from '../../protocol/references.js';
-import { callOrRefuse, FileCall } from '../../storage/native/file-call.js';
 import { addon, native } from '../../transport/addon.js';
 import { type Connection } from '../../transport/connection.js';
 import { engine } from '../../transport/engine.js';
@@ -71,8 +69,10 @@ export class Views implements Directory {
 
   forget(holding: Holding): void {
     const view = this.views.get(holding);
+    if (!view) return;
     this.views.delete(holding);
-    if (view) callOrRefuse(FileCall.CLOSE, view.file).catch(doNothing);
+    this.addon.closeFile(view.file);
+    engine().run();
   }
 
   close(): void {
