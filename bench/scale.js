@@ -131,8 +131,18 @@ export async function benchScale(setting) {
 export async function benchOptimistic(setting) {
   const server = await startServer(setting.directory, `${setting.work}/optimistic`, '--optimistic');
   const client = await startWorker('shm', server.line, 'data');
-  const targets = await besideTheUsual(setting, 'optimistic reads', client, (inFlight) =>
-    inFlight === 1 ? 1.5 : undefined,
+  /** @type {Contestant['measure']} */
+  const measure = async (order) => {
+    const result = await client.measure(order);
+    if ((result.optimisticReads ?? 0) < 0.9 * result.perSecond * order.seconds)
+      throw new Error('the reads of the optimistic export have sent requests');
+    return result;
+  };
+  const targets = await besideTheUsual(
+    setting,
+    'optimistic reads',
+    { ...client, measure },
+    (inFlight) => (inFlight === 1 ? 1.5 : undefined),
   );
   await server.end();
   return targets;

@@ -15,7 +15,7 @@ import { measureWorkload, readOneAtATime } from '../dist/cli/bench/workloads.js'
 /** @import { Figures } from '../dist/cli/bench/meter.js' */
 /** @import { Timing, Workload } from '../dist/cli/bench/workloads.js' */
 /** @typedef {Workload & Timing & { withTimer?: boolean }} Order */
-/** @typedef {Figures & { requests?: number, timerMs?: number[] }} Result */
+/** @typedef {Figures & { optimisticReads?: number, timerMs?: number[] }} Result */
 /** @typedef {(order: Order) => Promise<Result>} Measurer */
 
 const [peer = '', target = '', name = ''] = process.argv.slice(2);
@@ -27,9 +27,9 @@ async function throughDafs() {
   const file = await client.open(name, 'r+');
   const subject = { client, file, blocks: new Blocks((await file.stat()).size) };
   return async (order) => {
-    const before = client.stats().requests;
+    const before = client.stats().optimisticReads;
     const figures = medianFigures(await measureWorkload(subject, order, order));
-    return { ...figures, requests: client.stats().requests - before };
+    return { ...figures, optimisticReads: client.stats().optimisticReads - before };
   };
 }
 

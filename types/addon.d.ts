@@ -32,6 +32,8 @@ export interface References {
   setToken(connection: number, key: number, token: number): void;
   /** Gives a file number, if the descriptor has come. */
   takeView(connection: number, key: number): number | undefined;
+  /** Closes the descriptors that were never taken, of views that have ended. Poll afterwards. */
+  dropAbandonedViews(connection: number): void;
   /** Gives how many bytes it has read, if the token stands and they are cached. */
   readView(
     connection: number,

@@ -36,6 +36,17 @@ Napi::Value callTakeView(Engine& engine, Connection& connection, const Napi::Cal
   return Napi::Value::From(in.Env(), engine.files().add(adoptView(std::move(received))));
 }
 
+Napi::Value callDropAbandonedViews(Engine& engine, Connection& connection,
+                                   const Napi::CallbackInfo& /*in*/) {
+  const auto abandoned = std::make_shared<std::vector<Descriptor>>();
+  connection.guard([&] { *abandoned = viewsOf(connection).takeAbandoned(); });
+  // Closing a file that has been removed frees its blocks, which may wait.
+  if (!abandoned->empty()) {
+    engine.files().run(std::nullopt, [abandoned](PathResult& /*result*/) { abandoned->clear(); });
+  }
+  return {};
+}
+
 Napi::Value callReadView(Engine& engine, Connection& connection, const Napi::CallbackInfo& in) {
   const Bytes whole = bytesOfArray(in[5]);
   const uint64_t offset = uint64Of(in[6]);
@@ -83,6 +94,7 @@ void exportReferenceCalls(Napi::Object exports, const std::function<Engine&()>& 
   add("offerView", callOfferView);
   add("setToken", callSetToken);
   add("takeView", callTakeView);
+  add("dropAbandonedViews", callDropAbandonedViews);
   add("readView", callReadView);
   add("lendCopy", callLendCopy);
   add("copyHolds", callCopyHolds);

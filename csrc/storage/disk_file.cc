@@ -91,21 +91,13 @@ bool DiskFile::endsBy(uint64_t position) {
   return position >= freshSize().value_or(UINT64_MAX);
 }
 
-std::optional<IoResult> DiskFile::readMapped(Parts into, uint64_t position) {
-  const size_t length = lengthOf(into);
-  // A short read must leave the rest of the buffer as it is.
-  if (!view || position + length > lastKnownSize_.load(std::memory_order_relaxed)) return {};
-  const FileView::Copied copied = view->copy(*this, into, position);
-  if (copied == FileView::Copied::kNothing) return std::nullopt;
-  if (copied == FileView::Copied::kAll) return IoResult{0, length, endsBy(position + length)};
-  const uint64_t size = freshSize().value_or(0);
-  if (size < position + length) return std::nullopt;
-  return IoResult{0, length, size == position + length};
-}
-
 std::optional<IoResult> DiskFile::readCached(Parts into, uint64_t position) {
   if (locality_ == Locality::kRemote) return std::nullopt;
-  if (const std::optional<IoResult> mapped = readMapped(into, position)) return mapped;
+  const uint64_t end = position + lengthOf(into);
+  if (view && end <= lastKnownSize_.load(std::memory_order_relaxed) &&
+      view->copy(*this, into, position)) {
+    return IoResult{0, end - position, endsBy(end)};
+  }
   const ssize_t count =
       preadv2(descriptor(), into.data(), static_cast<int>(into.size()),
               static_cast<off_t>(position), locality_ == Locality::kLocal ? RWF_NOWAIT : 0);

@@ -34,6 +34,7 @@ class DiskFile final : public File {
     if (view) view->prefetch(position, length);
   }
   [[nodiscard]] uint64_t version() const override;
+  bool reaches(uint64_t size) override { return freshSize().value_or(0) >= size; }
   bool showsResidency() override;
   // False also where we cannot tell, and for a range that reaches the end.
   bool isCached(uint64_t position, size_t length) override;
@@ -56,7 +57,6 @@ class DiskFile final : public File {
  private:
   std::optional<uint64_t> freshSize();
   bool endsBy(uint64_t position);
-  std::optional<IoResult> readMapped(Parts into, uint64_t position);
   [[nodiscard]] bool isResident(uint64_t position, size_t length) const;
 
   Descriptor descriptor_;

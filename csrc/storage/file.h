@@ -39,6 +39,8 @@ class File : public PageSource {
   // Differs after any change to the file's data or size. Zero if that is not known.
   [[nodiscard]] virtual uint64_t version() const { return 0; }
 
+  // Whether it has at least this size now.
+  virtual bool reaches(uint64_t /*size*/) { return false; }
   // Whether mincore tells the truth about a mapping of the descriptor.
   virtual bool showsResidency() { return false; }
 

@@ -85,23 +85,23 @@ class FileView::Window : public std::enable_shared_from_this<Window>, Pinned {
   std::array<Chunk, kWindowBytes / kChunkBytes> chunks;
 };
 
-FileView::Copied FileView::copy(File& file, Parts into, uint64_t position) {
+bool FileView::copy(File& file, Parts into, uint64_t position) {
   const size_t length = lengthOf(into);
   const size_t start = position % kWindowBytes;
   const size_t end = start + length;
   // One pass through a file would never earn back the cost of mapping it.
   const bool counts = std::exchange(lastEnd_, position + length) != position;
-  if (length == 0 || end > kWindowBytes) return Copied::kNothing;
+  if (length == 0 || end > kWindowBytes) return false;
   if (earlyReads_ < kReadsBeforeMapping) {
     earlyReads_ += counts ? 1 : 0;
-    return Copied::kNothing;
+    return false;
   }
   Window* window = windowAt(file, position);
-  if (window == nullptr) return Copied::kNothing;
+  if (window == nullptr) return false;
   const size_t last = (end - 1) / kChunkBytes;
   for (size_t chunk = start / kChunkBytes; chunk <= last; chunk++) {
     const size_t neededBytes = std::min(end - chunk * kChunkBytes, kChunkBytes);
-    if (!isUsable(file, *window, chunk, neededBytes, counts)) return Copied::kNothing;
+    if (!isUsable(file, *window, chunk, neededBytes, counts)) return false;
   }
 
   // What is mapped beyond the end of a file is zero. So a last byte that is not, or one just after
@@ -109,23 +109,25 @@ FileView::Copied FileView::copy(File& file, Parts into, uint64_t position) {
   const size_t cachedEnd = last * kChunkBytes + window->chunks[last].cachedBytes;
   const ConstBytes witnesses =
       window->bytes.subspan(end - 1, std::min(kWitnessBytes, cachedEnd - end + 1));
-  Copied copied = Copied::kNothing;
+  const auto isWitnessed = [witnesses] {
+    return std::any_of(witnesses.begin(), witnesses.end(),
+                       [](std::byte each) { return each != std::byte{0}; });
+  };
+  bool isWhole = false;
   const bool survived = guardBus(window->bytes, [&] {
+    const bool wasWitnessed = isWitnessed();
+    if (!wasWitnessed && !file.reaches(position + length)) return;
     const std::byte* from = &window->bytes[start];
     for (const iovec& part : into) {
       std::memcpy(part.iov_base, from, part.iov_len);
       from += part.iov_len;
     }
-    const bool isWithin = std::any_of(witnesses.begin(), witnesses.end(),
-                                      [](std::byte each) { return each != std::byte{0}; });
-    copied = isWithin ? Copied::kAll : Copied::kAllUnlessCut;
+    std::atomic_signal_fence(std::memory_order_seq_cst);  // so that it looks again
+    isWhole = !wasWitnessed || isWitnessed();
   });
-  if (!survived) {
-    pause();
-    return Copied::kNothing;
-  }
-  counters().mappedReads++;
-  return copied;
+  if (!survived) pause();
+  counters().mappedReads += isWhole ? 1 : 0;
+  return isWhole;
 }
 
 // A prefetch never faults, whatever has become of the page.

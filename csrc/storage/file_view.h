@@ -14,17 +14,13 @@ namespace dafs {
 // mincore has lately found it cached, and the first eviction ends all use of the view for a while.
 class FileView : Pinned {
  public:
-  enum class Copied {
-    kNothing,
-    kAll,
-    kAllUnlessCut,  // the end may be the zeros that follow the end of the file
-  };
   class Window;
   using Windows = std::map<uint64_t, std::shared_ptr<Window>>;
 
   explicit FileView(WorkerPool& pool) : pool_(pool) {}
 
-  Copied copy(File& file, Parts into, uint64_t position);
+  // False if a system call must do it. The range must be within the file's last known size.
+  bool copy(File& file, Parts into, uint64_t position);
   void prefetch(uint64_t position, size_t length) const;
   // Stops using what is mapped. Unmapping takes time, so let go of the result in the pool.
   [[nodiscard]] Windows release();

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <vector>
+
 #include "base/descriptor.h"
 #include "base/mapping.h"
 #include "transport/buffers.h"
@@ -19,11 +21,14 @@ class Views : Pinned {
 
   // For the side that accepted. False if the descriptor cannot be sent now.
   virtual bool offer(uint32_t key, int descriptor) = 0;
-  // Zero withdraws the view. The peer sees that before anything that this process does next.
+  // The peer sees it before anything that this process does next. Zero is for a view that has
+  // ended for good.
   virtual void setToken(uint32_t key, uint32_t token) = 0;
 
   // For the side that connected. Empty if no such descriptor has come.
   virtual Descriptor take(uint32_t key) = 0;
+  // Those that have come and were never taken, of views that have ended.
+  virtual std::vector<Descriptor> takeAbandoned() = 0;
   // Ask before a read and after it.
   virtual bool stands(uint32_t key, uint32_t token) = 0;
 };

@@ -249,7 +249,8 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
   /** Registers memory of your own, until `free()`. Over shm its data is still copied once. */
   register(buffer: SharedArrayBuffer): void {
     this.#withMemory('register', () => {
-      this.#link.regions.register(buffer);
+      const { regions, cache } = this.#link;
+      regions.register(buffer, () => cache.take(buffer));
     });
   }
 

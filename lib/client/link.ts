@@ -14,7 +14,7 @@ import { type Resolver } from './paths/resolver.js';
 import { OpenStreams } from './io/open-streams.js';
 import { Turns } from './locks/turns.js';
 import { Regions } from './memory/regions.js';
-import { RegistrationCache } from './memory/registration-cache.js';
+import { RegistrationCache, shrinkAllCaches } from './memory/registration-cache.js';
 import { type Holding } from './recovery/holding.js';
 import { type Origin, Reconnector, type Standing } from './recovery/reconnector.js';
 import { References } from './references/references.js';
@@ -68,7 +68,7 @@ export class Link {
       origin.settings.registrationCacheBytes,
       this.clock,
     );
-    this.regions.onShortage = () => this.cache.shrink();
+    this.regions.onShortage = shrinkAllCaches;
     this.batcher = new Batcher(
       session,
       this.staging,

@@ -156,6 +156,7 @@ export class OpenFile {
     const { holding, link, mustBeClosed } = this;
     const forget = (): void => {
       link.holdings.delete(holding);
+      if (holding.asking) link.references.afterClose();
     };
     if (!holding.terms || (!link.holdings.has(holding) && !mustBeClosed)) {
       forget();

@@ -80,6 +80,11 @@ await t.test(
   },
 );
 
+await t.test('says what to do about a full disk', async (t) => {
+  const { url } = await startServer(t, { memory: { maxBytes: 2 ** 21 } });
+  t.match(await bench([url]), { status: 1, stderr: /no space.*--size/ });
+});
+
 await t.test('a wrong call', async (t) => {
   for (const [args, reason] of [
     [['/tmp'], /not a URL/],

@@ -55,9 +55,13 @@ for (const transport of TRANSPORTS) {
     const part = huge.subarray(SIZE, 2 * SIZE);
     t.equal(await useEach(part, part), 'copied copied', 'one that is over the budget');
     t.throws(() => client.free(a.buffer), /not allocated or registered/);
+    const signal = new AbortController().signal;
+    t.equal(await use(a, () => file.read(a.fill(0), { position: 0, signal })), 'copied');
+    const { registeredBytes } = client.stats();
     client.register(a.buffer);
+    t.equal(client.stats().registeredBytes, registeredBytes, 'register() takes it over');
     client.free(a.buffer);
-    t.equal(await useEach(a), 'reused');
+    t.equal(await useEach(a), 'copied');
   });
 
   await t.test('the budget holds, without thrashing', async (t) => {
@@ -77,6 +81,20 @@ for (const transport of TRANSPORTS) {
     await Promise.all([a, b, b, b].map((buffer) => file.read(buffer.fill(0), 0, SIZE, 0)));
     t.same([a.equals(DATA), b.equals(DATA)], [true, true]);
     t.equal(await useEach(a), 'reused');
+  });
+
+  await t.test("on rdma a thread's clients share the budget", async (t) => {
+    const [first, second, a, b] = [
+      await start(t),
+      await start(t, ROOM_FOR_TWO / 2),
+      shared(),
+      shared(),
+    ];
+    await first.useEach(a, a);
+    t.equal(
+      await second.useEach(b, b),
+      transport === 'rdma' ? 'copied copied' : 'copied registered',
+    );
   });
 
   await t.test('0 turns it off', async (t) => {

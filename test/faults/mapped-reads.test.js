@@ -83,10 +83,13 @@ for (const transport of TRANSPORTS) {
   ]) {
     await t.test(`a file of ${kind} that another program cuts (${transport})`, async (t) => {
       for (const size of [0, PAGE, PAGE + 1, 2 * PAGE - 1, 2 * PAGE, 2 * PAGE + 10]) {
-        const { path, file } = await startHot(t, transport, data);
+        const { client, path, file } = await startHot(t, transport, data);
         truncateSync(path, size);
         const expected = data.subarray(PAGE, Math.max(Math.min(size, 2 * PAGE), PAGE));
-        t.same(await readAt(file, PAGE), expected, `to ${size} bytes`);
+        const buffer = client.allocate(PAGE).fill(0xee);
+        const { bytesRead } = await file.read(buffer, 0, PAGE, PAGE);
+        const whole = Buffer.concat([expected, Buffer.alloc(PAGE - expected.length, 0xee)]);
+        t.same([bytesRead, buffer], [expected.length, whole], `to ${size} bytes`);
       }
     });
   }

@@ -137,3 +137,22 @@ await t.test('the references of a server that is killed lead nowhere', async (t)
   });
   t.same([await outcomeOf(read), client.stats().optimisticReads], ['ABORT_ERR', before]);
 });
+
+await t.test('a loop that polls, and never yields, keeps its lease', async (t) => {
+  const leaseMs = TRANSPORT === 'rdma' ? 900 : 500;
+  const args = ['--optimistic', '--lease', String(leaseMs / 1000)];
+  const { url, root } = await spawnServer(t, { args });
+  writeFileSync(`${root}/data`, blockOf(1));
+  const client = await startClient(t, url, { transport: TRANSPORT });
+  const file = await client.open('data');
+  await warmUp({ client, file });
+  const [group, buffer] = [client.createCompletionGroup(), Buffer.alloc(100)];
+  const before = client.stats();
+  for (const end = Date.now() + 2 * leaseMs; Date.now() < end;) {
+    file.submitRead(buffer, 0, { group });
+    while (group.poll().length === 0);
+  }
+  const after = client.stats();
+  t.ok(after.requests - before.requests >= 4, 'it has sent requests');
+  t.ok(after.optimisticReads - before.optimisticReads > after.requests - before.requests);
+});

@@ -129,6 +129,19 @@ await t.test('the directory is bounded, and its descriptors go with the files', 
   await until(() => descriptorsOf(...paths, `${root}/data`).length === 0);
 });
 
+await t.test('a descriptor that comes too late to be used goes with its file', async (t) => {
+  const { root, reader } = await startReader(t);
+  const { client } = reader;
+  const path = `${root}/brief`;
+  writeFileSync(path, DATA);
+  const file = await client.open('brief');
+  await countOptimistic({ client, file }, 9);
+  await until(async () => (await client.stat('brief')) && descriptorsOf(path).length === 1);
+  await file.close();
+  await until(() => descriptorsOf(path).length === 0);
+  t.ok((await readAt(reader, 0)).isOptimistic, 'the views of other files stay');
+});
+
 await t.test('the descriptor can only read', { skip: needsRoot() }, async (t) => {
   const { path } = await startReader(t, ['--read-only']);
   const [view] = descriptorsOf(path);

@@ -41,6 +41,22 @@ await t.test('the default pools of client and server fit a limit of 8 MiB', asyn
   t.match(refusal, /^ENOMEM .*8388608 bytes.*memlock limit of 8192 KiB.*ulimit -l/);
 });
 
+await t.test('the registration cache makes room for allocate()', async (t) => {
+  const { url } = await startServer(t);
+  const { stdout, stderr } = await runModule(
+    `import { connect } from 'dafs-native';
+     const client = await connect('${url}', { transport: 'rdma', registrationCacheBytes: ${8 * MIB} });
+     const file = await client.open('data', 'w+');
+     const shared = Buffer.from(new SharedArrayBuffer(${4 * MIB}));
+     for (let use = 0; use < 2; use++) await file.write(shared, 0, 40_000, 0);
+     const before = client.stats().registeredBytes;
+     client.allocate(${4 * MIB});
+     console.log(before > ${4 * MIB}, client.stats().registeredBytes - before);`,
+    { wrapper: lockingAtMost(8 * MIB) },
+  );
+  t.same([stdout, stderr], ['true 0\n', '']);
+});
+
 await t.test(
   "a server's full limit is named to the client, and other transports work",
   async (t) => {

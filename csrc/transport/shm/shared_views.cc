@@ -33,6 +33,17 @@ Descriptor SharedViews::take(uint32_t key) {
   return {};
 }
 
+std::vector<Descriptor> SharedViews::takeAbandoned() {
+  for (size_t count = 0; count < kMaxPacketsAhead && receivePacket_(); count++) {
+  }
+  std::vector<Descriptor> abandoned;
+  for (uint32_t slot = 0; offered_ && slot < kSlots; slot++) {
+    Descriptor& file = (*offered_)[slot].file;
+    if (file && tokens_[slot].load() == 0) abandoned.push_back(std::move(file));
+  }
+  return abandoned;
+}
+
 bool SharedViews::stands(uint32_t key, uint32_t token) {
   // What was read before this call must not be read after the token.
   std::atomic_thread_fence(std::memory_order_acquire);

@@ -22,6 +22,7 @@ class SharedViews final : public Views {
   bool offer(uint32_t key, int descriptor) override;
   void setToken(uint32_t key, uint32_t token) override { tokens_[key % kSlots].store(token); }
   Descriptor take(uint32_t key) override;
+  std::vector<Descriptor> takeAbandoned() override;
   bool stands(uint32_t key, uint32_t token) override;
 
   void onOffer(Packet packet);

@@ -36,7 +36,7 @@ export function figure(value: number): string {
 
 export function sizeName(bytes: number): string {
   if (bytes >= 2 ** 30) return `${figure(bytes / 2 ** 30)} GiB`;
-  return bytes >= 2 ** 20 ? `${figure(bytes / 2 ** 20)} MiB` : `${bytes / 1024} KiB`;
+  return bytes >= 2 ** 20 ? `${figure(bytes / 2 ** 20)} MiB` : `${figure(bytes / 1024)} KiB`;
 }
 
 /** Counts operations for a set time, and times one in sixteen, so that the clock costs little. */

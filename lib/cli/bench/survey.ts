@@ -41,6 +41,12 @@ async function onGivenFile(client: Client, path: Buffer): Promise<Survey> {
   return { subject: { client, file, blocks: new Blocks(size, false) }, workloads };
 }
 
+function explainLackOfRoom(error: unknown): never {
+  if (!hasCode(error, 'ENOSPC', 'EDQUOT', 'EFBIG')) throw error;
+  const { code, reason } = error as DafsError;
+  throw new DafsError(code, `${reason}; choose a smaller file with --size`);
+}
+
 /** The file has no name, so nothing is left of it, however the command ends. */
 async function onOwnFile(client: Client, directory: Buffer, wantedBytes: number): Promise<Survey> {
   const file = await client.openUnlinked(directory, { mode: 0o600 }).catch((error: unknown) => {
@@ -52,8 +58,8 @@ async function onOwnFile(client: Client, directory: Buffer, wantedBytes: number)
   const deadline = performance.now() + MAX_FILLING_MS;
   let size = 0;
   for (; size + MIB <= wantedBytes && (size === 0 || performance.now() < deadline); size += MIB)
-    await file.writeFile(stamp(part, size));
-  await file.sync();
+    await file.writeFile(stamp(part, size)).catch(explainLackOfRoom);
+  await file.sync().catch(explainLackOfRoom);
   return {
     subject: { client, file, blocks: new Blocks(size) },
     workloads: [

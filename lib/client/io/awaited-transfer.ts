@@ -45,6 +45,7 @@ export class AwaitedTransfer extends Transfer {
   }
 
   private listen(signal: AbortSignal): void {
+    this.mayRegister = this.isWrite; // or the signal could not end a read at once
     this.stopListening = onAbort(signal, (error) => {
       this.abort(error);
       // The server never touches an ordinary buffer itself, so a read into one need not be waited for.

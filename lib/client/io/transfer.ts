@@ -33,6 +33,8 @@ export abstract class Transfer {
   hint = 0;
   /** The caller has its buffer back, so what is still read is thrown away. */
   isAbandoned = false;
+  /** Whether its buffer may go through the registration cache. */
+  protected mayRegister = true;
   /** Everything before this has been moved, once the transfer has ended. */
   protected limit: number;
   /** What stopped it at `limit`, unless that was the end of the file. */
@@ -63,7 +65,7 @@ export abstract class Transfer {
   start(refusal?: Error): void {
     this.link.operations.enter();
     this.file.operations.enter();
-    if (!refusal && !this.route)
+    if (!refusal && !this.route && this.mayRegister)
       this.region ??= this.link.cache.regionFor(this.data.buffer, this.length);
     if (this.region) this.region.users++;
     if (this.isWrite) this.writes = this.file.writes.begin();

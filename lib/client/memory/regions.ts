@@ -53,6 +53,10 @@ export class Regions {
     return this.connection !== undefined && !this.isMapped;
   }
 
+  get pinsMemory(): boolean {
+    return this.connection?.transport === 'rdma';
+  }
+
   find(buffer: ArrayBufferLike): Region | undefined {
     return this.byBuffer.get(buffer);
   }
@@ -76,7 +80,8 @@ export class Regions {
     return Buffer.from(buffer);
   }
 
-  register(shared: SharedArrayBuffer): void {
+  /** `adopted` gives its region if it has one from `adopt`, which then passes to the application. */
+  register(shared: SharedArrayBuffer, adopted: () => Region | undefined): void {
     if (!isSharedArrayBuffer(shared)) {
       const expected = 'a SharedArrayBuffer; for other registered memory use allocate()';
       throw invalidType('buffer', expected, shared);
@@ -84,7 +89,7 @@ export class Regions {
     checkUsable(new Uint8Array(shared));
     if (shared.byteLength === 0) throw invalidValue('An empty buffer cannot be registered');
     if (this.byBuffer.has(shared)) return;
-    this.byBuffer.set(shared, this.despiteShortage(this.adopt.bind(this, shared)));
+    this.byBuffer.set(shared, adopted() ?? this.despiteShortage(this.adopt.bind(this, shared)));
   }
 
   /** Registers it until `withdraw`. `find` does not know of it. */

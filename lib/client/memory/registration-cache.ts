@@ -23,6 +23,14 @@ function pinnedBytesOf({ byteLength }: SharedArrayBuffer): number {
   return alignUp(byteLength, PAGE_BYTES) + PAGE_BYTES;
 }
 
+/** Those of this thread that hold anything. The memlock limit is not each client's own. */
+const filled = new Set<RegistrationCache>();
+
+/** False if none had anything to give up. */
+export function shrinkAllCaches(): boolean {
+  return [...filled].filter((cache) => cache.shrink()).length > 0;
+}
+
 export class RegistrationCache {
   bytes = 0;
   private readonly entries = new Map<SharedArrayBuffer, Entry>();
@@ -48,6 +56,15 @@ export class RegistrationCache {
     return entry?.region;
   }
 
+  /** Forgets a buffer, and leaves it registered. */
+  take(buffer: SharedArrayBuffer): Region | undefined {
+    const region = this.entries.get(buffer)?.region;
+    if (this.entries.delete(buffer)) this.bytes -= pinnedBytesOf(buffer);
+    if (this.entries.size === 0) filled.delete(this);
+    this.seen.delete(buffer);
+    return region;
+  }
+
   /** Gives up what no request uses. False if that is nothing. */
   shrink(): boolean {
     return this.evictUnusedSince(Infinity, 0);
@@ -63,6 +80,7 @@ export class RegistrationCache {
     this.cancelSweep?.();
     this.entries.clear();
     this.bytes = 0;
+    filled.delete(this);
   }
 
   /**
@@ -76,13 +94,12 @@ export class RegistrationCache {
       return undefined;
     this.seen.set(buffer, this.uses + 1);
     if (lastUse === undefined) return undefined;
-    this.evictUnusedSince(lastUse, this.budgetBytes - bytes);
-    if (this.bytes + bytes > this.budgetBytes) return undefined;
-    const region = this.tryAdopt(buffer);
-    if (!region) {
-      this.seen.set(buffer, Infinity);
-      return undefined;
-    }
+    const roomBytes = this.budgetBytes - this.pinnedByOthers() - bytes;
+    if (roomBytes < 0) return undefined;
+    this.evictUnusedSince(lastUse, roomBytes);
+    const region = this.bytes <= roomBytes ? this.tryAdopt(buffer) : undefined;
+    if (!region) return undefined;
+    filled.add(this);
     const entry = { region, lastUse };
     this.entries.set(buffer, entry);
     this.bytes += bytes;
@@ -90,11 +107,18 @@ export class RegistrationCache {
     return entry;
   }
 
+  private pinnedByOthers(): number {
+    if (!this.regions.pinsMemory) return 0;
+    const others = [...filled].filter((cache) => cache !== this && cache.regions.pinsMemory);
+    return others.reduce((sum, { bytes }) => sum + bytes, 0);
+  }
+
   private tryAdopt(buffer: SharedArrayBuffer): Region | undefined {
     try {
       const region = this.regions.adopt(buffer);
       if (region.registration) return region;
       this.regions.withdraw(region);
+      this.seen.set(buffer, Infinity);
     } catch (error) {
       if (!(error instanceof DafsError)) throw error; // others, such as the memlock limit, mean copying
     }
@@ -110,9 +134,7 @@ export class RegistrationCache {
     );
     for (const [buffer, { region }] of idle.sort(([, a], [, b]) => a.lastUse - b.lastUse)) {
       if (this.bytes <= keptBytes) break;
-      this.entries.delete(buffer);
-      this.seen.delete(buffer);
-      this.bytes -= pinnedBytesOf(buffer);
+      this.take(buffer);
       this.regions.withdraw(region);
     }
     return this.bytes < before;

@@ -13,14 +13,14 @@ function onTurn(): void {
   releaseHeld();
 }
 
-/** If not, the result is for `hold`. */
-export function mayFinishNow(): boolean {
+/** For how long the event loop has been due a turn. While that is positive, results are for `hold`. */
+export function overdueMs(): number {
   const now = performance.now();
   if (sliceEnd === 0) {
     sliceEnd = now + SLICE_MS;
     setImmediate(onTurn);
   }
-  return now < sliceEnd;
+  return now - sliceEnd;
 }
 
 export function hold(finish: () => void): void {

@@ -1,4 +1,7 @@
 // Optimistic DAFS: reads without a request where the server has given a reference to the data.
+import { performance } from 'node:perf_hooks';
+
+import { LEASE_TICKS } from '../../protocol/procedures/locks.js';
 import { type Reference } from '../../protocol/references.js';
 import { type Piece } from '../io/piece.js';
 import { type Holding } from '../recovery/holding.js';
@@ -6,6 +9,7 @@ import { type Origin } from '../recovery/reconnector.js';
 import { type Session } from '../session/session.js';
 import { Copies } from './copies.js';
 import { type Directory } from './directory.js';
+import { overdueMs } from './pacer.js';
 import { Views } from './views.js';
 
 /** A longer read gains nothing by saving a request, and would have the client do the copying. */
@@ -42,6 +46,7 @@ function isEligible({ transfer, length }: Piece): boolean {
 export class References {
   /** Of the present connection, from its first use. */
   private directory: Directory | undefined;
+  private renewedAt = 0;
 
   constructor(
     private readonly session: Session,
@@ -50,7 +55,10 @@ export class References {
 
   /** False if the piece needs a request. */
   read(piece: Piece): boolean {
-    return isEligible(piece) && this.directory?.read(piece.transfer.file.holding, piece) === true;
+    if (!this.directory || !isEligible(piece)) return false;
+    const lateMs = overdueMs();
+    if (lateMs > 0 && this.mustRenew(lateMs, piece)) return false;
+    return this.directory.read(piece.transfer.file.holding, piece, lateMs > 0);
   }
 
   /** For a piece that needs a request. */
@@ -77,9 +85,21 @@ export class References {
     this.directory?.forget(holding);
   }
 
+  afterClose(): void {
+    this.directory?.afterClose?.();
+  }
+
   /** Call when the connection has gone. */
   clear(): void {
     this.directory?.close();
     this.directory = undefined;
+  }
+
+  /** In a loop that polls, no timer runs. Only its requests keep the lease, so it must send some. */
+  private mustRenew(lateMs: number, { transfer }: Piece): boolean {
+    const periodMs = transfer.link.reconnector.lease.lengthMs / LEASE_TICKS;
+    if (lateMs < periodMs || performance.now() - this.renewedAt < periodMs) return false;
+    this.renewedAt = performance.now();
+    return true;
   }
 }

@@ -7,7 +7,7 @@ import { engine } from '../../transport/engine.js';
 import { type Piece } from '../io/piece.js';
 import { type Holding } from '../recovery/holding.js';
 import { type Directory } from './directory.js';
-import { hold, mayFinishNow } from './pacer.js';
+import { hold } from './pacer.js';
 
 interface View {
   readonly key: number;
@@ -44,7 +44,7 @@ export class Views implements Directory {
     }
   }
 
-  read(holding: Holding, piece: Piece): boolean {
+  read(holding: Holding, piece: Piece, isOverdue: boolean): boolean {
     const view = this.views.get(holding);
     if (!view) return false;
     const { transfer, start, length } = piece;
@@ -59,7 +59,7 @@ export class Views implements Directory {
       length,
     );
     if (count === undefined) piece.onReferenceMissed();
-    else if (mayFinishNow()) piece.onReferenceRead(count);
+    else if (!isOverdue) piece.onReferenceRead(count);
     else {
       hold(piece.onReferenceRead.bind(piece, count));
       engine().run(); // the pool may have mapped more of the file
@@ -72,6 +72,11 @@ export class Views implements Directory {
     if (!view) return;
     this.views.delete(holding);
     this.addon.closeFile(view.file);
+    engine().run();
+  }
+
+  afterClose(): void {
+    this.addon.dropAbandonedViews(this.connection.id);
     engine().run();
   }
 

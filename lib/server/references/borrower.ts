@@ -8,6 +8,8 @@ export interface Loan {
   referenceTo(position: number): Reference | undefined;
   /** When it returns, no reference given so far leads to data any more. */
   withdraw(): void;
+  /** Follows `withdraw` where there will be no more references. */
+  end?(): void;
 }
 
 /** A session's loans, by the means of its transport. */
@@ -32,6 +34,7 @@ export abstract class Borrower<Kind extends Loan = Loan> {
     const loan = this.loans.get(open);
     this.loans.delete(open);
     if (loan) this.recall(loan);
+    loan?.end?.();
   }
 
   close(): void {

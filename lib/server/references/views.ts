@@ -11,11 +11,12 @@ import { Borrower, type Loan } from './borrower.js';
 /** Before a view must make room for another, so that many files do not chase each other out. */
 const MIN_STAY_MS = 10_000;
 const LARGEST_NUMBER = 2 ** 30;
+/** No reference has this token. It tells the client to keep the descriptor. */
+const DORMANT = LARGEST_NUMBER + 1;
 
 class ViewLoan implements Loan {
   readonly since = performance.now();
-  /** Whether the client has been sent the descriptor. */
-  isReady = false;
+  /** Zero while the client does not have the descriptor. */
   private token = 0;
 
   constructor(
@@ -25,14 +26,24 @@ class ViewLoan implements Loan {
   ) {}
 
   referenceTo(): Reference | undefined {
-    if (!this.isReady) return undefined;
-    if (this.token === 0) this.setToken(this.views.nextToken());
+    if (this.token === 0) return undefined;
+    if (this.token === DORMANT) this.setToken(this.views.nextToken());
     const length = Number.MAX_SAFE_INTEGER;
     return { position: 0, length, address: this.token, key: this.key, lifetimeMs: 0 };
   }
 
   withdraw(): void {
-    if (this.token !== 0) this.setToken(0);
+    if (this.token !== 0) this.setToken(DORMANT);
+  }
+
+  end(): void {
+    this.setToken(0);
+  }
+
+  /** False if the descriptor cannot be sent now. */
+  offer(view: number): boolean {
+    this.setToken(DORMANT);
+    return addon().offerView(this.views.connection.id, this.key, view) === true;
   }
 
   private setToken(token: number): void {
@@ -66,11 +77,9 @@ export class Views extends Borrower<ViewLoan> {
     this.isOpening = true;
     open.reader
       .withView((view) => {
-        if (this.loans.get(open) !== loan) return;
-        loan.isReady = addon().offerView(this.connection.id, loan.key, view) === true;
-        if (!loan.isReady) this.end(open);
+        if (this.loans.get(open) === loan && !loan.offer(view)) this.end(open);
       })
-      .catch(doNothing) // the loan stays unready, so that the file is not tried again
+      .catch(doNothing) // the loan stays, without a token, so that the file is not tried again
       .finally(() => (this.isOpening = false));
     return loan;
   }
