@@ -20,6 +20,11 @@ import { endingWithUs, outputOf } from './processes.js';
 export const WARM_UP_SECONDS = 0.3;
 /** Once for each kind of work, for a Node peer: on two cores V8 compiles for about a second. */
 const COMPILE_SECONDS = 1.5;
+/** undici gets a new buffer for each chunk. It is several times faster if malloc keeps their pages. */
+const KEEPING_FREED_MEMORY = {
+  MALLOC_TRIM_THRESHOLD_: String(2 ** 30),
+  MALLOC_MMAP_THRESHOLD_: String(2 ** 25),
+};
 const IN_C = ['nfs', 'pread', 'pwrite', 'memcpy'];
 
 /**
@@ -30,7 +35,9 @@ const IN_C = ['nfs', 'pread', 'pwrite', 'memcpy'];
  * @returns {Promise<Contestant>}
  */
 export async function startWorker(peer, target, file, compileSeconds = COMPILE_SECONDS) {
-  const child = endingWithUs(fork(`${import.meta.dirname}/worker.js`, [peer, target, file]));
+  const env = { ...process.env, ...(peer === 'nginx' && KEEPING_FREED_MEMORY) };
+  const script = `${import.meta.dirname}/worker.js`;
+  const child = endingWithUs(fork(script, [peer, target, file], { env }));
   const exited = once(child, 'exit');
   const answer = async () => {
     const [message] = await Promise.race([once(child, 'message'), exited.then(() => [])]);

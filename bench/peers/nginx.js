@@ -22,7 +22,7 @@ export async function startNginx(directory, work) {
     `daemon off; master_process off; pid "${work}/nginx.pid";
      events { multi_accept on; }
      http {
-       sendfile on; tcp_nopush on; tcp_nodelay on; sendfile_max_chunk 0;
+       sendfile on; tcp_nodelay on; sendfile_max_chunk 0;
        access_log off; etag off; server_tokens off; keepalive_requests 1000000000;
        open_file_cache max=16;
        ${TEMPORARY_PATHS.map((name) => `${name}_temp_path "${work}/nginx";`).join(' ')}
