@@ -9,7 +9,7 @@
 namespace dafs {
 namespace {
 
-struct Guard {
+struct Guard {  // NOLINT(*-member-init): see guardBus
   ConstBytes mapped;
   sigjmp_buf exit;
 };

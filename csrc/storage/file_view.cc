@@ -45,7 +45,9 @@ size_t cachedPrefix(Bytes bytes) {
   if (mincore(bytes.data(), bytes.size(), states.data()) < 0) return 0;
   const auto pages = std::span(states).first(bytes.size() / pageBytes());
   // All of them, as a rule; and a loop without an exit can use vector instructions.
-  if ((std::reduce(pages.begin(), pages.end(), uint8_t{1}, std::bit_and<uint8_t>()) & 1) != 0) {
+  if ((std::reduce(pages.begin(), pages.end(), uint8_t{1},
+                   [](uint8_t a, uint8_t b) -> uint8_t { return a & b; }) &
+       1) != 0) {
     return bytes.size();
   }
   const auto absent =
