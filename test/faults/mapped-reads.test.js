@@ -197,8 +197,10 @@ function withHotFile(t, rest) {
 }
 
 await t.test('a SIGBUS that is not ours still ends the process', async (t) => {
-  const { signal } = await withHotFile(t, "process.kill(process.pid, 'SIGBUS');");
-  t.equal(signal, 'SIGBUS');
+  const { signal, stderr } = await withHotFile(t, "process.kill(process.pid, 'SIGBUS');");
+  // Under the sanitizers, the handler that was there before is ASan's.
+  if (process.env.DAFS_ADDON) t.match(stderr, /AddressSanitizer: BUS/);
+  else t.equal(signal, 'SIGBUS');
 });
 
 await t.test('nothing is read from a mapping while the application handles SIGBUS', async (t) => {

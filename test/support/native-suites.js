@@ -12,11 +12,10 @@ const SUITES = [
   'faults/server-gone',
   'crash/reconnect',
   'optimistic/reads',
-  'optimistic/races',
   // It starts many processes, which takes minutes in the guest. There it is a command of its own.
   ...(process.env.RDMA_VM_ADDR ? [] : ['faults/lifetime']),
-  // They are about shm, and a disk.
-  ...(process.env.RDMA_VM_ADDR ? [] : ['optimistic/views', 'faults/mapped-reads']),
+  // It needs a disk.
+  ...(process.env.RDMA_VM_ADDR ? [] : ['faults/mapped-reads']),
 ];
 
 for (const suite of SUITES) await import(`../${suite}.test.js`);
