@@ -48,7 +48,7 @@ const SAMPLE = `// The file server
     "users": { "root": "www", },
     "trusted": ["backup",],
   },
-  "limits": { "transferBytes": "512k", "registeredBytes": "2G", "messageBytes": 4096 },
+  "limits": { "transferBytes": "512k", "registeredBytes": "2G", "optimisticBytes": "64M", "messageBytes": 4096 },
 }
 `;
 
@@ -70,7 +70,12 @@ t.test('paths count from the file and sizes have units, however the file is save
       users: { root: 'www' },
       trusted: ['backup'],
     },
-    limits: { transferBytes: 2 ** 19, registeredBytes: 2 ** 31, messageBytes: 4096 },
+    limits: {
+      transferBytes: 2 ** 19,
+      registeredBytes: 2 ** 31,
+      optimisticBytes: 2 ** 26,
+      messageBytes: 4096,
+    },
   };
   const forms = [
     ['plain', SAMPLE],

@@ -20,7 +20,7 @@ const PATH =
   /^(root|exports\.\*(\.root)?|socketPath|stateDir|auth\.(passwordFile|kerberos\.keytab))$/;
 const PEM_PATH = /^tls\.(cert|key|ca|crl)(\.\*)?$/;
 const MEMORY = /^(exports\.\*\.)?memory$/;
-const SIZE = /^((exports\.\*\.)?memory\.maxBytes|limits\.(message|transfer|registered)Bytes)$/;
+const SIZE = /^((exports\.\*\.)?memory\.maxBytes|limits\.[a-z]+Bytes)$/;
 
 export function readConfigFile(path: string): Unchecked {
   const written = parseJsonc(decodeText(readNamedFile(path, '--config'), path), path);
