@@ -32,6 +32,7 @@ type Values<F extends Fields> = { [Name in keyof F]: ValueOf<F[Name]> };
 
 export interface Struct<F extends Fields> extends Field<Values<F>> {
   readonly offsets: { readonly [Name in keyof F]: number };
+  readonly fields: F;
 }
 
 function scalar<T>(
@@ -136,6 +137,7 @@ export function struct<F extends Fields>(fields: F): Struct<F> {
   return {
     size: alignUp(end, alignment),
     alignment,
+    fields,
     offsets: Object.fromEntries(
       members.map(({ name, offset }) => [name, offset]),
     ) as Struct<F>['offsets'],

@@ -18,6 +18,7 @@ import { type ResponseCache } from './once/responses.js';
 import { type Lender } from './references/lender.js';
 import { type ServerStats } from './server.js';
 import { type Session } from './session.js';
+import { type Invitation } from './sides.js';
 import { type ServerState } from './state/server-state.js';
 import { type Upgrades } from './upgrades.js';
 
@@ -49,6 +50,8 @@ export interface ServerContext {
   readonly upgrades: Upgrades;
   /** Those that have connected, by id. */
   readonly sessions: Map<ByteString, Session>;
+  /** To become a side session, by token. */
+  readonly invitations: Map<ByteString, Invitation>;
   readonly clients: Clients;
   readonly claims: Claims;
   readonly grace: Grace;

@@ -22,6 +22,7 @@ import { ResponseCache } from './once/responses.js';
 import { settleIntents } from './once/settle.js';
 import { Lender } from './references/lender.js';
 import { Session } from './session.js';
+import { type Invitation } from './sides.js';
 import { type ServerState } from './state/server-state.js';
 import { Upgrades } from './upgrades.js';
 
@@ -48,6 +49,7 @@ export class Core implements ServerContext {
   readonly budget: CreditBudget;
   readonly upgrades = new Upgrades();
   readonly sessions = new Map<ByteString, Session>();
+  readonly invitations = new Map<ByteString, Invitation>();
   readonly clients: Clients = new Clients(this);
   readonly claims: Claims = new Claims(this);
   readonly grace: Grace = new Grace(this);

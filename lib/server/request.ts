@@ -31,6 +31,8 @@ export interface Handler {
   readonly needsSession: boolean;
   /** Otherwise a client that is fenced off from the request's `file` is refused before `run`. */
   readonly passesFence?: boolean;
+  /** Whether a side session may use it. */
+  readonly isForSides?: boolean;
   run(request: Request): void;
 }
 

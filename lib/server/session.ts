@@ -16,6 +16,7 @@ import {
 import { changesState } from '../protocol/procedure.js';
 import { APPEND_DIRECT, WRITE_DIRECT } from '../protocol/procedures/data.js';
 import { type AuthRequest } from '../protocol/procedures/security.js';
+import { type Traffic } from '../protocol/procedures/side.js';
 import { Refusal, Status } from '../protocol/status.js';
 import { type WireMemory } from '../protocol/wire.js';
 import { type Namespace } from '../storage/namespace.js';
@@ -36,6 +37,7 @@ import { type OpenTable } from './files/opens.js';
 import { type Responses } from './once/responses.js';
 import { handlerOf } from './procedures/index.js';
 import { Request } from './request.js';
+import { type Sides } from './sides.js';
 import { INITIAL_TERMS } from './terms.js';
 import { type Ticket } from './upgrades.js';
 
@@ -43,7 +45,7 @@ const REQUEST = requestHeader.offsets;
 const RESPONSE = responseHeader.offsets;
 
 export type SessionState =
-  'new' | 'connected' | 'authenticating' | 'joining' | 'authenticated' | 'ended';
+  'new' | 'connected' | 'authenticating' | 'joining' | 'authenticated' | 'side' | 'ended';
 
 let arrivals = 0;
 
@@ -66,6 +68,9 @@ export class Session implements ConnectionHandler {
   client!: KnownClient;
   opens!: OpenTable;
   responses!: Responses;
+  sides: Sides | undefined;
+  /** Of a side session, whose `opens` are passes: where its transfers are counted. */
+  traffic: Traffic | undefined;
   readonly batches: Batches;
   readonly evictor: Evictor;
   /** Filled in anew for each direct transfer. */
@@ -103,6 +108,10 @@ export class Session implements ConnectionHandler {
     this.beginHandshake();
   }
 
+  get isSide(): boolean {
+    return this.traffic !== undefined;
+  }
+
   /** Grants the first credits. Returns their number, or 0 if the budget has none left. */
   openCredits(wish: number): number {
     if (!this.account) return 0;
@@ -126,6 +135,17 @@ export class Session implements ConnectionHandler {
     this.endHandshake = undefined;
     if (this.connection.transport === 'shm')
       this.connection.limitPeerMemory(this.server.limits.registeredBytes);
+  }
+
+  /** It is not attached: it has no responses, and does not renew the lease. */
+  becomeSideOf({ main, passes, traffic }: Sides): void {
+    this.noteAuthenticated();
+    this.state = 'side';
+    this.principal = main.principal;
+    this.store = main.store;
+    this.client = main.client;
+    this.opens = passes;
+    this.traffic = traffic;
   }
 
   endLogin(): void {
@@ -154,6 +174,7 @@ export class Session implements ConnectionHandler {
     this.batches.flush();
     if (!this.isAttached) return;
     this.server.responses.discard(this.responses);
+    if (this.sides) await this.sides.end();
     await this.server.clients.disconnect(this, this.client);
   }
 
@@ -252,6 +273,7 @@ export class Session implements ConnectionHandler {
   private end(): void {
     this.state = 'ended';
     this.server.lender.forget(this);
+    void this.sides?.end();
     this.endLogin();
     for (const reject of this.onEnd) reject(new Refusal(Status.ILLEGAL_STATE));
     this.onEnd.clear();
@@ -315,6 +337,11 @@ export class Session implements ConnectionHandler {
     if (lastSequence >= 0 && request.sequence !== ((lastSequence + 1) & 0xffff)) {
       return Status.BAD_SEQID;
     }
+    if (state === 'side') {
+      request.store = this.store;
+      const isAllowed = request.handler?.isForSides === true && request.chainFlags === 0;
+      return isAllowed ? Status.OK : Status.NOT_AUTHORIZED;
+    }
     if (state !== 'authenticated') {
       if (state !== 'ended' && request.handler?.needsSession === false) return Status.OK;
       return state === 'connected' ? Status.NOT_AUTHENTICATED : Status.ILLEGAL_STATE;
@@ -348,7 +375,7 @@ export class Session implements ConnectionHandler {
 
   private async release(): Promise<void> {
     if (this.ticket) this.server.upgrades.redeem(this.ticket.token);
-    await Promise.all([this.inProgress.idle(), this.batches.idle()]);
+    await Promise.all([this.inProgress.idle(), this.batches.idle(), this.sides?.end()]);
     if (this.account) this.server.budget.close(this.account);
     if (!this.isAttached) return;
     if (!this.terms.responseCache) this.server.responses.discard(this.responses);

@@ -53,6 +53,8 @@ const claim = union({
   currentDelegation: [2, struct({ ...byPath, stateId })],
   previousDelegation: [3, struct(byPath)],
   unlinked: [4, struct({ file: fileHandle })],
+  /** An extension: the file itself, whatever its names. */
+  handle: [1000, struct({ file: fileHandle })],
 });
 
 const withAttributes = struct({ attributes: ref(fileAttributes) });

@@ -98,6 +98,13 @@ export class Clients {
     return (client.departure ??= Promise.resolve().then(() => this.depart(client)));
   }
 
+  /** A client that has lost its connection keeps its place for as long as it is known. */
+  countSessions(client: KnownClient): void {
+    const isKnown = this.byKey.get(client.key) === client;
+    const count = [...client.sessions].reduce((sum, { sides }) => sum + 1 + (sides?.count ?? 0), 0);
+    this.server.quotas.setSessions(client, Math.max(count, Number(isKnown)));
+  }
+
   /** From now on clients keep what they have, for the next run. */
   stop(): void {
     this.isStopping = true;
@@ -137,12 +144,6 @@ export class Clients {
     const wasThere = client.sessions.delete(session);
     this.countSessions(client);
     return wasThere;
-  }
-
-  /** A client that has lost its connection keeps its place for as long as it is known. */
-  private countSessions(client: KnownClient): void {
-    const isKnown = this.byKey.get(client.key) === client;
-    this.server.quotas.setSessions(client, Math.max(client.sessions.size, Number(isKnown)));
   }
 
   private add(

@@ -75,7 +75,8 @@ export async function withFile<T>(
 ): Promise<T> {
   const { session } = caller;
   session.server.fences.check(session.client, name.file);
-  if (name.stateId === NO_STATE_ID) return withUnopened(caller, name.file, direction, work);
+  if (name.stateId === NO_STATE_ID && !session.isSide)
+    return withUnopened(caller, name.file, direction, work);
   const open = session.opens.get(name.file, name.stateId);
   const file = direction === 'read' ? open.reader : open.writer;
   refuseUnless(file !== undefined, Status.BAD_STATEID);

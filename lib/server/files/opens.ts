@@ -50,6 +50,8 @@ export class Open implements FileUse {
   hasLostLocks = false;
   isClosed = false;
   readonly transfers = new Tally();
+  /** Those that stand for it on side sessions. */
+  passes: Map<Open, { revoke(pass: StateId): unknown }> | undefined;
   /** The handle and the state id, for comparing without making strings. */
   readonly words = new Int32Array(NAME_WORDS);
   /** The next in its table's bucket. */
@@ -66,6 +68,10 @@ export class Open implements FileUse {
 
   get bucket(): number {
     return bucketOf(this.words[NAME_WORDS - 1] as number);
+  }
+
+  revokePasses(): void {
+    for (const [pass, sides] of this.passes ?? []) sides.revoke(pass.stateId);
   }
 }
 

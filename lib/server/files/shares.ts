@@ -140,6 +140,7 @@ export async function downgradeOpen(
   const { share, state } = open;
   refuseUnless(access !== 0 && (access & ~share.access) === 0 && (deny & ~share.deny) === 0);
   refuseUnless(key === undefined || key === share.key, Status.KEY_MISMATCH);
+  if (access !== share.access) open.revokePasses();
   if ((access & ShareAccess.READ) === 0) {
     open.reader = undefined;
     lender.endLoansOf(open);
@@ -165,6 +166,7 @@ export async function closeOpen(
   if (open.isClosed) return;
   const { state } = open;
   open.isClosed = true;
+  open.revokePasses();
   server.lender.endLoansOf(open);
   open.client.opens.remove(open);
   await open.transfers.idle();

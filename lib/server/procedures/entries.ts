@@ -36,14 +36,14 @@ function objectOf(object: Creation['object'], mode: number | undefined): NewObje
     case 'fifo':
       return {
         type: object.type === 'fifo' ? ObjectType.FIFO : ObjectType.SOCKET,
-        mode: DEFAULT_MODE,
+        mode: mode ?? DEFAULT_MODE,
       };
     case 'blockDevice':
     case 'characterDevice': {
       const { type, major, minor } = object;
       refuseUnless(major < 2 ** 32 && minor < 2 ** 32);
       const number = type === 'blockDevice' ? ObjectType.BLOCK_DEVICE : ObjectType.CHARACTER_DEVICE;
-      return { type: number, mode: DEFAULT_MODE, device: { major, minor } };
+      return { type: number, mode: mode ?? DEFAULT_MODE, device: { major, minor } };
     }
     default:
       throw new Refusal(Status.BADTYPE);
@@ -117,7 +117,9 @@ async function create(
   const { server, client } = request.session;
   const { store } = request;
   const { fences } = server;
-  refuseUnless(object.type === 'directory' || Object.keys(attributes.values).length === 0);
+  // A device that got its mode only afterwards would be open to all for a moment.
+  const isAllowed = (key: string): boolean => key === 'mode' && object.type !== 'symlink';
+  refuseUnless(object.type === 'directory' || Object.keys(attributes.values).every(isAllowed));
   const { size, mode, ...others } = changesOf(attributes);
   refuseUnless(size === undefined);
   const wanted = objectOf(object, mode);

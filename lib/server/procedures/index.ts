@@ -12,6 +12,7 @@ import { openHandlers } from './open.js';
 import { recoveryHandlers } from './recovery.js';
 import { securityHandlers } from './security.js';
 import { sessionHandlers } from './session.js';
+import { sideHandlers } from './side.js';
 import { transferHandlers } from './transfers.js';
 
 const HANDLERS = new Map(
@@ -30,6 +31,7 @@ const HANDLERS = new Map(
     ...lockHandlers,
     ...fencingHandlers,
     ...recoveryHandlers,
+    ...sideHandlers,
   ].map((handler) => [handler.procedure.number, handler]),
 );
 

@@ -146,6 +146,15 @@ class Opening {
       // A file may have been made without the permission that it is open with. Its owner could give that.
       return store.open(claim.file, [], { ...access, asOwner: true });
     }
+    if (claim.type === 'handle') {
+      refuseUnless(how === undefined && !store.isAttribute(claim.file));
+      const opens = [...(session.server.files.find(claim.file)?.opens ?? [])];
+      const asOwner = opens.some(
+        ({ client, share }) =>
+          client === session.client && (this.share.access & ~share.access) === 0,
+      );
+      return store.open(claim.file, [], asOwner ? { ...access, asOwner } : access);
+    }
     if (claim.type === 'unlinked') {
       refuseUnless(how?.type !== 'exclusive');
       fences.check(session.client, claim.file);

@@ -88,7 +88,7 @@ function finishRead(request: Request, outcome: Outcome, isInline: boolean): void
     request.replyStatus(statusOfErrno(error));
     return;
   }
-  const { connection, littleEndian, server } = request.session;
+  const { connection, littleEndian, server, traffic } = request.session;
   const { view, bytes } = connection.output;
   let length = isInline ? READ_INLINE.result.size + payloadBytes : READ_DIRECT.result.size;
   const given = referenceFor(request, length);
@@ -104,6 +104,10 @@ function finishRead(request: Request, outcome: Outcome, isInline: boolean): void
     length = writer.end - at;
   }
   server.counters.bytesRead += outcome.value;
+  if (traffic) {
+    traffic.reads++;
+    traffic.bytesRead += outcome.value;
+  }
   request.sendReply(Status.OK, at, length);
 }
 
@@ -125,13 +129,17 @@ function prepareWrite(request: Request, file: Writer): void {
 }
 
 function replyToWrite(request: Request, length: number, stability: number): void {
-  const { connection, littleEndian, server } = request.session;
+  const { connection, littleEndian, server, traffic } = request.session;
   const at = request.beginReply();
   const { view, bytes } = connection.output;
   view.setUint32(at + WRITE_RESULT.length, length, littleEndian);
   view.setUint32(at + WRITE_RESULT.stability, stability, littleEndian);
   bytes.set(request.verifier as Buffer, at + WRITE_RESULT.verifier);
   server.counters.bytesWritten += length;
+  if (traffic) {
+    traffic.writes++;
+    traffic.bytesWritten += length;
+  }
   request.sendReply(Status.OK, at, WRITE_DIRECT.result.size);
 }
 
@@ -185,7 +193,7 @@ function byHand(
     if (open && file) start(request, open);
     else startUnopened(request, direction, start);
   };
-  return { procedure, needsSession: true, run };
+  return { procedure, needsSession: true, isForSides: true, run };
 }
 
 export const transferHandlers: Handler[] = [

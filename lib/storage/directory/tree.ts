@@ -17,6 +17,9 @@ export interface Reached extends PathResult {
   node: Node;
 }
 
+/** From the export's root. A program's longest path may start at any working directory. */
+const MAX_PLACE_BYTES = 32 * 1024;
+
 /** Turns handles into places under an exported directory, and what is found there into handles. */
 export class Tree {
   /** Of the device that was last seen. */
@@ -47,7 +50,10 @@ export class Tree {
     // A file that was made without a name has none to be found by, once it is closed.
     if (descriptor === undefined && origin.names.length === 0) throw new Refusal(Status.STALE);
     const path = (descriptor === undefined ? origin.names.concat(names) : names).join('/');
-    if (path.length > MAX_PATH_BYTES) throw new Refusal(Status.NAMETOOLONG);
+    const isTooLong =
+      path.length > MAX_PATH_BYTES &&
+      (path.length > MAX_PLACE_BYTES || names.join('/').length > MAX_PATH_BYTES);
+    if (isTooLong) throw new Refusal(Status.NAMETOOLONG);
     const anchorDepth = descriptor === undefined ? origin.names.length : 0;
     const base = descriptor ?? this.rootDescriptor;
     return { base, anchorDepth, anchor: origin.identity, account: this.account, path };
