@@ -5,13 +5,14 @@ import typescript from 'typescript-eslint';
 
 // Imports point one way. Each directory of lib/ is listed with those that it may not import.
 const FORBIDDEN_IMPORTS = {
-  base: ['protocol', 'transport', 'state', 'storage', 'client', 'server', 'cli'],
-  protocol: ['transport', 'state', 'storage', 'client', 'server', 'cli'],
-  transport: ['state', 'storage', 'client', 'server', 'cli'],
-  state: ['storage', 'client', 'server', 'cli'],
-  storage: ['state', 'client', 'server', 'cli'],
-  client: ['state', 'storage', 'server', 'cli'],
-  server: ['client', 'cli'],
+  base: ['protocol', 'transport', 'state', 'storage', 'client', 'server', 'mount', 'cli'],
+  protocol: ['transport', 'state', 'storage', 'client', 'server', 'mount', 'cli'],
+  transport: ['state', 'storage', 'client', 'server', 'mount', 'cli'],
+  state: ['storage', 'client', 'server', 'mount', 'cli'],
+  storage: ['state', 'client', 'server', 'mount', 'cli'],
+  client: ['state', 'storage', 'server', 'mount', 'cli'],
+  server: ['client', 'mount', 'cli'],
+  mount: ['state', 'storage', 'server', 'cli'],
 };
 
 export default defineConfig(

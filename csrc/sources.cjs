@@ -1,26 +1,37 @@
-// Prints the addon's sources, one on each line, for both binding.gyp and CMakeLists.txt.
-// The verbs provider is among them only if the compiler finds the RDMA headers.
+// Prints sources, one on each line, for both binding.gyp and CMakeLists.txt: those of the addon, or
+// with `preload` those that only the preloaded library has. It shares base/ and transport/.
+// Where the compiler lacks the headers of RDMA or FUSE, a stand-in takes the place of that part.
 'use strict';
 
 const { spawnSync } = require('node:child_process');
 const { readdirSync } = require('node:fs');
 
-const VERBS = 'transport/verbs/';
-const WITHOUT_VERBS = `${VERBS}absent.cc`;
+const HEADERS = {
+  'transport/verbs/': ['infiniband/verbs.h', 'rdma/rdma_cma.h'],
+  'fuse/': ['fuse3/fuse_log.h'],
+};
 
-/** @returns {boolean} */
-function hasRdmaHeaders() {
+/**
+ * @param {string[]} headers
+ * @returns {boolean}
+ */
+function areInstalled(headers) {
   // Like make, this lets the shell split CXX and CXXFLAGS into words.
   const probe = spawnSync('sh', ['-c', '${CXX:-c++} $CPPFLAGS $CXXFLAGS -E -x c++ -'], {
-    input: '#include <infiniband/verbs.h>\n#include <rdma/rdma_cma.h>\n',
+    input: headers.map((header) => `#include <${header}>\n`).join(''),
     stdio: ['pipe', 'ignore', 'ignore'],
   });
   return probe.status === 0;
 }
 
-const withVerbs = hasRdmaHeaders();
-const sources = readdirSync(__dirname, { recursive: true, encoding: 'utf8' })
-  .filter((file) => file.endsWith('.cc'))
-  .filter((file) => !file.startsWith(VERBS) || withVerbs === (file !== WITHOUT_VERBS))
+const isPreload = process.argv[2] === 'preload';
+let sources = readdirSync(__dirname, { recursive: true, encoding: 'utf8' })
+  .filter((file) => file.endsWith('.cc') && file.startsWith('preload/') === isPreload)
   .sort();
+for (const [part, headers] of isPreload ? [] : Object.entries(HEADERS)) {
+  const isBuilt = areInstalled(headers);
+  sources = sources.filter(
+    (file) => !file.startsWith(part) || isBuilt === (file !== `${part}absent.cc`),
+  );
+}
 console.log(sources.map((file) => `csrc/${file}`).join('\n'));

@@ -57,7 +57,9 @@ function installDependencies() {
 /** @returns {void} */
 function buildAddon() {
   const stamp = 'build/sources.txt';
-  const sources = run(process.execPath, 'csrc/sources.cjs');
+  const sources =
+    run(process.execPath, 'csrc/sources.cjs') +
+    run(process.execPath, 'csrc/sources.cjs', 'preload');
   const isConfigured =
     changedAt(stamp) > changedAt('binding.gyp') && readFileSync(stamp, 'utf8') === sources;
   if (isConfigured && changedAt(stamp) > changedAt('csrc')) return;
@@ -68,6 +70,8 @@ function buildAddon() {
       'No RDMA headers (libibverbs-dev, librdmacm-dev): building with shm and tcp only',
     );
   }
+  if (sources.includes('fuse/absent.cc'))
+    console.error('No FUSE headers (libfuse3-dev): building without the mount');
   // npm brings node-gyp. Where Node's headers lie beside it, nothing need be downloaded.
   const prefix = resolve(process.execPath, '../..');
   const headers = existsSync(`${prefix}/include/node/node_api.h`) ? [`--nodedir=${prefix}`] : [];

@@ -56,7 +56,31 @@ export interface References {
   copyHolds(connection: number, file: number, position: number, key: number): boolean | undefined;
 }
 
-export interface Addon extends References {
+/** For csrc/fuse/session.h. Those with a `tag` report under it when they are done. */
+export interface Fuse {
+  /** Gives the id under which the kernel's requests arrive. */
+  mount(
+    path: Uint8Array,
+    options: string,
+    maxWriteBytes: number,
+    checksAccessLists: boolean,
+  ): number;
+  answerKernel(
+    mount: number,
+    request: number,
+    kind: number,
+    value: number,
+    bytes?: Uint8Array,
+    length?: number,
+  ): number;
+  dropAttributes(mount: number, node: number): void;
+  dropPages(mount: number, node: number, tag: number): void;
+  /** A lazy umount(2). */
+  detachMount(path: Uint8Array, tag: number): void;
+  endMount(mount: number): void;
+}
+
+export interface Addon extends References, Fuse {
   readonly builtWithVerbs: boolean;
 
   /** Starts this thread's engine. `wake` is called when it should be polled after a sleep. */

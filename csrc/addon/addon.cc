@@ -4,6 +4,7 @@
 
 #include <unordered_map>
 
+#include "addon/fuse_calls.h"
 #include "addon/identity_calls.h"
 #include "addon/loop_link.h"
 #include "addon/reference_calls.h"
@@ -74,7 +75,9 @@ class Addon : public Napi::Addon<Addon> {
                     method<&Addon::reapProcess>("reapProcess"),
                 });
     exportIdentityCalls(exports);
-    exportReferenceCalls(exports, [this]() -> Engine& { return engine(); });
+    const auto running = [this]() -> Engine& { return engine(); };
+    exportReferenceCalls(exports, running);
+    exportFuseCalls(exports, running);
   }
 
  private:

@@ -21,6 +21,11 @@ Engine::Engine()
       writes_(completions_, pool_),
       dispatcher_(network_, pool_, files_, reads_, writes_) {}
 
+Engine::~Engine() {
+  for (const auto& [id, mount] : mounts_) mount->stop();
+  network_.shutDown();
+}
+
 void Engine::execute(size_t commandBytes) {
   if (commandBytes > commands_->bytes().size()) throw Failure(EINVAL, "malformed command");
   dispatcher_.execute(commands_->bytes().first(commandBytes));

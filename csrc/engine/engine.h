@@ -1,7 +1,8 @@
 #pragma once
 
 #include "engine/dispatcher.h"
-#include "engine/spin_policy.h"
+#include "fuse/session.h"
+#include "transport/spin_policy.h"
 
 namespace dafs {
 
@@ -13,7 +14,7 @@ class Engine : Pinned {
   static constexpr int32_t kBusy = -1;   // nothing to report yet: poll again
 
   Engine();
-  ~Engine() { network_.shutDown(); }
+  ~Engine();
 
   [[nodiscard]] const std::shared_ptr<Mapping>& commandMemory() const { return commands_; }
   [[nodiscard]] const std::shared_ptr<Mapping>& completionMemory() const {
@@ -23,6 +24,8 @@ class Engine : Pinned {
   void noteReadable() { reactor_.noteReady(); }
   Network& network() { return network_; }
   FileTable& files() { return files_; }
+  // By id.
+  auto& mounts() { return mounts_; }
 
   // Starts the commands, and sends what can be sent.
   void submit(size_t commandBytes);
@@ -45,6 +48,7 @@ class Engine : Pinned {
   FileReads reads_;
   FileWrites writes_;
   Dispatcher dispatcher_;
+  std::unordered_map<uint32_t, std::shared_ptr<fuse::Session>> mounts_;
   SpinPolicy spin_;
   Instant lastPass_;
 };

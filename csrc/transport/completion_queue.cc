@@ -6,9 +6,9 @@ namespace dafs {
 
 CompletionQueue::CompletionQueue() : memory_(std::make_shared<Mapping>(2 * kMaxTransferBytes)) {}
 
-void CompletionQueue::push(Completion completion, ConstBytes payload) {
-  completion.payloadBytes = static_cast<uint32_t>(payload.size());
-  const size_t recordBytes = sizeof completion + roundUp(payload.size(), 8);
+void CompletionQueue::push(Completion completion, ConstBytes payload, ConstBytes rest) {
+  completion.payloadBytes = static_cast<uint32_t>(payload.size() + rest.size());
+  const size_t recordBytes = sizeof completion + roundUp(completion.payloadBytes, 8);
   std::byte* record = nullptr;
   if (overflow_.empty() && fitsWithin(usedBytes_, recordBytes, memory_->bytes().size())) {
     record = memory_->bytes().data() + usedBytes_;
@@ -18,6 +18,7 @@ void CompletionQueue::push(Completion completion, ConstBytes payload) {
   }
   copyBytes(record, bytesOf(completion));
   copyBytes(record + sizeof completion, payload);
+  copyBytes(record + sizeof completion + payload.size(), rest);
 }
 
 size_t CompletionQueue::publish() {

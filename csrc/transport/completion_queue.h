@@ -43,7 +43,8 @@ class CompletionQueue : Pinned {
   // Changes each time the reader has dealt with a batch.
   [[nodiscard]] uint64_t batch() const { return batch_; }
 
-  void push(Completion completion, ConstBytes payload = {});
+  // The payload may come in two parts.
+  void push(Completion completion, ConstBytes payload = {}, ConstBytes rest = {});
   // Hands the reader everything so far, and returns its length in bytes.
   size_t publish();
   // Takes back what was published.

@@ -45,6 +45,8 @@ class Network : Pinned {
   [[nodiscard]] Reactor& reactor() const { return reactor_; }
   [[nodiscard]] CompletionQueue& completions() const { return completions_; }
   [[nodiscard]] const std::shared_ptr<StagingPool>& plainStaging() const { return plainStaging_; }
+  // Where any connection may receive, until it returns.
+  [[nodiscard]] Bytes scratch() const { return scratch_.bytes(); }
   uint32_t nextId();
   void accept(const std::shared_ptr<Connection>& connection, uint32_t listenerId, const Peer& peer);
   void retire(std::shared_ptr<Connection> connection);
@@ -56,6 +58,7 @@ class Network : Pinned {
   Reactor& reactor_;
   CompletionQueue& completions_;
   std::shared_ptr<StagingPool> plainStaging_;
+  Mapping scratch_{128 * kKiB};
   std::array<std::unique_ptr<Provider>, 3> providers_;  // each made when first used
   std::unordered_map<uint32_t, std::unique_ptr<Listener>> listeners_;
   std::unordered_map<uint32_t, std::shared_ptr<Connection>> connections_;

@@ -19,6 +19,14 @@ Descriptor spareDescriptor() { return Descriptor(eventfd(0, EFD_CLOEXEC)); }
 }  // namespace
 
 SocketAddress SocketAddress::internet(const Endpoint& endpoint) {
+  // getaddrinfo calls malloc, which the preloaded library must not. Only a zone needs it.
+  sockaddr_in four{
+      .sin_family = AF_INET, .sin_port = htons(endpoint.port), .sin_addr = {}, .sin_zero = {}};
+  sockaddr_in6 six{};
+  six.sin6_family = AF_INET6;
+  six.sin6_port = four.sin_port;
+  if (inet_pton(AF_INET, endpoint.address.c_str(), &four.sin_addr) == 1) return of(bytesOf(four));
+  if (inet_pton(AF_INET6, endpoint.address.c_str(), &six.sin6_addr) == 1) return of(bytesOf(six));
   addrinfo hints{};
   hints.ai_flags = AI_NUMERICHOST | AI_NUMERICSERV;
   hints.ai_socktype = SOCK_STREAM;
@@ -27,10 +35,16 @@ SocketAddress SocketAddress::internet(const Endpoint& endpoint) {
   if (getaddrinfo(endpoint.address.c_str(), port.c_str(), &hints, &found) != 0) {
     throw Failure(EINVAL, "not a numeric IP address");
   }
-  SocketAddress address;
-  std::memcpy(&address.storage_, found->ai_addr, found->ai_addrlen);
-  address.size_ = found->ai_addrlen;
+  const SocketAddress address = of(std::as_bytes(std::span(
+      static_cast<const char*>(static_cast<const void*>(found->ai_addr)), found->ai_addrlen)));
   freeaddrinfo(found);
+  return address;
+}
+
+SocketAddress SocketAddress::of(ConstBytes bytes) {
+  SocketAddress address;
+  std::memcpy(&address.storage_, bytes.data(), bytes.size());
+  address.size_ = static_cast<socklen_t>(bytes.size());
   return address;
 }
 
@@ -42,10 +56,7 @@ SocketAddress SocketAddress::local(const std::string& path) {
   }
   path.copy(static_cast<char*>(name.sun_path), path.size());
   if (path.starts_with('@')) name.sun_path[0] = '\0';
-  SocketAddress address;
-  std::memcpy(&address.storage_, &name, sizeof name);
-  address.size_ = static_cast<socklen_t>(offsetof(sockaddr_un, sun_path) + path.size());
-  return address;
+  return of(bytesOf(name).first(offsetof(sockaddr_un, sun_path) + path.size()));
 }
 
 SocketAddress SocketAddress::from(const sockaddr_storage& storage) {

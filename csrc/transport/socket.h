@@ -26,6 +26,8 @@ class SocketAddress {
   sockaddr* get() { return reinterpret_cast<sockaddr*>(&storage_); }
 
  private:
+  static SocketAddress of(ConstBytes bytes);
+
   sockaddr_storage storage_{};
   socklen_t size_ = sizeof storage_;
 };

@@ -1,4 +1,4 @@
-#include "engine/spin_policy.h"
+#include "transport/spin_policy.h"
 
 #include <sched.h>
 

@@ -3,6 +3,7 @@
 import { readFileSync } from 'node:fs';
 
 import { type ByteString, toByteString, toText } from '../base/byte-string.js';
+import { invalidValue } from '../base/errors.js';
 
 const SURROGATES = 0xdc00;
 const REPLACEMENT = '\ufffd';
@@ -26,4 +27,13 @@ export function commandLine(): string[] {
 export function bytesOfArgument(argument: string): ByteString {
   if (argument.isWellFormed()) return toByteString(argument);
   return Buffer.from(argument, 'latin1').toString('latin1'); // keeps each unit's low byte
+}
+
+/** `words` are those of a command that is to be run, and `usage` is what comes before them. */
+export function checkCommand(words: string[], usage: string): void {
+  // Without the dashes, options meant for the command would be taken for ours.
+  if (!words[0] || commandLine().at(-words.length - 1) !== '--')
+    throw invalidValue(`give a command after two dashes: ${usage} -- COMMAND`);
+  if (!words.every((word) => word.isWellFormed()))
+    throw invalidValue('the command and its arguments must be UTF-8 text');
 }

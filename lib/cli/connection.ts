@@ -21,7 +21,7 @@ export const FENCE_ID_VARIABLE = 'DAFS_FENCE_ID';
 const TIMEOUT_VARIABLE = 'DAFS_SERVER_TIMEOUT';
 const MAX_CONNECT_MS = 10_000;
 
-export function addConnectionOptions(command: Command): Command {
+export function addConnectionOptions(command: Command, usualTimeout = '60'): Command {
   // An empty variable is one that is not set.
   for (const name of [FENCE_ID_VARIABLE, TIMEOUT_VARIABLE])
     if (process.env[name] === '') Reflect.deleteProperty(process.env, name);
@@ -29,7 +29,7 @@ export function addConnectionOptions(command: Command): Command {
   const fenceId = new Option('--fence-id <id>', 'what fence lists know this command by');
   const timeout = new Option(
     '--server-timeout <seconds>',
-    'give up on a server that stays away this long; 60 unless told',
+    `give up on a server that stays away this long; ${usualTimeout} unless told`,
   );
   command
     .addOption(transport.choices(['shm', 'rdma', 'tcp']))

@@ -8,7 +8,7 @@ export const ExitStatus = { FAILED: 1, WRONG_CALL: 2 } as const;
 /** Ends the work on one file. Its message is one line, and safe for a terminal. */
 export class Failure extends Error {
   constructor(
-    subject: { readonly shown: string },
+    readonly subject: { readonly shown: string },
     readonly reason: string,
     readonly code?: string,
   ) {

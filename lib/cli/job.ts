@@ -134,18 +134,30 @@ export class Job {
   }
 }
 
-/** Completes a command whose arguments are paths and URLs. */
-export function defineFileCommand(
+type Work = (job: Job, operands: string[], options: never) => Promise<void>;
+
+/** Completes a command that has all its options. */
+export function defineCommand(
   command: Command,
   examples: string[],
-  work: (job: Job, operands: string[], options: never) => Promise<void>,
-  notes = OPERANDS,
+  work: Work,
+  notes: string,
 ): void {
-  addConnectionOptions(command)
+  command
     .addHelpText('after', `\nExamples:\n${examples.map((line) => `  ${line}\n`).join('')}${notes}`)
     .action(() => {
       const options = command.opts<JobOptions>();
       const job = new Job(options);
       return job.run(() => work(job, command.processedArgs.flat() as string[], options as never));
     });
+}
+
+/** Completes a command whose arguments are paths and URLs. */
+export function defineFileCommand(
+  command: Command,
+  examples: string[],
+  work: Work,
+  notes = OPERANDS,
+): void {
+  defineCommand(addConnectionOptions(command), examples, work, notes);
 }

@@ -14,9 +14,11 @@ import { addLockCommand } from './commands/lock.js';
 import { addLocksCommand } from './commands/locks.js';
 import { addLsCommand } from './commands/ls.js';
 import { addMkdirCommand } from './commands/mkdir.js';
+import { addMountCommand } from './commands/mount.js';
 import { addMvCommand } from './commands/mv.js';
 import { addPasswdCommand } from './commands/passwd.js';
 import { addRmCommand } from './commands/rm.js';
+import { addRunCommand } from './commands/run.js';
 import { addServeCommand } from './commands/serve.js';
 import { addStatCommand } from './commands/stat.js';
 import { ExitStatus } from './failure.js';
@@ -60,6 +62,8 @@ addDfCommand(program);
 addLockCommand(program);
 addLocksCommand(program);
 addFenceCommand(program);
+addMountCommand(program);
+addRunCommand(program);
 addBenchCommand(program);
 
 // Help for a reader that has gone is no failure, and a message that cannot be written is lost.

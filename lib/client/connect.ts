@@ -41,12 +41,12 @@ function explained(error: DafsError, { isSecure }: DafsUrl): DafsError {
   return new DafsError(error.code, `${error.reason} before there was a session: ${causes}`);
 }
 
-/** @internal As `connect`, in a world of the caller's choosing. */
-export async function connectIn(
-  world: World,
+/** @internal Connects, and gives what lies beneath a client. */
+export async function linkTo(
   url: string | URL,
-  options: ConnectOptions = {},
-): Promise<Client> {
+  options: ConnectOptions,
+  world = realWorld,
+): Promise<Link> {
   const target = parseUrl(url);
   const settings = parseConnectOptions(options, target);
   const { signal, connectTimeoutMs } = settings;
@@ -57,7 +57,7 @@ export async function connectIn(
     establish(dialer, target, settings, world),
   );
   try {
-    return new Client(await unlessAborted(connecting, signal));
+    return await unlessAborted(connecting, signal);
   } catch (error) {
     const givenUp = new DafsError('ECANCELED', 'connecting was given up');
     dialer.cancel(givenUp);
@@ -66,6 +66,15 @@ export async function connectIn(
       formatUrl(target.host, target.port, target.isSecure) + toText(target.path);
     throw error instanceof DafsError ? explained(error, target).during('connect', where) : error;
   }
+}
+
+/** @internal As `connect`, in a world of the caller's choosing. */
+export async function connectIn(
+  world: World,
+  url: string | URL,
+  options: ConnectOptions = {},
+): Promise<Client> {
+  return new Client(await linkTo(url, options, world));
 }
 
 /** Connects to `dafs://[user@]host[:port][/directory]`, or `dafs+tls://…`. The directory becomes the client's root. */

@@ -34,7 +34,6 @@ export class OpenFile {
   /** The handle and the state id, as every read and write starts. */
   readonly name: Buffer;
   readonly operations = new Tally();
-  readonly writes: WriteTracker;
   isClosing = false;
   /** Nothing that is written to it is stored unless the server closes it. */
   mustBeClosed = false;
@@ -49,7 +48,10 @@ export class OpenFile {
     this.handle = holding.file;
     this.stateId = holding.stateId;
     this.name = toBuffer(holding.file + holding.stateId);
-    this.writes = holding.writes;
+  }
+
+  get writes(): WriteTracker {
+    return this.holding.writes;
   }
 
   get locker(): Locker {

@@ -54,12 +54,7 @@ import {
   rename,
   unlink,
 } from './paths/entries.js';
-import {
-  getExtended,
-  listExtended,
-  removeExtended,
-  setExtended,
-} from './paths/extended-attributes.js';
+import { type Attributes, withExtended } from './paths/extended-attributes.js';
 import { type DirentWithStats, listAll, toDirent } from './paths/listing.js';
 import { type OpenFlags, parseMode, parseOpenMode } from './paths/open-flags.js';
 import { statPath } from './paths/quick-stat.js';
@@ -376,7 +371,7 @@ export class PathCalls<
   /** `name` is as on Linux, such as `'user.origin'`. Fails with ENODATA if the file has none such. */
   async getXattr(path: PathLike, name: string | Uint8Array): Promise<Buffer> {
     const { bytes } = parsePath(name, 'name');
-    return this.#run('getxattr', path, (link, at) => getExtended(link, at, bytes));
+    return this.#extended('getxattr', path, (all) => all.get(bytes));
   }
 
   async setXattr(
@@ -388,7 +383,7 @@ export class PathCalls<
     if (!isChunk(value))
       throw invalidType('value', 'a string, a Buffer, a TypedArray or a DataView', value);
     const data = Buffer.from(chunkBytes(value, 'utf8'));
-    await this.#run('setxattr', path, (link, at) => setExtended(link, at, bytes, data));
+    await this.#extended('setxattr', path, (all) => all.set(bytes, data));
   }
 
   listXattr(path: PathLike, options?: TextNames): Promise<string[]>;
@@ -398,14 +393,14 @@ export class PathCalls<
     options?: NameOptions | NameEncoding,
   ): Promise<(string | Buffer)[]> {
     const { encoding, signal } = parseNameOptions('listXattr', options, ['encoding', 'signal']);
-    return (await this.#run('listxattr', path, listExtended, signal)).map((name) =>
+    return (await this.#extended('listxattr', path, (all) => all.list(), signal)).map((name) =>
       encodeName(name, encoding),
     );
   }
 
   async removeXattr(path: PathLike, name: string | Uint8Array): Promise<void> {
     const { bytes } = parsePath(name, 'name');
-    await this.#run('removexattr', path, (link, at) => removeExtended(link, at, bytes));
+    await this.#extended('removexattr', path, (all) => all.remove(bytes));
   }
 
   /** `signal` ends the waiting at once, so it is for calls that change nothing. */
@@ -421,6 +416,15 @@ export class PathCalls<
       link.perform(syscall, parsed.text, () => work(link, parsed)),
       signal,
     );
+  }
+
+  #extended<T>(
+    syscall: string,
+    path: PathLike,
+    work: (attributes: Attributes) => Promise<T>,
+    signal?: AbortSignal,
+  ): Promise<T> {
+    return this.#run(syscall, path, (link, at) => withExtended(link, syscall, at, work), signal);
   }
 
   async #stat(

@@ -43,6 +43,8 @@ export class Connection implements Endpoint {
   handler: ConnectionHandler | undefined;
   /** Whether nobody on a network can read it: it is encrypted, or stays on this host. */
   isPrivate = false;
+  /** Where it was made to, unless it is carried. */
+  peerAddress: Address | undefined;
   /** Where JavaScript carries its bytes. It is called when there will be no more. */
   carrier: (() => void) | undefined;
   /** Settles when the connection is made, or cannot be. */
@@ -68,6 +70,7 @@ export class Connection implements Endpoint {
       loaded.connect(TRANSPORT_NUMBERS[transport], to.address, to.port, to.isForReferences),
     );
     const connection = new Connection(id, transport);
+    connection.peerAddress = to;
     connection.isPrivate = transport === 'shm' || isLoopback(to.address);
     await connection.established(signal);
     return connection;

@@ -108,14 +108,17 @@ export class Engine {
   commit(payloadBytes: number, listener?: DoneListener): void {
     const at = this.commandBytes;
     this.output.view.setUint32(at + Command.PAYLOAD_BYTES, payloadBytes, true);
-    if (listener) {
-      const tag = this.freeTags.pop() ?? this.listeners.length;
-      this.listeners[tag] = listener;
-      this.waiting++;
-      this.output.view.setUint32(at + Command.TAG, tag, true);
-    }
+    if (listener) this.output.view.setUint32(at + Command.TAG, this.tagFor(listener), true);
     this.commandBytes = at + Command.SIZE + ((payloadBytes + 7) & ~7);
     this.run();
+  }
+
+  /** The tag under which the addon must report once, for `listener` to hear. */
+  tagFor(listener: DoneListener): number {
+    const tag = this.freeTags.pop() ?? this.listeners.length;
+    this.listeners[tag] = listener;
+    this.waiting++;
+    return tag;
   }
 
   commitAndWait<T>(payloadBytes: number, read: (outcome: Outcome) => T): Promise<T> {

@@ -17,12 +17,11 @@ constexpr size_t kShortReadAheadBytes = 1 * kKiB;
 
 }  // namespace
 
-TcpConnection::TcpConnection(Network& network, Role role, Descriptor socket,
-                             std::shared_ptr<Mapping> scratch)
+TcpConnection::TcpConnection(Network& network, Role role, Descriptor socket)
     : Connection(network, role, network.plainStaging()),
       socket_(std::move(socket)),
       watch_(network.reactor(), [this] { guard([this] { onReady(); }); }),
-      scratch_(std::move(scratch)),
+      scratch_(network.scratch()),
       connecting_(role == Role::kConnecting),
       input_(*this) {
   output_.pushCopy(FrameHeader::of(FrameKind::kHello, {kTransportVersion, 0, kTransportMagic}));
@@ -105,8 +104,7 @@ void TcpConnection::receive() {
   reactor().expectEvents();
   for (size_t total = 0; total < kBytesPerPass && !isClosed();) {
     const Bytes target = input_.target();
-    const Bytes ahead =
-        expectsLargePayloads_ ? scratch_->bytes().first(kShortReadAheadBytes) : scratch_->bytes();
+    const Bytes ahead = expectsLargePayloads_ ? scratch_.first(kShortReadAheadBytes) : scratch_;
     std::array<iovec, 2> parts{{{target.data(), target.size()}, {ahead.data(), ahead.size()}}};
     msghdr message{};
     message.msg_iov = parts.data();

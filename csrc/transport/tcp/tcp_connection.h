@@ -13,8 +13,7 @@ namespace dafs::tcp {
 // registered memory.
 class TcpConnection final : public Connection, FrameReader::Sink {
  public:
-  // `scratch` is where all of a thread's connections receive.
-  TcpConnection(Network& network, Role role, Descriptor socket, std::shared_ptr<Mapping> scratch);
+  TcpConnection(Network& network, Role role, Descriptor socket);
 
   void send(ConstBytes message) override;
   void flush() override;
@@ -44,7 +43,7 @@ class TcpConnection final : public Connection, FrameReader::Sink {
 
   Descriptor socket_;
   Reactor::Watch watch_;
-  std::shared_ptr<Mapping> scratch_;
+  Bytes scratch_;
   bool connecting_;
   bool blocked_ = false;
   bool expectsLargePayloads_ = false;

@@ -11,8 +11,6 @@
 namespace dafs {
 namespace {
 
-constexpr size_t kScratchBytes = 128 * kKiB;
-
 void enable(int socket, int level, int option) {
   const int on = 1;
   check(setsockopt(socket, level, option, &on, sizeof on), "cannot set a socket option");
@@ -28,17 +26,9 @@ void tune(int socket) {
   }
 }
 
-// Where all of a thread's connections receive.
-std::shared_ptr<Mapping> threadScratch() {
-  thread_local std::weak_ptr<Mapping> inUse;
-  std::shared_ptr<Mapping> scratch = inUse.lock();
-  if (!scratch) inUse = scratch = std::make_shared<Mapping>(kScratchBytes);
-  return scratch;
-}
-
 class TcpProvider final : public Provider {
  public:
-  explicit TcpProvider(Network& network) : network_(network), scratch_(threadScratch()) {}
+  explicit TcpProvider(Network& network) : network_(network) {}
 
   std::shared_ptr<Connection> connect(const Endpoint& endpoint) override {
     SocketAddress address = SocketAddress::internet(endpoint);
@@ -67,11 +57,10 @@ class TcpProvider final : public Provider {
  private:
   std::shared_ptr<Connection> open(Role role, Descriptor socket) {
     tune(socket.get());
-    return std::make_shared<tcp::TcpConnection>(network_, role, std::move(socket), scratch_);
+    return std::make_shared<tcp::TcpConnection>(network_, role, std::move(socket));
   }
 
   Network& network_;
-  std::shared_ptr<Mapping> scratch_;
 };
 
 }  // namespace
@@ -86,8 +75,7 @@ Tunnel openTunnel(Network& network, Role role) {
         "cannot create a socket");
   Descriptor near(ends[0]);
   Descriptor far(ends[1]);
-  return {std::make_shared<tcp::TcpConnection>(network, role, std::move(near), threadScratch()),
-          std::move(far)};
+  return {std::make_shared<tcp::TcpConnection>(network, role, std::move(near)), std::move(far)};
 }
 
 }  // namespace dafs

@@ -1,4 +1,4 @@
-// The command that runs under a lock.
+// The command that runs under a lock, or on a mount.
 import { spawn } from 'node:child_process';
 import { isatty } from 'node:tty';
 import { fileURLToPath } from 'node:url';
@@ -42,12 +42,12 @@ function isFromKeyboard(signal: NodeJS.Signals): boolean {
 }
 
 /**
- * If we are killed, the lock goes and the command must not run on. A small process waits for its
+ * If we are killed, what it relies on goes and the command must not run on. A small process waits for its
  * pipe from us to close, and then sees to that. Returns what dismisses it.
  */
 function postGuard({ pid, startedAt }: Identity, graceMs: number): () => void {
   const action = [process.execPath, END_ORPHAN, String(pid), startedAt, String(graceMs)];
-  const guard = spawn('/bin/sh', ['-c', 'read -r line || exec "$@"', 'dafs-lock', ...action], {
+  const guard = spawn('/bin/sh', ['-c', 'read -r line || exec "$@"', 'dafs-guard', ...action], {
     stdio: ['pipe', 'ignore', 'ignore'],
     detached: true,
   });
@@ -104,7 +104,7 @@ export async function runChild(launch: Launch): Promise<Outcome> {
   let hasRun = false as boolean;
   let wasInterrupted = false;
   let isOver = false;
-  // Ctrl-C can end the command before we hear of it, and must not then end us with the lock held.
+  // Ctrl-C can end the command before we hear of it, and must not then end us before we have tidied up.
   const settle = (): void => {
     if (wasInterrupted) for (const signal of PASSED_ON) process.off(signal, passOn);
   };

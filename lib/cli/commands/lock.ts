@@ -1,7 +1,7 @@
 import { type Command, Option } from 'commander';
 
 import { type DafsError, invalidValue } from '../../base/errors.js';
-import { commandLine } from '../arguments.js';
+import { checkCommand } from '../arguments.js';
 import { type ConnectionFlags, FENCE_ID_VARIABLE, ownClientId } from '../connection.js';
 import { blaming, ExitStatus, reasonOf } from '../failure.js';
 import { defineFileCommand, type Job } from '../job.js';
@@ -28,15 +28,6 @@ The command runs without a shell. If the lock is lost, the command is ended.
 Exit status: the command's; 128 + N if signal N killed it; 126 if it cannot be run; 127 if it is
 not found; that of -E if another has the lock; 1 if the lock is lost or broken; 2 for a wrong call.`;
 
-function checkCommand(words: string[]): void {
-  const all = commandLine();
-  // Without the dashes, options meant for the command would be taken for ours.
-  if (!words[0] || all.at(-words.length - 1) !== '--')
-    throw invalidValue('give a command after two dashes: dafs lock URL -- COMMAND');
-  if (!words.every((word) => word.isWellFormed()))
-    throw invalidValue('the command and its arguments must be UTF-8 text');
-}
-
 function reasonOfLoss({ reason }: AbortSignal): string {
   return reasonOf(reason as DafsError).replace(/^[^:]*: |\. Release it.*$/g, '');
 }
@@ -44,7 +35,7 @@ function reasonOfLoss({ reason }: AbortSignal): string {
 async function run(job: Job, [url = '', ...words]: string[], flags: LockFlags): Promise<void> {
   const { shared = false, persistent, repair, position, length, fenceId } = flags;
   const place = job.remotePlace(url);
-  checkCommand(words);
+  checkCommand(words, 'dafs lock URL');
   if ((position ?? 0) + (length ?? 0) > Number.MAX_SAFE_INTEGER)
     throw invalidValue(`--position and --length reach past byte ${Number.MAX_SAFE_INTEGER}`);
   const say = (text: string): void => {
@@ -52,7 +43,7 @@ async function run(job: Job, [url = '', ...words]: string[], flags: LockFlags): 
   };
   // The other commands start faster without these.
   const { LockedFile } = await import('../lock/locked-file.js');
-  const { runChild } = await import('../lock/child.js');
+  const { runChild } = await import('../child/child.js');
 
   const file = await LockedFile.open(place, shared);
   const lock = await file.lock(

@@ -39,6 +39,8 @@ export class HeldLocks {
   isBarred = false;
   /** Until it is answered. */
   downgrade: Downgrade | undefined;
+  /** Hears of each loss at once. */
+  onLoss: ((error: DafsError, spans: readonly Span[]) => void) | undefined;
   private readonly pieces = new SpanList<Piece>();
   private loss: DafsError | undefined;
 
@@ -88,16 +90,24 @@ export class HeldLocks {
 
   /** All go together. False if there were none. */
   lose(reason: string): boolean {
-    const grants = new Set(this.pieces.all.map(({ grant }) => grant));
+    const pieces = [...this.pieces.all];
+    const grants = new Set(pieces.map(({ grant }) => grant));
     if (grants.size === 0) return false;
     this.pieces.clear();
-    this.isBarred = true;
-    this.loss = new DafsError(
+    const loss = new DafsError(
       'ELOCKLOST',
       `a lock of this file was lost: ${reason}. Release it to go on`,
     );
-    for (const grant of grants) this.lost.add(grant);
-    for (const grant of grants) grant.onLost(this.loss);
+    for (const grant of grants) this.bar(grant, loss);
+    for (const grant of grants) grant.onLost(loss);
+    this.onLoss?.(loss, pieces);
     return true;
+  }
+
+  /** Writes fail until the grant is released. It may be a lock of another open. */
+  bar(grant: Grant, loss: DafsError): void {
+    this.isBarred = true;
+    this.loss = loss;
+    this.lost.add(grant);
   }
 }

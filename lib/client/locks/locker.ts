@@ -1,7 +1,7 @@
 import { checkSignal, doNothing, onAbort } from '../../base/abort.js';
 import { DafsError, printable } from '../../base/errors.js';
 import { Gate } from '../../base/gate.js';
-import { EVERYTHING } from '../../base/spans.js';
+import { EVERYTHING, type Span } from '../../base/spans.js';
 import { type Conflict, LockOption, LOCKT, LockType } from '../../protocol/procedures/locks.js';
 import { errorOfStatus, Status } from '../../protocol/status.js';
 import { type Reply, step } from '../../transport/call.js';
@@ -83,6 +83,15 @@ export class Locker {
   async end(lock: Grant, how: Ending): Promise<void> {
     await this.awaitWrites();
     await this.gate.alone(() => this.endInTurn(lock, how));
+  }
+
+  /** Unlocks bytes, whichever plain locks they belong to. */
+  async endWithin({ start, end }: Span): Promise<void> {
+    await this.awaitWrites();
+    await this.gate.alone(async () => {
+      const [first] = this.held.within({ start, end });
+      if (first) await this.unlock({ ...first, start, end }, 'release');
+    });
   }
 
   /** For a file that is being closed. Plain locks go with the CLOSE; of the others it takes the server's word. */

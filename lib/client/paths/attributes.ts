@@ -17,8 +17,8 @@ import { type LastLink } from './resolver.js';
 import { systemCall } from './system-call.js';
 
 const FILE_SYSTEM_TYPE = 0x44414653n; // "DAFS"
-const BLOCK_BYTES = 4096n;
-const USAGE = fileSystemAttributes.bitmapOf([
+export const BLOCK_BYTES = 4096n;
+export const USAGE = fileSystemAttributes.bitmapOf([
   'filesFree',
   'filesTotal',
   'bytesAvailable',
@@ -49,16 +49,26 @@ export function setAttributes(
   });
 }
 
-/** `mode` is made of R_OK, W_OK and X_OK. */
-export function access({ resolver }: Link, path: Path, mode: number): Promise<void> {
+/** `mode` is made of R_OK, W_OK and X_OK. `ask` sends the ACCESS. */
+export async function checkAccess(
+  mode: number,
+  ask: (input: { access: number }) => Promise<{ supported: number; access: number }>,
+): Promise<void> {
   const asked =
     (mode & constants.R_OK ? Access.READ : 0) |
     (mode & constants.W_OK ? Access.MODIFY : 0) |
     (mode & constants.X_OK ? Access.LOOKUP | Access.EXECUTE : 0);
-  return systemCall('access', path, async () => {
-    const { result } = await resolver.visit(path.bytes, 'follow', ACCESS, { access: asked });
-    if ((result.supported & ~result.access) !== 0) throw new DafsError('EACCES');
-  });
+  const result = await ask({ access: asked });
+  if ((result.supported & ~result.access) !== 0) throw new DafsError('EACCES');
+}
+
+export function access({ resolver }: Link, path: Path, mode: number): Promise<void> {
+  return systemCall('access', path, () =>
+    checkAccess(
+      mode,
+      async (input) => (await resolver.visit(path.bytes, 'follow', ACCESS, input)).result,
+    ),
+  );
 }
 
 export function readLink({ resolver }: Link, path: Path): Promise<ByteString> {

@@ -19,21 +19,6 @@ import { parseOpenMode } from './open-flags.js';
 import { openStep } from './opening.js';
 import { systemCall } from './system-call.js';
 
-function inDirectory<T>(
-  link: Link,
-  syscall: string,
-  path: Path,
-  work: (directory: FileHandle) => Promise<T>,
-): Promise<T> {
-  return systemCall(syscall, path, async () => {
-    const { result } = await link.resolver.visit(path.bytes, 'follow', OPENATTR, {});
-    // An open attribute goes with the server, and nothing of it is stored. So the call starts again.
-    return work(result.file).catch((error: unknown) => {
-      throw hasCode(error, 'ESTALE') ? errorOfStatus(Status.STALE) : error;
-    });
-  });
-}
-
 function checkName(name: ByteString): void {
   if (name !== '' && !name.includes('.'))
     throw new DafsError(
@@ -44,66 +29,70 @@ function checkName(name: ByteString): void {
     throw new DafsError('ERANGE', `the name of an attribute has 1 to ${MAX_NAME_BYTES} bytes`);
 }
 
-async function open(
-  link: Link,
-  path: Path,
-  file: FileHandle,
-  name: ByteString,
-  flags: string | number,
-): Promise<OpenFile> {
-  checkName(name);
-  const mode = parseOpenMode(flags, undefined);
-  const { holding, step: request } = openStep(
-    link,
-    { type: 'path', file, path: [name] },
-    mode,
-    undefined,
-  );
-  resultOf(await link.session.ask(request));
-  return new OpenFile(link, path.text, mode, holding);
-}
+/** The extended attributes of one file, by the handle that OPENATTR has given. */
+export class Attributes {
+  constructor(
+    private readonly link: Link,
+    private readonly directory: FileHandle,
+    /** For errors. */
+    private readonly path: string,
+  ) {}
 
-export function getExtended(link: Link, path: Path, name: ByteString): Promise<Buffer> {
-  return inDirectory(link, 'getxattr', path, async (directory) => {
-    const file = await open(link, path, directory, name, constants.O_RDONLY);
+  async get(name: ByteString): Promise<Buffer> {
+    const file = await this.open(name, constants.O_RDONLY);
     return file.closingAfter(() => readToEnd(file, { position: 0 }, {}) as Promise<Buffer>);
-  });
-}
+  }
 
-export function setExtended(
-  link: Link,
-  path: Path,
-  name: ByteString,
-  value: Uint8Array,
-): Promise<void> {
-  return inDirectory(link, 'setxattr', path, async (directory) => {
+  async set(name: ByteString, value: Uint8Array, mustBeNew = false): Promise<void> {
     if (value.length > MAX_VALUE_BYTES)
       throw new DafsError(
         'E2BIG',
         `the value of an attribute has at most ${MAX_VALUE_BYTES} bytes`,
       );
-    const file = await open(link, path, directory, name, 'w');
+    const file = await this.open(name, mustBeNew ? 'wx' : 'w');
     file.mustBeClosed = true;
     await file.closingAfter(() => writeAll(file, { position: 0 }, value, {}));
-  });
-}
+  }
 
-export function removeExtended(link: Link, path: Path, name: ByteString): Promise<void> {
-  return inDirectory(link, 'removexattr', path, async (file) => {
+  async remove(name: ByteString): Promise<void> {
     checkName(name);
-    const [reply] = await link.session.change(
-      step(REMOVE, { file, name, mode: RemoveMode.UNCHECKED }),
+    const [reply] = await this.link.session.change(
+      step(REMOVE, { file: this.directory, name, mode: RemoveMode.UNCHECKED }),
     );
     resultOf(reply);
-  });
-}
+  }
 
-export function listExtended(link: Link, path: Path): Promise<ByteString[]> {
-  return inDirectory(link, 'listxattr', path, async (file) => {
+  async list(): Promise<ByteString[]> {
+    const { link, directory: file } = this;
     const names: ByteString[] = [];
     const first = await link.session.call(READDIR_INLINE, { ...FIRST_PAGE, file });
     for await (const page of pagesFrom(link, file, first))
       names.push(...page.map(({ name }) => name));
     return names;
+  }
+
+  private async open(name: ByteString, flags: string | number): Promise<OpenFile> {
+    const { link } = this;
+    checkName(name);
+    const mode = parseOpenMode(flags, undefined);
+    const claim = { type: 'path', file: this.directory, path: [name] } as const;
+    const { holding, step: request } = openStep(link, claim, mode, undefined);
+    resultOf(await link.session.ask(request));
+    return new OpenFile(link, this.path, mode, holding);
+  }
+}
+
+export function withExtended<T>(
+  link: Link,
+  syscall: string,
+  path: Path,
+  work: (attributes: Attributes) => Promise<T>,
+): Promise<T> {
+  return systemCall(syscall, path, async () => {
+    const { result } = await link.resolver.visit(path.bytes, 'follow', OPENATTR, {});
+    // An open attribute goes with the server, and nothing of it is stored. So the call starts again.
+    return work(new Attributes(link, result.file, path.text)).catch((error: unknown) => {
+      throw hasCode(error, 'ESTALE') ? errorOfStatus(Status.STALE) : error;
+    });
   });
 }

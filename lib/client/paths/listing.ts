@@ -55,6 +55,14 @@ export const FIRST_PAGE = {
   wanted: JUST_TYPE,
 };
 
+/** A caller that joined a bad name to a path of its own would be led elsewhere. */
+export function checkNames(entries: readonly DirectoryEntry[]): void {
+  if (
+    entries.some(({ name }) => name === '' || name === '.' || name === '..' || /[/\0]/.test(name))
+  )
+    throw new DafsError('EPROTO', 'the server listed a name that no file can have');
+}
+
 /** `first`, which came inline, and then the larger pages that follow it. */
 export async function* pagesFrom(
   link: Link,
@@ -101,14 +109,7 @@ export async function* list(
     const recall = (): Promise<unknown> => link.resolver.handleOf(directory.bytes);
     for await (const entries of pagesFrom(link, file, result, wanted, recall)) {
       checkSignal(settings.signal);
-      // A caller that joined such a name to a path of its own would be led elsewhere.
-      if (
-        entries.some(
-          ({ name }) => name === '' || name === '.' || name === '..' || /[/\0]/.test(name),
-        )
-      ) {
-        throw new DafsError('EPROTO', 'the server listed a name that no file can have');
-      }
+      checkNames(entries);
       for (const { name, attributes } of settings.recursive ? entries : []) {
         if (attributes.values.type !== ObjectType.DIRECTORY) continue;
         waiting.push({ directory: childOf(directory, name), prefix: `${prefix}${name}/` });

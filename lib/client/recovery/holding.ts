@@ -13,7 +13,8 @@ export class Holding {
   /** These two are set when the OPEN is answered. */
   file: FileHandle = '';
   stateId: StateId = NO_STATE_ID;
-  readonly writes = new WriteTracker();
+  /** Several opens of one file may share it. */
+  writes = new WriteTracker();
   readonly locks = new HeldLocks();
   /** Where the server offers references to it. */
   asking: Asking | undefined;

@@ -45,35 +45,30 @@ async function relock(session: Session, lease: Lease, holding: Holding): Promise
 }
 
 /** Gives false if the holding is no more. */
-async function restore(
-  session: Session,
-  lease: Lease,
-  holding: Holding,
-  isForgotten: boolean,
-): Promise<boolean> {
-  const { locks, writes, isAbandoned } = holding;
-  if (isForgotten && !isAbandoned) {
-    if (!(await recall(session, holding))) {
-      writes.noteGone();
-      locks.lose('its file is no longer there');
-      return false;
-    }
-    await reopen(session, holding);
-    await relock(session, lease, holding);
+async function restore(session: Session, lease: Lease, holding: Holding): Promise<boolean> {
+  if (!(await recall(session, holding))) {
+    holding.writes.noteGone();
+    holding.locks.lose('its file is no longer there');
+    return false;
   }
-  // Before any write that was waiting is sent, or a CLOSE, which would release the locks in order.
-  if (locks.isBarred) await session.ask(forfeitStep(holding));
+  await reopen(session, holding);
+  await relock(session, lease, holding);
   return true;
 }
 
 /** `isForgotten` says that the server has restarted, or has let the client's lease run out. */
-export function reclaim(
+export async function reclaim(
   session: Session,
   lease: Lease,
   holdings: Set<Holding>,
   isForgotten: boolean,
 ): Promise<void> {
-  return concurrently([...holdings], AT_ONCE, async (holding) => {
-    if (!(await restore(session, lease, holding, isForgotten))) holdings.delete(holding);
+  await concurrently(isForgotten ? [...holdings] : [], AT_ONCE, async (holding) => {
+    if (!holding.isAbandoned && !(await restore(session, lease, holding))) holdings.delete(holding);
+  });
+  // Before any write that was waiting is sent, or a CLOSE, which would release the locks in order.
+  // The loss of one open's lock can bar another, so only now is it known which are barred.
+  await concurrently([...holdings], AT_ONCE, async (holding) => {
+    if (holding.locks.isBarred) await session.ask(forfeitStep(holding));
   });
 }

@@ -1,0 +1,96 @@
+// The options that `dafs mount` and `dafs run` share.
+import { resolve } from 'node:path';
+
+import { type Command, InvalidArgumentError } from 'commander';
+
+import { toByteString } from '../../base/byte-string.js';
+import { invalidValue } from '../../base/errors.js';
+import { parseUrl } from '../../base/url.js';
+import type { MountSettings } from '../../mount/mount.js';
+import { bytesOfArgument } from '../arguments.js';
+import {
+  addConnectionOptions,
+  type ConnectionFlags,
+  connectOptionsOf,
+  ownClientId,
+} from '../connection.js';
+import { blaming } from '../failure.js';
+import { type Job } from '../job.js';
+import { Credentials } from '../secrets/credentials.js';
+
+export interface MountFlags extends ConnectionFlags {
+  cache: boolean;
+  allowOther?: boolean;
+  asMe?: boolean;
+  readOnly?: boolean;
+  options?: string[];
+}
+
+/** The settings, with names for the two operands that are safe for a terminal. */
+export interface Plan {
+  settings: MountSettings;
+  shown: { server: string; directory: string };
+}
+
+const KERNEL_FLAGS = ['ro', 'rw', 'dev', 'nodev', 'suid', 'nosuid', 'exec', 'noexec', 'noatime'];
+const OPTIONS = ['allow_other', ...KERNEL_FLAGS];
+
+function parseOptions(text: string, earlier: string[] = []): string[] {
+  const given = text.split(',');
+  if (given.every((each) => OPTIONS.includes(each))) return [...earlier, ...given];
+  throw new InvalidArgumentError(`The options are ${OPTIONS.join(', ')}.`);
+}
+
+export function addMountOptions(command: Command): Command {
+  command
+    .option('--no-cache', 'keep no data, attributes or names in the kernel')
+    .option('--allow-other', "let this host's other users in, each as itself")
+    .option('--as-me', 'with --allow-other: to the server they are all the user who mounts')
+    .option('-r, --read-only', 'refuse every change')
+    .option('-o, --options <list>', `as for mount(8): ${OPTIONS.join(', ')}`, parseOptions);
+  return addConnectionOptions(command, 'never');
+}
+
+/** It may have to ask for a password. */
+export async function planOf(
+  job: Job,
+  url: string,
+  directory: string,
+  flags: MountFlags,
+): Promise<Plan> {
+  const server = job.remotePlace(url);
+  const local = job.place(directory);
+  const { options = [], asMe = false, serverTimeout = Infinity } = flags;
+  const allowsOthers = flags.allowOther ?? options.includes('allow_other');
+  if (local.isRemote || directory === '')
+    throw invalidValue(`${local.shown}: give a local directory to mount on`);
+  if (asMe && !allowsOthers) throw invalidValue('--as-me needs --allow-other');
+  const login = new Credentials(flags, () => undefined).loginAt(parseUrl(server.origin.url));
+  const proof = await blaming(server, () => login(job.signal));
+  const path = bytesOfArgument(directory);
+  const escaped = server.path.replace(
+    /[^\w/-]/g,
+    (byte) => `%${byte.charCodeAt(0).toString(16).padStart(2, '0')}`,
+  );
+  return {
+    shown: { server: server.shown, directory: local.shown },
+    settings: {
+      url: server.origin.url + escaped,
+      source: server.shown,
+      path: path.startsWith('/') ? path : `${toByteString(resolve())}/${path}`,
+      connect: {
+        ...connectOptionsOf(flags),
+        ...proof,
+        clientId: ownClientId(),
+        timeoutMs: serverTimeout,
+      },
+      caches: flags.cache,
+      allowsOthers,
+      actsAsCallers: allowsOthers && !asMe,
+      flags: [
+        ...options.filter((each) => KERNEL_FLAGS.includes(each)),
+        ...(flags.readOnly ? ['ro'] : []),
+      ],
+    },
+  };
+}

@@ -1,0 +1,126 @@
+import { constants } from 'node:os';
+
+import { asError, DafsError } from '../base/errors.js';
+import { Tally } from '../base/tally.js';
+import { MessageTooLong } from '../protocol/wire.js';
+import { attributeHandlers } from './attributes.js';
+import { type Handler, type MountContext } from './context.js';
+import { entryHandlers } from './entries.js';
+import { extendedHandlers } from './extended.js';
+import { errandHandlers } from './files/errands.js';
+import { lockHandlers } from './files/locks.js';
+import { openingHandlers } from './files/opening.js';
+import { transferHandlers } from './files/transfers.js';
+import { listingHandlers } from './listing.js';
+import { pendingSignalsOf } from './processes.js';
+import { type FuseArguments, FuseOperation, FuseOption } from './records.js';
+import { Request } from './request.js';
+
+const { EINTR, EIO, ENAMETOOLONG, ENOLCK, ENOSYS, ENOTCONN, ENOTSUP } = constants.errno;
+const LOOK_AGAIN_MS = 100;
+
+const HANDLERS: Partial<Record<number, Handler>> = {
+  ...entryHandlers,
+  ...attributeHandlers,
+  ...extendedHandlers,
+  ...listingHandlers,
+  ...openingHandlers,
+  ...transferHandlers,
+  ...lockHandlers,
+  ...errandHandlers,
+};
+
+/** Gives each request to its handler, and sees to it that it is answered once. */
+export class Dispatcher {
+  /** Handlers that have not ended, whether or not their callers still wait. */
+  readonly running = new Tally();
+  private readonly waiting = new Map<number, Request>();
+  private readonly interrupted = new Set<Request>();
+  private readonly orphaned = new Set<Request>();
+  private timer: NodeJS.Timeout | undefined;
+  private isRefusing = false;
+
+  constructor(private readonly mount: MountContext) {}
+
+  receive(given: FuseArguments, data: Buffer): void {
+    const { operation, id } = given;
+    if (operation === FuseOperation.FORGET) {
+      this.mount.nodes.forget(given.node, given.length);
+    } else if (operation === FuseOperation.INTERRUPT) {
+      this.interrupt(this.waiting.get(id));
+    } else {
+      const kept =
+        operation === FuseOperation.WRITE || data.length === 0 ? data : Buffer.from(data);
+      const request = new Request(this.mount.kernel, given, kept);
+      if (this.isRefusing) request.status(ENOTCONN);
+      else void this.run(request);
+    }
+  }
+
+  /** Fails every request that waits, and all that come. */
+  refuseAll(): void {
+    this.isRefusing = true;
+    for (const request of this.waiting.values()) this.abandon(request, ENOTCONN);
+  }
+
+  private async run(request: Request): Promise<void> {
+    const { id, operation } = request.given;
+    this.waiting.set(id, request);
+    this.running.enter();
+    try {
+      await (HANDLERS[operation] as Handler)(this.mount, request);
+      request.status(0);
+    } catch (error) {
+      request.status(this.errnoOf(request, error));
+    } finally {
+      if (this.waiting.get(id) === request) this.waiting.delete(id);
+      if (this.orphaned.delete(request)) this.mount.orphans.leave();
+      this.running.leave();
+    }
+  }
+
+  private errnoOf({ given }: Request, thrown: unknown): number {
+    const error = asError(thrown);
+    if (error.name === 'AbortError') return EINTR;
+    if (error instanceof MessageTooLong) return ENAMETOOLONG;
+    if (!(error instanceof DafsError)) {
+      this.mount.warn(`a request has failed: ${error.stack ?? error.message}`);
+      return EIO;
+    }
+    if (error.code === 'ELOCKLOST') return given.operation === FuseOperation.SETLK ? ENOLCK : EIO;
+    // With ENOSYS the kernel would never ask again, and with some calls take that for success.
+    return -error.errno === ENOSYS ? ENOTSUP : -error.errno;
+  }
+
+  /** The kernel says this once, for any signal. */
+  private interrupt(request: Request | undefined): void {
+    if (!request) return;
+    if (request.has(FuseOption.WAITS)) request.abort();
+    this.interrupted.add(request);
+    this.timer ??= setInterval(this.lookAtInterrupted, LOOK_AGAIN_MS).unref();
+  }
+
+  // Programs do not expect EINTR from a file. So a call is cut short only for one that is being
+  // killed, or that is asked to end while there is no telling how long the call would take.
+  private readonly lookAtInterrupted = (): void => {
+    const isAway = this.mount.callers.isAway();
+    for (const request of this.interrupted) {
+      const signals = request.isAnswered ? 'none' : pendingSignalsOf(request.given.pid);
+      if (signals === 'kill' || (isAway && (signals === 'end' || signals === 'unknown')))
+        this.abandon(request, request.isChanging ? EIO : EINTR);
+      if (request.isAnswered) this.interrupted.delete(request);
+    }
+    if (this.interrupted.size > 0) return;
+    clearInterval(this.timer);
+    this.timer = undefined;
+  };
+
+  private abandon(request: Request, errno: number): void {
+    if (request.isAnswered) return;
+    request.status(errno);
+    request.abort();
+    if (!request.isChanging) return;
+    this.orphaned.add(request);
+    this.mount.orphans.enter();
+  }
+}

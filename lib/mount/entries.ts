@@ -1,0 +1,144 @@
+// Requests that find, add, move or remove a name.
+import { constants } from 'node:fs';
+
+import { DafsError, hasCode } from '../base/errors.js';
+import { resultOf } from '../client/session/session.js';
+import { fileAttributes } from '../protocol/attributes.js';
+import { type ValueOf } from '../protocol/layout.js';
+import { CREATE, LINK, REMOVE, RENAME } from '../protocol/procedures/directories.js';
+import { READLINK_INLINE } from '../protocol/procedures/files.js';
+import { RemoveMode } from '../protocol/types.js';
+import { step } from '../transport/call.js';
+import { beginChange, type Handler, type MountContext } from './context.js';
+import { createOpen } from './files/opens.js';
+import { type Place } from './nodes.js';
+import { FuseOperation } from './records.js';
+import { type Request } from './request.js';
+import { placeOf, showEntry } from './showing.js';
+
+const { O_EXCL, S_IFBLK, S_IFCHR, S_IFDIR, S_IFIFO, S_IFLNK, S_IFMT, S_IFSOCK } = constants;
+
+/** Undefined for a regular file. */
+function objectOf(request: Request): ValueOf<typeof CREATE.arguments>['object'] | undefined {
+  const { mode, major, minor } = request.given;
+  const device = { major: BigInt(major), minor: BigInt(minor) };
+  switch (mode & S_IFMT) {
+    case S_IFDIR:
+      return { type: 'directory' };
+    case S_IFLNK:
+      return { type: 'symlink', target: request.second.toString('latin1') };
+    case S_IFIFO:
+      return { type: 'fifo' };
+    case S_IFSOCK:
+      return { type: 'socket' };
+    case S_IFBLK:
+      return { type: 'blockDevice', ...device };
+    case S_IFCHR:
+      return { type: 'characterDevice', ...device };
+    default:
+      return undefined;
+  }
+}
+
+function noteRemoved({ nodes }: MountContext, place: Place): void {
+  const node = nodes.unname(place);
+  if (!node) return;
+  const links = node.isDirectory ? 0 : Math.max((node.attributes.links ?? 1) - 1, 0);
+  node.attributes = { ...node.attributes, links };
+  node.isRemoved = links === 0;
+}
+
+async function lookUp(mount: MountContext, request: Request): Promise<void> {
+  const place = placeOf(mount, request);
+  const link = await mount.callers.linkOf(request.given);
+  try {
+    const opened = await mount.secondTries.openAhead(link, request, place);
+    showEntry(mount, request, place, opened ?? (await mount.remote.find(link, place)));
+  } catch (error) {
+    if (hasCode(error, 'ENOENT')) mount.nodes.unname(place);
+    throw error;
+  }
+}
+
+async function make(mount: MountContext, request: Request): Promise<void> {
+  const { remote } = mount;
+  const place = placeOf(mount, request);
+  const object = objectOf(request);
+  const mode = request.given.mode & ~S_IFMT;
+  const link = await mount.callers.linkOf(request.given);
+  await beginChange(mount, request, link);
+  if (object) {
+    const attributes = fileAttributes.blockOf(object.type === 'symlink' ? {} : { mode });
+    await remote.call(link, place.directory, CREATE, { name: place.name, object, attributes });
+    showEntry(mount, request, place, await remote.find(link, place));
+  } else {
+    const { open, attributes } = await createOpen(mount, link, place, O_EXCL, mode);
+    await open.close();
+    showEntry(mount, request, place, attributes);
+  }
+}
+
+function removing(mode: number): Handler {
+  return async (mount, request) => {
+    const place = placeOf(mount, request);
+    const link = await mount.callers.linkOf(request.given);
+    await beginChange(mount, request, link);
+    await mount.remote.call(link, place.directory, REMOVE, { name: place.name, mode });
+    noteRemoved(mount, place);
+  };
+}
+
+async function rename(mount: MountContext, request: Request): Promise<void> {
+  const { nodes, remote } = mount;
+  if (request.given.flags !== 0) throw new DafsError('EINVAL'); // programs then do without them
+  const from = placeOf(mount, request);
+  const to = {
+    directory: nodes.get(request.given.directory),
+    name: request.second.toString('latin1'),
+  };
+  const link = await mount.callers.linkOf(request.given);
+  const move = async (): Promise<void> => {
+    const [source, file] = [from.directory.handle, to.directory.handle];
+    const input = { source, file, oldName: from.name, name: to.name };
+    resultOf((await link.session.change(step(RENAME, input)))[0]);
+    const moved = nodes.unname(from);
+    noteRemoved(mount, to);
+    if (moved) nodes.name(moved, to);
+  };
+  await beginChange(mount, request, link);
+  await remote.reach(link, [from.directory, to.directory], () => {
+    const moving = move().finally(() => remote.renames.delete(moving));
+    remote.renames.add(moving);
+    return moving;
+  });
+}
+
+async function addName(mount: MountContext, request: Request): Promise<void> {
+  const { nodes, remote } = mount;
+  const node = nodes.get(request.given.node);
+  const place = { directory: nodes.get(request.given.directory), name: request.name };
+  const link = await mount.callers.linkOf(request.given);
+  await beginChange(mount, request, link);
+  await remote.reach(link, [node, place.directory], async () => {
+    const input = { source: node.handle, file: place.directory.handle, name: place.name };
+    resultOf((await link.session.change(step(LINK, input)))[0]);
+  });
+  nodes.name(node, place);
+  showEntry(mount, request, place, await remote.describe(link, node));
+}
+
+async function readLink({ callers, nodes, remote }: MountContext, request: Request): Promise<void> {
+  const link = await callers.linkOf(request.given);
+  const { target } = await remote.call(link, nodes.get(request.given.node), READLINK_INLINE, {});
+  request.bytes(Buffer.from(target, 'latin1'));
+}
+
+export const entryHandlers: Record<number, Handler> = {
+  [FuseOperation.LOOKUP]: lookUp,
+  [FuseOperation.MKNOD]: make,
+  [FuseOperation.UNLINK]: removing(RemoveMode.NO_DIRECTORY),
+  [FuseOperation.RMDIR]: removing(RemoveMode.ONLY_DIRECTORY),
+  [FuseOperation.RENAME]: rename,
+  [FuseOperation.LINK]: addName,
+  [FuseOperation.READLINK]: readLink,
+};

@@ -1,0 +1,118 @@
+// Opens files on the server.
+import { constants } from 'node:fs';
+
+import { doNothing } from '../../base/abort.js';
+import { type Link } from '../../client/link.js';
+import { OpenFile } from '../../client/open-file.js';
+import { type OpenMode } from '../../client/paths/open-flags.js';
+import { openStep } from '../../client/paths/opening.js';
+import { type Names } from '../../client/paths/resolver.js';
+import { resultOf } from '../../client/session/session.js';
+import { type FileAttributes } from '../../protocol/attributes.js';
+import { type ValueOf } from '../../protocol/layout.js';
+import { type OPEN } from '../../protocol/procedures/files.js';
+import { Stability } from '../../protocol/types.js';
+import { type MountContext } from '../context.js';
+import { type Node, type Place } from '../nodes.js';
+import { DESCRIBE } from '../remote.js';
+
+const { O_EXCL, O_RDONLY, O_RDWR, O_TRUNC, O_WRONLY } = constants;
+
+export interface Opened {
+  readonly open: OpenFile;
+  readonly attributes: FileAttributes;
+}
+
+/** Only its access: appending, syncing and emptying are asked for by themselves. */
+function modeOf(flags: number): OpenMode {
+  const access = flags & (O_WRONLY | O_RDWR);
+  return {
+    read: access !== O_WRONLY,
+    write: access !== O_RDONLY,
+    create: false,
+    exclusive: false,
+    truncate: false,
+    append: false,
+    noFollow: true,
+    directory: false,
+    stability: Stability.UNSTABLE,
+    permissions: 0,
+  };
+}
+
+async function send(
+  link: Link,
+  claim: ValueOf<typeof OPEN.arguments>['claim'],
+  mode: OpenMode,
+  names: Names | undefined,
+): Promise<Opened> {
+  const { session } = link;
+  const { holding, step: first } = openStep(link, claim, mode, names);
+  try {
+    const sent = mode.create ? session.change(first, DESCRIBE) : session.chain(first, DESCRIBE);
+    const [reply, described] = await sent;
+    resultOf(reply);
+    const open = new OpenFile(link, '', mode, holding);
+    return {
+      open,
+      attributes: described.ok ? described.result.attributes.values : await open.attributes(),
+    };
+  } catch (error) {
+    link.abandon(holding);
+    throw error;
+  }
+}
+
+function sendAt(
+  { remote }: MountContext,
+  link: Link,
+  { directory, name }: Place,
+  mode: OpenMode,
+): Promise<Opened> {
+  return remote.reach(link, [directory], () => {
+    const claim = { type: 'path', file: directory.handle, path: [name] } as const;
+    return send(link, claim, mode, remote.namesOf(directory, name));
+  });
+}
+
+export function openPlace(
+  mount: MountContext,
+  link: Link,
+  place: Place,
+  flags: number,
+): Promise<Opened> {
+  return sendAt(mount, link, place, modeOf(flags));
+}
+
+export function createOpen(
+  mount: MountContext,
+  link: Link,
+  place: Place,
+  flags: number,
+  permissions: number,
+): Promise<Opened> {
+  const [exclusive, truncate] = [(flags & O_EXCL) !== 0, (flags & O_TRUNC) !== 0];
+  return sendAt(mount, link, place, {
+    ...modeOf(flags),
+    create: true,
+    exclusive,
+    truncate,
+    permissions,
+  });
+}
+
+export function openNode(
+  { remote }: MountContext,
+  link: Link,
+  node: Node,
+  flags: number,
+): Promise<Opened> {
+  return remote.reach(link, [node], () =>
+    send(link, { type: 'handle', file: node.handle }, modeOf(flags), remote.namesOf(node)),
+  );
+}
+
+/** For an open that has served for nothing. */
+export function discard({ open }: Opened): void {
+  open.close().catch(doNothing);
+}

@@ -1,0 +1,42 @@
+import { type MountContext } from '../context.js';
+import { type Node } from '../nodes.js';
+import { FileLocks } from './file-locks.js';
+import { type Handle } from './handles.js';
+import { Pages } from './pages.js';
+import { Passes } from './passes.js';
+
+/** What all the opens of one file have in common. */
+export class SharedFile {
+  readonly handles = new Set<Handle>();
+  readonly pages: Pages;
+  readonly passes: Passes;
+  readonly locks: FileLocks;
+  private writers = 0;
+
+  constructor(
+    mount: MountContext,
+    readonly node: Node,
+  ) {
+    this.pages = new Pages(mount.kernel, node);
+    this.passes = new Passes(this);
+    this.locks = new FileLocks(mount, this);
+  }
+
+  /** Only then can pages be changed through a mapping. */
+  get hasWriters(): boolean {
+    return this.writers > 0;
+  }
+
+  add(handle: Handle): void {
+    this.handles.add(handle);
+    if (handle.open.mode.write) this.writers++;
+    this.locks.barIfLost(handle);
+  }
+
+  remove(handle: Handle): Promise<unknown> {
+    this.handles.delete(handle);
+    if (handle.open.mode.write) this.writers--;
+    this.passes.forget(handle);
+    return this.locks.releaseHandle(handle);
+  }
+}

@@ -1,0 +1,83 @@
+import { type ByteString, toBuffer } from '../base/byte-string.js';
+import { readSection } from '../protocol/procedure.js';
+import { Reader, type WireMemory } from '../protocol/wire.js';
+import { addon, native } from '../transport/addon.js';
+import { completed, type Endpoint, engine, Interest } from '../transport/engine.js';
+import { type FuseArguments, fuseRequest } from './records.js';
+
+export interface KernelListener {
+  /** `data` is valid only until this returns. */
+  onRequest(given: FuseArguments, data: Buffer): void;
+  /** The last user of an unmounted file system has gone. */
+  onEnd(): void;
+}
+
+/** Has the addon start something on another thread, and gives its errno or 0. */
+function onOtherThread(start: (tag: number) => void): Promise<number> {
+  return completed(
+    (listener) => {
+      start(engine().tagFor(listener));
+      engine().run();
+    },
+    ({ error }) => error,
+  );
+}
+
+/** A lazy umount(2). Gives its errno or 0. */
+export function detachMount(path: ByteString): Promise<number> {
+  return onOtherThread((tag) => {
+    addon().detachMount(toBuffer(path), tag);
+  });
+}
+
+/** The typed face of csrc/fuse. After `close()` its methods do nothing. */
+export class Kernel implements Endpoint {
+  private id: number | undefined;
+
+  constructor(private readonly listener: KernelListener) {}
+
+  mount(path: ByteString, options: string, maxWriteBytes: number, checksLists: boolean): void {
+    const { endpoints } = engine();
+    this.id = native((loaded) => loaded.mount(toBuffer(path), options, maxWriteBytes, checksLists));
+    endpoints.set(this.id, this);
+    engine().changeInterest(Interest.NONE, Interest.EAGER);
+  }
+
+  /** Negative if the kernel has not taken it. */
+  answer(request: number, kind: number, value: number, bytes?: Uint8Array, length = 0): number {
+    if (this.id === undefined) return -1;
+    engine().run();
+    return addon().answerKernel(this.id, request, kind, value, bytes, length);
+  }
+
+  dropAttributes(node: number): void {
+    if (this.id !== undefined) addon().dropAttributes(this.id, node);
+  }
+
+  /** With the attributes. Pages that were changed through a mapping are written first. */
+  async dropPages(node: number): Promise<void> {
+    const { id } = this;
+    if (id === undefined) return;
+    await onOtherThread((tag) => {
+      addon().dropPages(id, node, tag);
+    });
+  }
+
+  /** Programs that still use the mount get ENOTCONN from now on. */
+  close(): void {
+    if (this.id === undefined) return;
+    addon().endMount(this.id);
+    engine().endpoints.delete(this.id);
+    engine().changeInterest(Interest.EAGER, Interest.NONE);
+    this.id = undefined;
+  }
+
+  onMessage(memory: WireMemory, at: number, length: number): void {
+    const given = readSection(new Reader(memory, at + length, true), fuseRequest, at);
+    this.listener.onRequest(given, memory.bytes.subarray(at + fuseRequest.size, at + length));
+  }
+
+  onEvent(): void {
+    this.listener.onEnd();
+  }
+}

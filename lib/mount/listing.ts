@@ -1,0 +1,136 @@
+// Requests on open directories. Nothing is read ahead, so an entry is never older than its request.
+import { constants } from 'node:fs';
+
+import { type ByteString } from '../base/byte-string.js';
+import { hasCode } from '../base/errors.js';
+import { type Link } from '../client/link.js';
+import { checkNames, FIRST_PAGE } from '../client/paths/listing.js';
+import { STAT_ATTRIBUTES } from '../client/paths/stats.js';
+import { type FileAttributes, fileAttributes } from '../protocol/attributes.js';
+import { writeSection } from '../protocol/procedure.js';
+import { COMMIT } from '../protocol/procedures/data.js';
+import { type DirectoryEntry, READDIR_INLINE } from '../protocol/procedures/directories.js';
+import { MODE_BY_TYPE } from '../protocol/types.js';
+import { wireMemory, Writer } from '../protocol/wire.js';
+import { mayAccess } from './attributes.js';
+import { type Handler, type MountContext } from './context.js';
+import { type Node } from './nodes.js';
+import { FuseAnswer, type FuseEntry, fuseEntry, FuseOperation, FuseOption } from './records.js';
+import { type Request } from './request.js';
+import { BLANK_ENTRY, entryOf } from './showing.js';
+
+const PLAIN = fileAttributes.bitmapOf(['type', 'fileId']);
+/** '.' and '..' come first. */
+const DOTS = 2;
+const output = wireMemory(Buffer.allocUnsafeSlow(128 * 1024));
+
+/** The kernel's offsets count entries, since the server's cookies may not fit a program's `off_t`. */
+export class Listing {
+  /** Each leads past the entry with its index. */
+  private readonly cookies: bigint[] = [];
+  private verifier = '';
+  private hasEnded = false;
+
+  constructor(
+    private readonly mount: MountContext,
+    readonly link: Link,
+    readonly node: Node,
+  ) {}
+
+  /** Some of the entries from this index on; none at the end. */
+  async from(index: number, wanted: bigint): Promise<DirectoryEntry[]> {
+    const { cookies } = this;
+    if (index === 0) {
+      this.verifier = '';
+      this.hasEnded = false;
+      cookies.length = 0;
+    }
+    // An offset from an earlier open is reached by counting.
+    while (cookies.length < index && !this.hasEnded) await this.page(cookies.length, PLAIN);
+    return index >= cookies.length && this.hasEnded ? [] : this.page(index, wanted);
+  }
+
+  private async page(index: number, wanted: bigint): Promise<DirectoryEntry[]> {
+    const { cookies, verifier, link, node } = this;
+    const input = { ...FIRST_PAGE, cookie: cookies[index - 1] ?? 0n, verifier, wanted };
+    const page = await this.mount.remote.call(link, node, READDIR_INLINE, input);
+    checkNames(page.entries);
+    for (const [offset, { cookie }] of page.entries.entries()) cookies[index + offset] = cookie;
+    this.verifier = page.verifier;
+    this.hasEnded = page.ended || page.entries.length === 0;
+    if (this.hasEnded) cookies.length = index + page.entries.length;
+    return page.entries;
+  }
+}
+
+async function open(mount: MountContext, request: Request): Promise<void> {
+  const node = mount.nodes.get(request.given.node);
+  const link = await mount.callers.linkOf(request.given);
+  // Also where the kernel has checked: a directory that has been replaced must be found anew.
+  if (!node.isRemoved) await mayAccess(mount, link, node, constants.R_OK);
+  const handle = mount.handles.nextId();
+  mount.listings.set(handle, new Listing(mount, link, node));
+  if (!request.record(FuseAnswer.OPENED, fuseEntry, { ...BLANK_ENTRY, handle }))
+    mount.listings.delete(handle);
+}
+
+async function read(mount: MountContext, request: Request): Promise<void> {
+  const { nodes, cacheMs } = mount;
+  const { handle, position, length, pid } = request.given;
+  const listing = mount.listings.get(handle) as Listing;
+  const { node: directory } = listing;
+  const asksForAttributes = request.has(FuseOption.WITH_ATTRIBUTES);
+  const index = Math.max(position - DOTS, 0);
+  const found = await listing
+    .from(index, asksForAttributes && cacheMs > 0 ? STAT_ATTRIBUTES : PLAIN)
+    .catch((error: unknown) => {
+      if (!hasCode(error, 'EACCES')) throw error;
+      return listing.from(index, PLAIN); // it may be readable, and not searchable
+    });
+  if (request.isAnswered) return;
+
+  const bare = (attributes: FileAttributes): FuseEntry => ({
+    ...BLANK_ENTRY,
+    inode: nodes.inodeOf(attributes, directory.handle),
+    mode: MODE_BY_TYPE.get(attributes.type ?? 0) ?? 0,
+  });
+  const dots: [ByteString, FuseEntry][] = [
+    ['.', bare(directory.attributes)],
+    ['..', bare((directory.places[0]?.directory ?? directory).attributes)],
+  ];
+  const all = dots.slice(position).concat(
+    found.map(({ name, attributes: { values } }) => {
+      if (values.handle === undefined) return [name, bare(values)];
+      const node = nodes.enter({ directory, name }, values, pid);
+      // An entry that does not fit shows the kernel nothing.
+      const entry = entryOf(mount, node);
+      node.shown = undefined;
+      return [name, entry];
+    }),
+  );
+  const writer = new Writer(output, 0, output.bytes.length, true);
+  for (const [offset, [name, entry]] of all.entries()) {
+    writeSection(writer, fuseEntry, {
+      ...entry,
+      nameBytes: name.length,
+      handle: position + offset + 1,
+    });
+    output.bytes.write(name, writer.allocate(name.length, 1), 'latin1');
+  }
+  writer.allocate(0, 8);
+  const kind = asksForAttributes ? FuseAnswer.LISTING_WITH_ATTRIBUTES : FuseAnswer.LISTING;
+  const taken = request.answer(kind, length, output.bytes, writer.end);
+  for (const [, { node }] of all.slice(Math.max(taken, 0))) nodes.forget(node, 1);
+}
+
+export const listingHandlers: Record<number, Handler> = {
+  [FuseOperation.OPENDIR]: open,
+  [FuseOperation.READDIR]: read,
+  [FuseOperation.RELEASEDIR]({ listings }, { given }) {
+    listings.delete(given.handle);
+  },
+  async [FuseOperation.FSYNCDIR]({ listings, remote }, { given }) {
+    const { link, node } = listings.get(given.handle) as Listing;
+    if (!node.isRemoved) await remote.call(link, node, COMMIT, { position: 0n, length: 0 });
+  },
+};
