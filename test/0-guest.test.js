@@ -20,5 +20,5 @@ t.setTimeout(1_200_000);
 if (skip) t.skip('on soft-RoCE', { skip });
 else
   await runSuite(t, 'on soft-RoCE', 'scripts/rdma-vm', [
-    'TAP_TIMEOUT=900 node test/verbs/in-guest.js',
+    'TAP_TIMEOUT=900 PARITY_RUNS=2 node test/verbs/in-guest.js',
   ]);

@@ -19,8 +19,9 @@ import { seededBytes, spawnServer, startClient, startPair, until } from '../supp
 
 const STORES = { 'a directory': {}, memory: { memory: true } };
 const KINDS = ['registered', 'ordinary', 'mixed'];
-/** The guest is emulated, so there the heavy cases run on one store each. */
+/** The guest is emulated, so there the cases run on one store each. */
 const IS_GUEST = TRANSPORTS.includes('rdma');
+const RUNS = Number(process.env.BATCH_RUNS ?? (IS_GUEST ? 1 : 25));
 const text = (string) => Buffer.from(string);
 
 async function scatterAndGather(t, options, store) {
@@ -29,7 +30,7 @@ async function scatterAndGather(t, options, store) {
   const property = fc.asyncProperty(fc.array(lists, { minLength: 6, maxLength: 6 }), (all) =>
     checkLists(client, registered, all),
   );
-  await t.resolves(fc.assert(property, { seed: 148, numRuns: IS_GUEST ? 1 : 25 }));
+  await t.resolves(fc.assert(property, { seed: 148, numRuns: RUNS }));
   if (IS_GUEST && store.memory) return;
   for (const memory of IS_GUEST ? [options.checksums ? 'mixed' : 'registered'] : KINDS)
     await t.resolves(checkLists(client, registered, largeLists(memory)), `large, ${memory}`);
@@ -283,7 +284,8 @@ for (const transport of TRANSPORTS) {
         await file.close();
       });
 
-      const cases = IS_GUEST && !store.memory ? CASES : { ...CASES, ...CROWDED_CASES };
+      const guestCases = store.memory ? CROWDED_CASES : CASES;
+      const cases = IS_GUEST ? guestCases : { ...CASES, ...CROWDED_CASES };
       for (const [title, run] of Object.entries(cases)) {
         await t.test(title, async (t) => {
           const file = await client.open('file', 'w+');

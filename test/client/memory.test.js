@@ -1,13 +1,13 @@
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
+
 import t from 'tap';
 
 import { TRANSPORTS } from '../support/environment.js';
-import {
-  runModule,
-  seededBytes,
-  startClient,
-  startPair,
-  startServer,
-} from '../support/fixtures.js';
+import { seededBytes, startClient, startPair, until } from '../support/fixtures.js';
+
+setFlagsFromString('--expose-gc');
+const collectGarbage = runInNewContext('gc');
 
 function detach(buffer) {
   structuredClone(buffer.buffer, { transfer: [buffer.buffer] });
@@ -91,19 +91,17 @@ for (const transport of TRANSPORTS) {
     });
 
     await t.test('buffers that are dropped without free() are collected', async (t) => {
-      const { url } = await startServer(t);
-      const { status, stderr } = await runModule(
-        `import { setTimeout as sleep } from 'node:timers/promises';
-         import { connect } from 'dafs-native';
-         const client = await connect('${url}', { transport: '${transport}' });
-         const file = await client.open('data', 'w');
-         const writes = Array.from({ length: 50 }, () => file.write(client.allocate(65536), 0, 65536, 0));
-         gc();
-         await Promise.all(writes.splice(0)).then(() => {});
-         while (client.stats().registeredBytes > 65536) await sleep(10).then(gc);`,
-        { nodeOptions: ['--expose-gc'] },
+      const client = await startClient(t, url, { transport });
+      const file = await client.open('dropped', 'w');
+      const writes = Array.from({ length: 50 }, () =>
+        file.write(client.allocate(65536), 0, 65536, 0),
       );
-      t.same([status, stderr], [0, '']);
+      collectGarbage();
+      await t.resolves(Promise.all(writes.splice(0)).then(() => {}));
+      await until(() => {
+        collectGarbage();
+        return client.stats().registeredBytes <= 65536;
+      });
     });
   });
 }

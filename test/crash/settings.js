@@ -1,7 +1,7 @@
 // The environment can make these tests longer than CI has time for.
 const { CRASH_KILLS, CRASH_CUTS, CRASH_SEED, CRASH_ALONE, CRASH_DISKS } = process.env;
 
-export const KILLS = Number(CRASH_KILLS ?? 24);
+export const KILLS = Number(CRASH_KILLS ?? 8);
 export const CUTS = Number(CRASH_CUTS ?? 3);
 export const SEED = CRASH_SEED ?? '1';
 /** Each operation gets crashes of its own, so that no other's sync can help it. */

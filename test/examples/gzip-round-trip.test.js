@@ -6,15 +6,15 @@ import { join } from 'node:path';
 import t from 'tap';
 
 import { PROJECT, TRANSPORTS } from '../support/environment.js';
-import { run, seededBytes, spawnServer } from '../support/fixtures.js';
+import { run, seededBytes, startServer } from '../support/fixtures.js';
 
 const GZIP = `${PROJECT}examples/gzip/gzip.js`;
 const MIB = 1024 * 1024;
 const PAGE_BYTES = 4096;
 /** The RDMA guest is emulated, and slow. */
-const FILE_BYTES = process.env.RDMA_VM_ADDR ? 5 * MIB : 1024 * MIB;
+const FILE_BYTES = Number(process.env.GZIP_MIB ?? (process.env.RDMA_VM_ADDR ? 5 : 32)) * MIB;
 /** Enough that the archive, too, goes through every buffer more than once. */
-const NOISE_BYTES_PER_PAGE = process.env.RDMA_VM_ADDR ? 2048 : 64;
+const NOISE_BYTES_PER_PAGE = FILE_BYTES < 1024 * MIB ? 2048 : 64;
 
 /** Each page starts with noise of its own, so a page in the wrong place changes the hash. */
 function* content(hash) {
@@ -41,7 +41,7 @@ t.setTimeout(900_000);
 
 for (const transport of TRANSPORTS) {
   t.test(`${FILE_BYTES / MIB} MiB come back unchanged over ${transport}`, async (t) => {
-    const { root, url } = await spawnServer(t);
+    const { root, url } = await startServer(t);
     const path = join(root, 'big');
     const gzip = async (...args) => {
       const command = [GZIP, '--transport', transport, '--keep', ...args];

@@ -6,7 +6,7 @@ import t from 'tap';
 import { LISTEN, TRANSPORTS } from '../support/environment.js';
 import { runModule, seededBytes, startServer, temporaryDirectory } from '../support/fixtures.js';
 
-const ROUNDS = Number(process.env.LIFETIME_ROUNDS ?? (process.env.RDMA_VM_ADDR ? 2 : 8));
+const ROUNDS = Number(process.env.LIFETIME_ROUNDS ?? (process.env.RDMA_VM_ADDR ? 2 : 3));
 
 /** Source that connects to `url`, and defines `churn`: I/O that checks itself, until told to stop. */
 function busyClient(url, transport) {

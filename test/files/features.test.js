@@ -5,6 +5,8 @@ import { TRANSPORTS } from '../support/environment.js';
 import { seededBytes, startClient, startPair } from '../support/fixtures.js';
 
 const MiB = 1024 * 1024;
+/** The RDMA guest is emulated, and slow. */
+const REPLACEMENTS = TRANSPORTS.includes('rdma') ? 5 : 40;
 const STORES = [
   ['a directory', {}],
   ['memory', { memory: true }],
@@ -120,7 +122,7 @@ for (const transport of TRANSPORTS) {
         await client.writeFile('/busy', 'v');
         let isDone = false;
         const replacing = (async () => {
-          for (let round = 0; round < 40; round++) {
+          for (let round = 0; round < REPLACEMENTS; round++) {
             await client.writeFile('/next', 'v');
             await client.rename('/next', '/busy');
           }

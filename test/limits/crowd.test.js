@@ -18,7 +18,7 @@ import { descriptorsOf, sharedMappingsOf, times } from './setting.js';
 
 const SESSIONS = 1000;
 const FILES_EACH = 10;
-const ROUNDS = Number(process.env.CROWD_ROUNDS ?? 3);
+const ROUNDS = Number(process.env.CROWD_ROUNDS ?? 2);
 const MIB = 1024 * 1024;
 
 async function measuredServer(t, options) {

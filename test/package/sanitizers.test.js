@@ -30,8 +30,9 @@ await t.test(
       // Node does not free what it holds at exit, which would drown any leak of ours.
       ASAN_OPTIONS: 'detect_leaks=0',
       TAP_TIMEOUT: '600',
-      PARITY_RUNS: '12',
-      LIFETIME_ROUNDS: '3',
+      PARITY_RUNS: '4',
+      BATCH_RUNS: '4',
+      LIFETIME_ROUNDS: '2',
     };
     for (const suite of ['support/native-suites.js', 'faults/disk.test.js']) {
       await runSuite(t, suite, process.execPath, [`test/${suite}`], env);

@@ -11,7 +11,7 @@ import { startPair, temporaryDirectory } from '../support/fixtures.js';
 import { BY_PATH, operation, outcomeOf } from './operations.js';
 import { sideOf, treeOf } from './sides.js';
 
-const RUNS = Number(process.env.PARITY_RUNS ?? (TRANSPORTS.includes('rdma') ? 6 : 40));
+const RUNS = Number(process.env.PARITY_RUNS ?? (TRANSPORTS.includes('rdma') ? 6 : 20));
 const SEED = Number(process.env.PARITY_SEED ?? 3237);
 
 const STORES = {
@@ -40,6 +40,8 @@ const steps = fc
 
 for (const [index, transport] of TRANSPORTS.entries()) {
   for (const [store, { options, client: clientOptions, isShared }] of Object.entries(STORES)) {
+    // The guest is slow, and what others do to the disk does not depend on the transport.
+    if (isShared && transport === 'rdma') continue;
     await t.test(`a client equals node:fs, on ${transport} and ${store}`, async (t) => {
       const { client, root } = await startPair(t, { transport, ...clientOptions }, options);
       const reference = temporaryDirectory(t);

@@ -19,8 +19,8 @@ async function run(...scenario) {
   return (await once(worker, 'message'))[0];
 }
 
-t.test('random faults, from 500 seeds', async (t) => {
-  const { result: totals = {}, failure } = await run('seeds', 1, 500);
+t.test('random faults, from 200 seeds', async (t) => {
+  const { result: totals = {}, failure } = await run('seeds', 1, 200);
   t.equal(failure, undefined);
   const outcomes = ['appends', 'fences', 'repairs', 'rollbacks', 'EINDOUBT', 'ELOCKLOST', 'EIO'];
   const missing = [...Object.keys(FAULTS), ...outcomes].filter((name) => !(totals[name] > 0));

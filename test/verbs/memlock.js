@@ -71,19 +71,22 @@ await t.test(
   'without shm the automatic choice is rdma, and without locked memory tcp',
   async (t) => {
     const { url } = await startServer(t);
-    const choice = async (wrapper) => {
-      const { stdout, stderr } = await runModule(
-        `import { connect } from 'dafs-native';
-       const named = await connect('${url}', { transport: 'rdma' }).catch(({ message }) => message);
-       console.log(JSON.stringify({ ...(await connect('${url}')).stats(), named }));`,
-        { wrapper: [...wrapper, 'prlimit', `--fsize=${KIB}`] }, // too small for the shared rings
-      );
-      t.equal(stderr, '');
-      return JSON.parse(stdout);
-    };
-    t.match(await choice([]), { transport: 'rdma', fallbacks: { shm: /shared memory/ } });
+    const { stdout, stderr } = await runModule(
+      `import { execFileSync } from 'node:child_process';
+       import { connect } from 'dafs-native';
+       for (const bytes of [${64 * KIB}, 'unlimited']) {
+         execFileSync('prlimit', ['--pid=' + process.pid, '--memlock=' + bytes + ':']);
+         const named = await connect('${url}', { transport: 'rdma' }).catch(({ message }) => message);
+         console.log(JSON.stringify({ ...(await connect('${url}')).stats(), named }));
+       }`,
+      // The files that it may make are too small for the shared rings.
+      { wrapper: [...lockingAtMost('unlimited'), `--fsize=${KIB}`] },
+    );
+    t.equal(stderr, '');
+    const [limited, unlimited] = stdout.split('\n', 2).map((line) => JSON.parse(line));
+    t.match(unlimited, { transport: 'rdma', fallbacks: { shm: /shared memory/ } });
     const limit = /memlock limit of 64 KiB/;
-    t.match(await choice(lockingAtMost(64 * KIB)), {
+    t.match(limited, {
       transport: 'tcp',
       fallbacks: { rdma: limit },
       named: limit,
