@@ -2,6 +2,7 @@
 
 #include <sys/sysmacros.h>
 
+#include <algorithm>
 #include <cerrno>
 #include <vector>
 
@@ -118,6 +119,7 @@ int sendAnswer(fuse_req_t pending, Answer kind, uint64_t value, ConstBytes bytes
     case Answer::kPosition:
       return fuse.fuse_reply_lseek(pending, static_cast<off_t>(value));
     case Answer::kData:
+      bytes = bytes.subspan(std::min<uint64_t>(value, bytes.size()));
       return fuse.fuse_reply_buf(pending, charsOf(bytes), bytes.size());
     case Answer::kControl:
       return fuse.fuse_reply_ioctl(pending, 0, bytes.data(), bytes.size());

@@ -15,6 +15,7 @@ namespace {
 
 // The largest write, and the headers before it.
 constexpr size_t kInputBytes = kMaxTransferBytes + 64 * kKiB;
+constexpr unsigned kLookEvery = 8;
 constexpr unsigned kMaxBackgroundRequests = 64;
 
 // Of linux/fuse.h. The second set of flags is in INIT from protocol 7.36 on.
@@ -37,7 +38,7 @@ class KernelSession final : public Session, Receiver, Poller {
       : network_(network),
         options_(std::move(options)),
         id_(network.nextId()),
-        watch_(network.reactor(), [this] { network_.reactor().wake(*this); }) {
+        watch_(network.reactor(), [this] { expectRequest(); }) {
     open();
     takeComplaints();
     if (library().fuse_session_mount(session_.get(), options_.path.c_str()) != 0) fail();
@@ -55,7 +56,7 @@ class KernelSession final : public Session, Receiver, Poller {
   int answer(uint32_t request, Answer kind, uint64_t value, ConstBytes bytes) override {
     if (request >= pending_.size() || pending_[request] == nullptr) return -ENOENT;
     freeIds_.push_back(request);
-    if (!isStopped_) network_.reactor().wake(*this);  // its caller may well ask again
+    if (!isStopped_) expectRequest();  // its caller may well ask again
     return sendAnswer(std::exchange(pending_[request], nullptr), kind, value, bytes);
   }
 
@@ -151,7 +152,13 @@ class KernelSession final : public Session, Receiver, Poller {
                  {});
   }
 
+  void expectRequest() {
+    mayHaveRequest_ = true;
+    network_.reactor().wake(*this);
+  }
+
   bool poll() override {
+    if (!std::exchange(mayHaveRequest_, false)) return false;
     const Bytes input = input_.bytes();
     const ssize_t count = read(fd_, input.data(), input.size());
     if (count < 0) {
@@ -169,6 +176,8 @@ class KernelSession final : public Session, Receiver, Poller {
     buffer.value.size = static_cast<size_t>(count);
     library().fuse_session_process_buf(session_.get(), &buffer.value);
     if (amends) amendsInit_ = false;
+    // A lone caller has nothing more to ask, and looking would delay the server's answer.
+    mayHaveRequest_ = pending_.size() - freeIds_.size() != 1 || ++loneRequests_ % kLookEvery == 0;
     return true;
   }
 
@@ -185,6 +194,8 @@ class KernelSession final : public Session, Receiver, Poller {
   std::vector<fuse_req_t> pending_;  // by id
   std::vector<uint32_t> freeIds_;
   std::atomic<bool> amendsInit_ = false;
+  bool mayHaveRequest_ = false;
+  unsigned loneRequests_ = 0;
   bool isStopped_ = false;
 };
 

@@ -10,6 +10,7 @@ import { extendedHandlers } from './extended.js';
 import { errandHandlers } from './files/errands.js';
 import { lockHandlers } from './files/locks.js';
 import { openingHandlers } from './files/opening.js';
+import { type Finisher, startRead } from './files/reading.js';
 import { transferHandlers } from './files/transfers.js';
 import { listingHandlers } from './listing.js';
 import { pendingSignalsOf } from './processes.js';
@@ -31,10 +32,11 @@ const HANDLERS: Partial<Record<number, Handler>> = {
 };
 
 /** Gives each request to its handler, and sees to it that it is answered once. */
-export class Dispatcher {
+export class Dispatcher implements Finisher {
   /** Handlers that have not ended, whether or not their callers still wait. */
   readonly running = new Tally();
-  private readonly waiting = new Map<number, Request>();
+  /** By id. */
+  private readonly waiting: (Request | undefined)[] = [];
   private readonly interrupted = new Set<Request>();
   private readonly orphaned = new Set<Request>();
   private timer: NodeJS.Timeout | undefined;
@@ -47,36 +49,44 @@ export class Dispatcher {
     if (operation === FuseOperation.FORGET) {
       this.mount.nodes.forget(given.node, given.length);
     } else if (operation === FuseOperation.INTERRUPT) {
-      this.interrupt(this.waiting.get(id));
+      this.interrupt(this.waiting[id]);
     } else {
-      const kept =
-        operation === FuseOperation.WRITE || data.length === 0 ? data : Buffer.from(data);
-      const request = new Request(this.mount.kernel, given, kept);
-      if (this.isRefusing) request.status(ENOTCONN);
-      else void this.run(request);
+      const isKept = operation !== FuseOperation.WRITE && data.length > 0;
+      this.run(new Request(this.mount.kernel, given, isKept ? Buffer.from(data) : data));
     }
+  }
+
+  finish(request: Request, error?: unknown): void {
+    const { id } = request.given;
+    request.status(error === undefined ? 0 : this.errnoOf(request, error));
+    if (this.waiting[id] === request) this.waiting[id] = undefined;
+    if (request.isChanging && this.orphaned.delete(request)) this.mount.orphans.leave();
+    this.running.leave();
   }
 
   /** Fails every request that waits, and all that come. */
   refuseAll(): void {
     this.isRefusing = true;
-    for (const request of this.waiting.values()) this.abandon(request, ENOTCONN);
+    for (const request of this.waiting) if (request) this.abandon(request, ENOTCONN);
   }
 
-  private async run(request: Request): Promise<void> {
+  private run(request: Request): void {
     const { id, operation } = request.given;
-    this.waiting.set(id, request);
+    this.waiting[id] = request;
     this.running.enter();
+    if (this.isRefusing) this.finish(request, new DafsError('ENOTCONN'));
+    else if (operation === FuseOperation.READ) startRead(this.mount, request, this);
+    else void this.handle(HANDLERS[operation] as Handler, request);
+  }
+
+  private async handle(handler: Handler, request: Request): Promise<void> {
+    let failure: unknown;
     try {
-      await (HANDLERS[operation] as Handler)(this.mount, request);
-      request.status(0);
+      await handler(this.mount, request);
     } catch (error) {
-      request.status(this.errnoOf(request, error));
-    } finally {
-      if (this.waiting.get(id) === request) this.waiting.delete(id);
-      if (this.orphaned.delete(request)) this.mount.orphans.leave();
-      this.running.leave();
+      failure = error;
     }
+    this.finish(request, failure);
   }
 
   private errnoOf({ given }: Request, thrown: unknown): number {

@@ -1,15 +1,32 @@
 import { type ByteString, toBuffer } from '../base/byte-string.js';
 import { readSection } from '../protocol/procedure.js';
-import { Reader, type WireMemory } from '../protocol/wire.js';
+import { getUint64, Reader, type WireMemory } from '../protocol/wire.js';
 import { addon, native } from '../transport/addon.js';
 import { completed, type Endpoint, engine, Interest } from '../transport/engine.js';
-import { type FuseArguments, fuseRequest } from './records.js';
+import { type FuseArguments, FuseOperation, fuseRequest } from './records.js';
 
 export interface KernelListener {
   /** `data` is valid only until this returns. */
   onRequest(given: FuseArguments, data: Buffer): void;
   /** The last user of an unmounted file system has gone. */
   onEnd(): void;
+}
+
+const AT = fuseRequest.offsets;
+const NO_DATA = Buffer.alloc(0);
+
+/** By hand, and only the fields that a read or write has. */
+function transferAt(view: DataView, at: number): FuseArguments {
+  return {
+    operation: view.getUint32(at + AT.operation, true),
+    id: view.getUint32(at + AT.id, true),
+    handle: getUint64(view, at + AT.handle, true),
+    position: getUint64(view, at + AT.position, true),
+    length: getUint64(view, at + AT.length, true),
+    pid: view.getUint32(at + AT.pid, true),
+    flags: view.getUint32(at + AT.flags, true),
+    options: view.getUint32(at + AT.options, true),
+  } as FuseArguments;
 }
 
 /** Has the addon start something on another thread, and gives its errno or 0. */
@@ -40,7 +57,8 @@ export class Kernel implements Endpoint {
     const { endpoints } = engine();
     this.id = native((loaded) => loaded.mount(toBuffer(path), options, maxWriteBytes, checksLists));
     endpoints.set(this.id, this);
-    engine().changeInterest(Interest.NONE, Interest.EAGER);
+    // Polling for the next request would keep its maker from the core.
+    engine().changeInterest(Interest.NONE, Interest.PATIENT);
   }
 
   /** Negative if the kernel has not taken it. */
@@ -68,13 +86,22 @@ export class Kernel implements Endpoint {
     if (this.id === undefined) return;
     addon().endMount(this.id);
     engine().endpoints.delete(this.id);
-    engine().changeInterest(Interest.EAGER, Interest.NONE);
+    engine().changeInterest(Interest.PATIENT, Interest.NONE);
     this.id = undefined;
   }
 
   onMessage(memory: WireMemory, at: number, length: number): void {
-    const given = readSection(new Reader(memory, at + length, true), fuseRequest, at);
-    this.listener.onRequest(given, memory.bytes.subarray(at + fuseRequest.size, at + length));
+    const { view, bytes } = memory;
+    const operation = view.getUint32(at + AT.operation, true);
+    const given =
+      operation === FuseOperation.READ || operation === FuseOperation.WRITE
+        ? transferAt(view, at)
+        : readSection(new Reader(memory, at + length, true), fuseRequest, at);
+    const hasData = length > fuseRequest.size;
+    this.listener.onRequest(
+      given,
+      hasData ? bytes.subarray(at + fuseRequest.size, at + length) : NO_DATA,
+    );
   }
 
   onEvent(): void {

@@ -103,8 +103,9 @@ export const FuseAnswer = {
   WRITTEN: 2,
   NEEDED_SIZE: 3,
   POSITION: 4,
-  // With bytes.
+  /** With bytes, and where in them it starts. */
   DATA: 5,
+  // With an errand.
   CONTROL: 6,
   // With a fuseEntry.
   ENTRY: 7,

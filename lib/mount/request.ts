@@ -49,8 +49,8 @@ export class Request {
     return this.answer(FuseAnswer.STATUS, errno) >= 0;
   }
 
-  bytes(bytes: Uint8Array, length = bytes.length): boolean {
-    return this.answer(FuseAnswer.DATA, 0, bytes, length) >= 0;
+  bytes(bytes: Uint8Array): boolean {
+    return this.answer(FuseAnswer.DATA, 0, bytes, bytes.length) >= 0;
   }
 
   record<T>(kind: number, layout: Field<T>, value: T): boolean {

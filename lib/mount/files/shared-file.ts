@@ -1,5 +1,7 @@
 import { type MountContext } from '../context.js';
 import { type Node } from '../nodes.js';
+import { FuseOption } from '../records.js';
+import { type Request } from '../request.js';
 import { FileLocks } from './file-locks.js';
 import { type Handle } from './handles.js';
 import { Pages } from './pages.js';
@@ -25,6 +27,13 @@ export class SharedFile {
   /** Only then can pages be changed through a mapping. */
   get hasWriters(): boolean {
     return this.writers > 0;
+  }
+
+  /** For a read or write. Gives what must be waited for before the kernel has pages of the file. */
+  makeWayFor(request: Request): Promise<void> | undefined {
+    if (!request.has(FuseOption.FILLS_CACHE)) return undefined;
+    this.pages.noteFill();
+    return this.passes.giveWayToPages();
   }
 
   add(handle: Handle): void {

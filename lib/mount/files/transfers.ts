@@ -1,11 +1,11 @@
-// Requests on the data of open files.
+// Requests on the data of open files, other than reads.
 import { constants } from 'node:fs';
 
 import { DafsError } from '../../base/errors.js';
 import { append } from '../../client/io/append.js';
 import { move } from '../../client/io/awaited-transfer.js';
 import { type Link } from '../../client/link.js';
-import { Loan, withLoan } from '../../client/memory/loan.js';
+import { Loan } from '../../client/memory/loan.js';
 import { beginChange, type Handler, type MountContext } from '../context.js';
 import { type Node } from '../nodes.js';
 import { FuseAnswer, FuseOperation, FuseOption } from '../records.js';
@@ -16,24 +16,6 @@ import { openNode } from './opens.js';
 const { O_APPEND, O_DSYNC, O_WRONLY } = constants;
 const { MAX_SAFE_INTEGER } = Number;
 const SEEK_DATA = 3;
-
-/** Gives what must be waited for before the kernel has pages of the file. */
-function makeWayForPages({ file }: Handle, request: Request): Promise<void> | undefined {
-  if (!request.has(FuseOption.FILLS_CACHE)) return undefined;
-  file.pages.noteFill();
-  return file.passes.giveWayToPages();
-}
-
-async function read({ handles }: MountContext, request: Request): Promise<void> {
-  const { position, length } = request.given;
-  const handle = handles.get(request.given.handle);
-  const { open } = handle;
-  const waiting = makeWayForPages(handle, request);
-  if (waiting) await waiting;
-  await withLoan(open.link, Math.min(length, MAX_SAFE_INTEGER - position), async ({ bytes }) => {
-    request.bytes(bytes, await move(open, 'read', bytes, position, undefined));
-  });
-}
 
 /** Copies `data` before it returns: into staging, unless it must wait for that. */
 function staged({ staging }: Link, data: Buffer): Promise<Loan> {
@@ -85,7 +67,7 @@ async function write(mount: MountContext, request: Request): Promise<void> {
   const { link } = handle.open;
   if (position + length > MAX_SAFE_INTEGER) throw new DafsError('EFBIG');
   if (link.session.failure) throw link.session.failure;
-  const making = makeWayForPages(handle, request);
+  const making = handle.file.makeWayFor(request);
   const waiting = making ?? beginChange(mount, request, link);
   const data = waiting || appends ? Buffer.from(request.data) : request.data;
   if (waiting) await waiting;
@@ -156,7 +138,6 @@ async function seek({ handles }: MountContext, request: Request): Promise<void> 
 }
 
 export const transferHandlers: Record<number, Handler> = {
-  [FuseOperation.READ]: read,
   [FuseOperation.WRITE]: write,
   [FuseOperation.LSEEK]: seek,
   [FuseOperation.FSYNC]: ({ handles }, { given }) => sync(handles.get(given.handle)),
