@@ -88,6 +88,12 @@ t.test('procedures have the numbers, classes, offsets and sizes of the draft', a
     RECALL_HANDLE: [1007, 'simple', '0 64 /72', '0 /8'],
     LIST_LOCKS: [1008, 'bulk', '0 64 /72', '0 4 /8'],
     CHANGE_FENCING_LIST: [1009, 'special', '0 64 68 72 /80', '/0'],
+    INVITE_SIDE: [1010, 'special', '/0', '0 16 /32'],
+    JOIN_SIDE: [1011, 'special', '0 /16', '0 16 20 /24'],
+    END_SIDE: [1012, 'special', '0 /16', '/0'],
+    GRANT_PASS: [1013, 'simple', '0 64 72 /80', '0 8 /16'],
+    REVOKE_PASS: [1014, 'simple', '0 /8', '/0'],
+    COUNT_SIDES: [1015, 'simple', '/0', '0 8 16 24 /32'],
   };
   t.strictSame(Object.keys(procedures).sort(), Object.keys(expected).sort(), 'none is left out');
   for (const [name, row] of Object.entries(expected)) {

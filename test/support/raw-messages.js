@@ -155,6 +155,12 @@ const TABLE = {
   RECALL_HANDLE: [1007, 'file:fh@0 path:path@64', 'verifier:o64@0'],
   LIST_LOCKS: [1008, 'file:fh@0 skip:u32@64', 'ended:u32@0 locks:locks@4'],
   CHANGE_FENCING_LIST: [1009, 'file:fh@0 object:u32@64 allow:strings@68 deny:strings@72', ''],
+  INVITE_SIDE: [1010, '', 'token:o128@0 proof:o128@16'],
+  JOIN_SIDE: [1011, 'token:o128@0', 'proof:o128@0 messageBytes:u32@16 transferBytes:u32@20'],
+  END_SIDE: [1012, 'token:o128@0', ''],
+  GRANT_PASS: [1013, 'file:fh@0 stateId:o64@64 access:u32@72', 'pass:o64@0 verifier:o64@8'],
+  REVOKE_PASS: [1014, 'pass:o64@0', ''],
+  COUNT_SIDES: [1015, '', 'reads:u64@0 bytesRead:u64@8 writes:u64@16 bytesWritten:u64@24'],
 };
 
 export const PROCEDURES = Object.fromEntries(

@@ -2,4 +2,5 @@
 await import('../support/native-suites.js');
 await import('./memlock.js');
 await import('./references.js');
+await import('../mount/direct-suite.js');
 await import('../examples/gzip-round-trip.test.js');

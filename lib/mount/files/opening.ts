@@ -12,6 +12,7 @@ import { type Request } from '../request.js';
 import { BLANK_ENTRY, entryOf, placeOf } from '../showing.js';
 import { type Handle } from './handles.js';
 import { createOpen, discard, type Opened, openNode, openPlace } from './opens.js';
+import { stampOf } from './pages.js';
 import { resize } from './transfers.js';
 
 const { O_APPEND, O_EXCL, O_TRUNC, S_IFMT } = constants;
@@ -87,8 +88,7 @@ async function open(mount: MountContext, request: Request): Promise<void> {
   await offer(mount, request, FuseAnswer.OPENED, handle, async () => {
     if ((request.given.flags & O_TRUNC) !== 0) await resize(mount, request, handle, 0);
     const { shown } = node;
-    if (shown?.change !== attributes.change || shown?.size !== attributes.size)
-      handle.file.pages.dropAttributes();
+    if (!shown || stampOf(shown) !== stampOf(attributes)) handle.file.pages.dropAttributes();
     return BLANK_ENTRY;
   });
 }

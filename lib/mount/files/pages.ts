@@ -1,5 +1,6 @@
 import { performance } from 'node:perf_hooks';
 
+import { type FileAttributes } from '../../protocol/attributes.js';
 import { type Kernel } from '../kernel.js';
 import { type Node } from '../nodes.js';
 
@@ -7,12 +8,17 @@ import { type Node } from '../nodes.js';
 const FINE_TICK_MS = 50;
 const COARSE_TICK_MS = 2000;
 
+/** It differs after any change to the file, but for one within a tick of the last. */
+export function stampOf({ metadataTime: time, size }: FileAttributes): string {
+  return [time?.seconds, time?.nanoseconds, size].join();
+}
+
 /** What is known of one file's pages in the kernel's cache. */
 export class Pages {
   mayBeCached = false;
   private fills = 0;
-  /** The change attribute that they were last dropped for, and when that was first seen. */
-  private version: { change: bigint | undefined; at: number; isSettled: boolean } | undefined;
+  /** The stamp that they were last dropped for, and when that was first seen. */
+  private version: { stamp: string; at: number; isSettled: boolean } | undefined;
 
   constructor(
     private readonly kernel: Kernel,
@@ -26,15 +32,16 @@ export class Pages {
 
   /** By the node's attributes, which must be fresh. */
   areCurrent(): boolean {
-    return this.version?.isSettled === true && this.version.change === this.node.attributes.change;
+    return this.version?.isSettled === true && this.version.stamp === stampOf(this.node.attributes);
   }
 
   noteDroppedByOpen(): void {
-    const { change, metadataTime } = this.node.attributes;
+    const { attributes } = this.node;
+    const stamp = stampOf(attributes);
     const now = performance.now();
-    const tickMs = metadataTime?.nanoseconds ? FINE_TICK_MS : COARSE_TICK_MS;
-    const at = this.version && this.version.change === change ? this.version.at : now;
-    this.version = { change, at, isSettled: now - at > tickMs };
+    const tickMs = attributes.metadataTime?.nanoseconds ? FINE_TICK_MS : COARSE_TICK_MS;
+    const at = this.version?.stamp === stamp ? this.version.at : now;
+    this.version = { stamp, at, isSettled: now - at > tickMs };
   }
 
   dropAttributes(): void {
