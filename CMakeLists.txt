@@ -41,6 +41,12 @@ target_compile_options(dafs PRIVATE ${WARNINGS})
 target_link_options(dafs PRIVATE -Wl,-z,nodelete)
 target_link_libraries(dafs PRIVATE ${CMAKE_DL_LIBS})
 
+# Only to be checked: binding.gyp links it.
+ask_node(PRELOAD_SOURCES csrc/sources.cjs preload)
+add_library(preload OBJECT EXCLUDE_FROM_ALL ${PRELOAD_SOURCES})
+target_include_directories(preload PRIVATE csrc)
+target_compile_options(preload PRIVATE ${WARNINGS})
+
 if(DAFS_SANITIZE)
   # As one file, the standard library's templates are instrumented once. GCC then takes each source
   # for a header, in which it would be wrong to use a type from an anonymous namespace.
@@ -70,7 +76,7 @@ if(DAFS_FUZZ)
                         csrc/transport/memory.cc csrc/transport/shm/shared_regions.cc)
 
   set(ENGINE_SOURCES ${SOURCES})
-  list(FILTER ENGINE_SOURCES EXCLUDE REGEX "^csrc/(addon|identity|transport/verbs)/")
+  list(FILTER ENGINE_SOURCES EXCLUDE REGEX "^csrc/(addon|fuse|identity|transport/verbs)/")
   add_sanitized_program(threads thread ${ENGINE_SOURCES} csrc/transport/verbs/absent.cc)
   # Unoptimized, it is built much sooner. The message of absent.cc is for users.
   target_compile_options(threads PRIVATE -O0 "-Wno-#pragma-messages")

@@ -3,8 +3,9 @@
 //   npm run bench -- [--seconds 1] [--rounds 3] [--blocks 4096,65536] [--plots DIR] [SUITE…]
 //
 // The suites with NFS or nginx need root and `scripts/setup --bench`, and run in a network namespace
-// with only loopback. The suite `copy` needs 8 GiB in the temporary directory. The suites `appends`
-// and `writes` measure syncs, so TMPDIR must be on the disk of interest.
+// with only loopback. `mount` and `andrew` need those too. The suite `copy` needs 8 GiB in the
+// temporary directory. The suites `appends` and `writes` measure syncs, so TMPDIR must be on the
+// disk of interest.
 import { execFileSync, spawnSync } from 'node:child_process';
 import { mkdirSync, mkdtempSync, rmSync } from 'node:fs';
 import { cpus, release, tmpdir } from 'node:os';
@@ -16,6 +17,8 @@ import { writeDataFile } from './data-file.js';
 import { benchFiles } from './files.js';
 import { benchGzip } from './gzip.js';
 import { benchIdle, benchTimer } from './manners.js';
+import { benchAndrew } from './mount/andrew.js';
+import { benchMount } from './mount/fio.js';
 import { startGanesha } from './peers/ganesha.js';
 import { startNginx } from './peers/nginx.js';
 import { outputOf, startServer } from './processes.js';
@@ -46,6 +49,8 @@ const SUITES = new Map([
   ['scale', benchScale],
   ['gzip', benchGzip],
   ['rdma', benchRdma],
+  ['mount', benchMount],
+  ['andrew', benchAndrew],
   ['files', benchFiles],
   ['locks', benchLocks],
   ['appends', benchAppends],
@@ -110,6 +115,10 @@ const suites = (positionals.length > 0 ? positionals : [...SUITES.keys()]).map(
   (name) => SUITES.get(name) ?? refuse(`the suites are ${[...SUITES.keys()].join(', ')}`),
 );
 
+for (const peer of [benchMount, benchAndrew].some((each) => suites.includes(each))
+  ? ['fio', 'bindfs']
+  : [])
+  if (spawnSync(peer, ['--version']).error) refuse(`needs ${peer}: run scripts/setup --bench`);
 const withPeers = [benchReads, benchOverwrites, benchGzip].some((each) => suites.includes(each));
 if (withPeers && !values.isolated) {
   if (process.getuid?.() !== 0) refuse('needs root, to run the peers in namespaces of their own');

@@ -38,8 +38,8 @@ namespace dafs::fuse {
 
 // libfuse's fuse_custom_io, as it was when version 3.13 introduced it.
 struct CustomIo {
-  ssize_t (*writev)(int fd, iovec* parts, int count, void* session);
-  ssize_t (*read)(int fd, void* into, size_t room, void* session);
+  ssize_t (*writev)(int fd, iovec* parts, int count, void* session) = nullptr;
+  ssize_t (*read)(int fd, void* into, size_t room, void* session) = nullptr;
   std::array<void*, 2> splices{};
 };
 

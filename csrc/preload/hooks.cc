@@ -22,7 +22,7 @@ namespace {
 // The definition that ours hides. A hook may run before our constructor has.
 template <typename Result, typename... Arguments>
 struct Next {
-  const char* name;
+  const char* name = nullptr;
   std::atomic<void*> address = nullptr;
 
   void* find() {

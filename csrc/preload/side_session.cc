@@ -46,19 +46,16 @@ SideSession::SideSession(const Errand& invitation)
 template <typename Arguments>
 void SideSession::sendDirect(size_t stream, Procedure procedure, Arguments arguments,
                              size_t stagingOffset) {
-  struct {
-    Arguments fixed;
-    std::array<uint32_t, kArrayHeaderBytes / 4> count;
-    DirectBuffer buffer;
-  } message;  // NOLINT(*-member-init): the next line clears it, with its padding
-  std::memset(static_cast<void*>(&message), 0, sizeof message);
+  constexpr size_t kFieldBytes = offsetof(Arguments, buffers) + sizeof arguments.buffers;
+  constexpr size_t kBufferAt = sizeof arguments + kArrayHeaderBytes;
+  const DirectBuffer buffer{offered_.address + stagingOffset, arguments.length, offered_.key};
+  const Bytes message = channel_.arguments().first(kBufferAt + sizeof buffer);
   arguments.buffers = sizeof arguments;
-  std::memcpy(static_cast<void*>(&message.fixed), &arguments,
-              offsetof(Arguments, buffers) + sizeof arguments.buffers);
-  message.count[0] = 1;
-  message.buffer = {offered_.address + stagingOffset, arguments.length, offered_.key};
-  copyBytes(channel_.arguments().data(), bytesOf(message));
-  channel_.send(stream, procedure, sizeof message);
+  std::ranges::fill(message, std::byte{});
+  copyBytes(message.data(), bytesOf(arguments).first(kFieldBytes));
+  copyBytes(&message[sizeof arguments], bytesOf(uint32_t{1}));
+  copyBytes(&message[kBufferAt], bytesOf(buffer));
+  channel_.send(stream, procedure, message.size());
 }
 
 std::optional<size_t> SideSession::read(const Errand& pass, uint64_t position, Parts into) {

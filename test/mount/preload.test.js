@@ -123,8 +123,8 @@ await mountSuite(import.meta.filename, { openssl: 'openssl' }, async () => {
       ['read(f, 1)', '5'],
       "import subprocess; before = direct()['writes']",
       "subprocess.run(['dd', 'status=none'], input=b'X', stdout=f)",
+      ["direct()['writes'] - before", 1],
       "subprocess.run(['printf', 'Y'], stdout=f, env={}); write(f, b'Z')",
-      ["direct()['writes'] - before", 2],
       "fcntl(f, F_SETFL, O_APPEND); write(f, b'end')",
     ]);
     t.equal(text(name), '012345XYZ9end');

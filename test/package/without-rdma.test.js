@@ -23,20 +23,20 @@ function program(root) {
     await server.close();`;
 }
 
-t.test('a build without the RDMA headers says so, and works', async (t) => {
+t.test('a build without the headers of RDMA and FUSE says so, and works', async (t) => {
   t.setTimeout(600_000);
   const copy = temporaryDirectory(t);
   for (const name of ['binding.gyp', 'package.json', 'csrc', 'scripts', 'dist']) {
     cpSync(PROJECT + name, `${copy}/${name}`, { recursive: true });
   }
   symlinkSync(`${PROJECT}node_modules`, `${copy}/node_modules`);
-  for (const header of ['infiniband/verbs.h', 'rdma/rdma_cma.h']) {
+  for (const header of ['infiniband/verbs.h', 'rdma/rdma_cma.h', 'fuse3/fuse_log.h']) {
     mkdirSync(resolve(copy, 'absent', header, '..'), { recursive: true });
     writeFileSync(resolve(copy, 'absent', header), '#error not installed\n');
   }
   const env = { CPATH: `${copy}/absent`, CXXFLAGS: '-O0' };
   const build = await run('npm', ['run', 'build'], { cwd: copy, env });
-  t.match(build, { status: 0, stderr: /No RDMA headers.*shm and tcp only/ });
+  t.match(build, { status: 0, stderr: /No RDMA headers.*shm and tcp only\nNo FUSE headers/ });
   const { stdout } = await runModule(program(temporaryDirectory(t)), { cwd: copy });
   t.match(stdout, /^shm\ntcp\nENOTSUP.*built without RDMA.*libibverbs-dev/);
 });

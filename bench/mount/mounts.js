@@ -1,0 +1,48 @@
+import { execFileSync, spawnSync } from 'node:child_process';
+import { mkdtempSync } from 'node:fs';
+
+import { preloadPath } from '../../dist/mount/preload.js';
+import { startScript } from '../processes.js';
+
+/** @import { Setting } from '../main.js' */
+
+/**
+ * A way to the export. `wrapper` is what a command is to be run under.
+ * @typedef {{ directory: string, wrapper: string[] }} Way
+ */
+
+/**
+ * Gives `work` the export locally, through bindfs, and through a mount with and without the library.
+ * @template T
+ * @param {Setting} setting
+ * @param {boolean} caches
+ * @param {(ways: Record<string, Way>) => Promise<T>} work
+ * @returns {Promise<T>}
+ */
+export async function withMounts({ directory, url, work: scratch }, caches, work) {
+  const [bound = '', shm = '', tcp = ''] = ['bindfs', 'shm', 'tcp'].map((name) =>
+    mkdtempSync(`${scratch}/${name}-`),
+  );
+  const preloaded = ['env', `LD_PRELOAD=${preloadPath()}`];
+  const unmountAll = () => spawnSync('umount', ['--lazy', bound, shm, tcp]);
+  // Before the scratch directory is removed, with all that shows in it.
+  process.prependListener('exit', unmountAll);
+  try {
+    execFileSync('bindfs', [...(caches ? [] : ['-o', 'direct_io']), directory, bound]);
+    for (const [transport, path] of Object.entries({ shm, tcp })) {
+      const flags = ['--transport', transport, ...(caches ? [] : ['--no-cache'])];
+      await startScript('../dist/cli/main.js', 'mount', ...flags, url, path);
+    }
+    return await work({
+      local: { directory, wrapper: ['env'] },
+      bindfs: { directory: bound, wrapper: ['env'] },
+      mount: { directory: shm, wrapper: ['env'] },
+      library: { directory: shm, wrapper: preloaded },
+      'mount, tcp': { directory: tcp, wrapper: ['env'] },
+      'library, tcp': { directory: tcp, wrapper: preloaded },
+    });
+  } finally {
+    process.off('exit', unmountAll);
+    unmountAll();
+  }
+}
