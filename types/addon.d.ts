@@ -75,6 +75,7 @@ export interface Fuse {
   ): number;
   dropAttributes(mount: number, node: number): void;
   dropPages(mount: number, node: number, tag: number): void;
+  dropNames(mount: number, directories: number[], names: Uint8Array[], tag: number): void;
   /** A lazy umount(2). */
   detachMount(path: Uint8Array, tag: number): void;
   endMount(mount: number): void;

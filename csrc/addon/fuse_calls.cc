@@ -52,6 +52,20 @@ Napi::Value callDropPages(Engine& engine, const Napi::CallbackInfo& in) {
   return {};
 }
 
+Napi::Value callDropNames(Engine& engine, const Napi::CallbackInfo& in) {
+  const auto directories = in[1].As<Napi::Array>();
+  const auto names = in[2].As<Napi::Array>();
+  std::vector<std::pair<uint64_t, std::string>> all;
+  for (uint32_t index = 0; index < names.Length(); index++) {
+    all.emplace_back(uint64Of(directories.Get(index)), textOfArray(names.Get(index)));
+  }
+  engine.files().run(uint32Of(in[3]), [session = mountOf(engine, in[0]),
+                                       all = std::move(all)](PathResult& /*result*/) {
+    for (const auto& [directory, name] : all) session->dropName(directory, name);
+  });
+  return {};
+}
+
 Napi::Value callDetach(Engine& engine, const Napi::CallbackInfo& in) {
   engine.files().run(uint32Of(in[1]), [path = textOfArray(in[0])](PathResult& /*result*/) {
     check(umount2(path.c_str(), MNT_DETACH | UMOUNT_NOFOLLOW), "umount");
@@ -78,6 +92,7 @@ void exportFuseCalls(Napi::Object exports, const std::function<Engine&()>& engin
   add("answerKernel", callAnswer);
   add("dropAttributes", callDropAttributes);
   add("dropPages", callDropPages);
+  add("dropNames", callDropNames);
   add("detachMount", callDetach);
   add("endMount", callEnd);
 }

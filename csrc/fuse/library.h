@@ -12,6 +12,7 @@ namespace dafs::fuse {
 #define DAFS_FUSE_FUNCTIONS(EACH)        \
   EACH(fuse_add_direntry)                \
   EACH(fuse_add_direntry_plus)           \
+  EACH(fuse_lowlevel_notify_inval_entry) \
   EACH(fuse_lowlevel_notify_inval_inode) \
   EACH(fuse_opt_free_args)               \
   EACH(fuse_reply_attr)                  \

@@ -68,6 +68,11 @@ class KernelSession final : public Session, Receiver, Poller {
     library().fuse_lowlevel_notify_inval_inode(session_.get(), node, 0, 0);
   }
 
+  void dropName(uint64_t directory, const std::string& name) override {
+    library().fuse_lowlevel_notify_inval_entry(session_.get(), directory, name.c_str(),
+                                               name.size());
+  }
+
   void stop() override {
     if (std::exchange(isStopped_, true)) return;
     watch_.cancel();

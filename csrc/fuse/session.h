@@ -28,6 +28,8 @@ class Session : Pinned {
   // Also writes back what was changed through mappings. It waits for answers, so it must be called
   // on another thread.
   virtual void dropPages(uint64_t node) = 0;
+  // Likewise for another thread.
+  virtual void dropName(uint64_t directory, const std::string& name) = 0;
   // Takes no more requests. The connection breaks when the last holder lets go.
   virtual void stop() = 0;
 };

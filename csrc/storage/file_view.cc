@@ -91,8 +91,10 @@ bool FileView::copy(File& file, Parts into, uint64_t position) {
   const size_t length = lengthOf(into);
   const size_t start = position % kWindowBytes;
   const size_t end = start + length;
-  // One pass through a file would never earn back the cost of mapping it.
-  const bool counts = std::exchange(lastEnd_, position + length) != position;
+  // One pass through a file would never earn back the cost of mapping it. Repeated ones do.
+  const bool goesOn = std::exchange(lastEnd_, position + length) == position;
+  const bool counts = !goesOn || position < passedEnd_;
+  if (goesOn) passedEnd_ = std::max(passedEnd_, lastEnd_);
   if (length == 0 || end > kWindowBytes) return false;
   if (earlyReads_ < kReadsBeforeMapping) {
     earlyReads_ += counts ? 1 : 0;

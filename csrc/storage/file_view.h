@@ -35,6 +35,7 @@ class FileView : Pinned {
   Windows windows_;
   uint32_t earlyReads_ = 0;
   uint64_t lastEnd_ = 0;
+  uint64_t passedEnd_ = 0;  // how far sequential reads have come
   Instant pausedUntil_;
   Instant guardCheckedAt_;
 };

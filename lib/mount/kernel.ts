@@ -1,8 +1,10 @@
 import { type ByteString, toBuffer } from '../base/byte-string.js';
+import { Tally } from '../base/tally.js';
 import { readSection } from '../protocol/procedure.js';
 import { getUint64, Reader, type WireMemory } from '../protocol/wire.js';
 import { addon, native } from '../transport/addon.js';
 import { completed, type Endpoint, engine, Interest } from '../transport/engine.js';
+import { type Place } from './nodes.js';
 import { type FuseArguments, FuseOperation, fuseRequest } from './records.js';
 
 export interface KernelListener {
@@ -50,6 +52,7 @@ export function detachMount(path: ByteString): Promise<number> {
 /** The typed face of csrc/fuse. After `close()` its methods do nothing. */
 export class Kernel implements Endpoint {
   private id: number | undefined;
+  private readonly notices = new Tally();
 
   constructor(private readonly listener: KernelListener) {}
 
@@ -73,16 +76,24 @@ export class Kernel implements Endpoint {
   }
 
   /** With the attributes. Pages that were changed through a mapping are written first. */
-  async dropPages(node: number): Promise<void> {
-    const { id } = this;
-    if (id === undefined) return;
-    await onOtherThread((tag) => {
+  dropPages(node: number): Promise<void> {
+    return this.notify((id, tag) => {
       addon().dropPages(id, node, tag);
     });
   }
 
-  /** Programs that still use the mount get ENOTCONN from now on. */
-  close(): void {
+  /** It forgets a file once that has no name and no user. */
+  dropNames(places: readonly Place[]): Promise<void> {
+    const directories = places.map(({ directory }) => directory.id);
+    const names = places.map(({ name }) => toBuffer(name));
+    return this.notify((id, tag) => {
+      addon().dropNames(id, directories, names, tag);
+    });
+  }
+
+  /** Programs that still use the mount get ENOTCONN from then on. Requests must be answered meanwhile. */
+  async close(): Promise<void> {
+    while (this.notices.count > 0) await this.notices.idle();
     if (this.id === undefined) return;
     addon().endMount(this.id);
     engine().endpoints.delete(this.id);
@@ -106,5 +117,11 @@ export class Kernel implements Endpoint {
 
   onEvent(): void {
     this.listener.onEnd();
+  }
+
+  /** For what waits in the kernel until other requests are answered. */
+  private async notify(start: (id: number, tag: number) => void): Promise<void> {
+    const { id } = this;
+    if (id !== undefined) await this.notices.track(() => onOtherThread(start.bind(undefined, id)));
   }
 }

@@ -107,7 +107,7 @@ export class Mount implements MountContext, KernelListener {
     private readonly log: (line: string) => void,
   ) {
     this.cacheMs = caches ? CACHE_MS : 0;
-    this.nodes = new Nodes(root);
+    this.nodes = new Nodes(root, (places) => this.kernel.dropNames(places));
     this.remote = new Remote(this.nodes, callers, root.names);
     this.ready = new Promise((resolve) => (this.noteReady = resolve));
     this.ended = new Promise((resolve) => (this.noteEnded = resolve));
@@ -170,7 +170,7 @@ export class Mount implements MountContext, KernelListener {
       sleep(GRACE_MS, 0, { signal: hurry, ref: false }).catch(doNothing),
     ]);
     if (!this.hasEnded) await this.cutOff();
-    this.kernel.close();
+    await this.kernel.close();
     // First, since a request that waits for a lock ends only when its file is closed.
     await Promise.all(this.handles.all().map((handle) => this.handles.close(handle)));
     await this.dispatcher.running.idle();

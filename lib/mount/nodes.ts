@@ -1,4 +1,5 @@
 import { performance } from 'node:perf_hooks';
+import { getHeapStatistics } from 'node:v8';
 
 import { type ByteString } from '../base/byte-string.js';
 import { type FileAttributes } from '../protocol/attributes.js';
@@ -10,6 +11,10 @@ const ROOT_ID = 1;
 const MAX_PLACES = 16;
 /** What others have moved can make our idea of the tree a circle. */
 const MAX_DEPTH = 2048;
+
+/** The kernel forgets nothing while the host has memory, and our heap is smaller. A node takes 1 to 3 KiB. */
+const MAX_NODES = getHeapStatistics().heap_size_limit / 16384;
+const SHED_AT_ONCE = 1024;
 
 export interface Place {
   readonly directory: Node;
@@ -60,8 +65,12 @@ export class Nodes {
   private readonly byHandle = new Map<FileHandle, Node>();
   private lastId = ROOT_ID;
   private home: number;
+  private shedding: Promise<void> | undefined;
 
-  constructor(attributes: FileAttributes) {
+  constructor(
+    attributes: FileAttributes,
+    private readonly dropNames: (places: Place[]) => Promise<void>,
+  ) {
     this.root = this.add(new Node(ROOT_ID, attributes.handle ?? '', attributes));
     this.home = fileSystemNumberOf(this.root.handle);
   }
@@ -128,6 +137,20 @@ export class Nodes {
   private add(node: Node): Node {
     this.byId.set(node.id, node);
     this.byHandle.set(node.handle, node);
+    if (this.byId.size > MAX_NODES)
+      this.shedding ??= this.shed().finally(() => (this.shedding = undefined));
     return node;
+  }
+
+  /** The oldest files that are not open. A directory might be somebody's working directory. */
+  private shed(): Promise<void> {
+    const oldest: Node[] = [];
+    for (const node of this.byId.values()) if (oldest.push(node) === SHED_AT_ONCE) break;
+    for (const node of oldest) {
+      this.byId.delete(node.id);
+      this.byId.set(node.id, node);
+    }
+    const unused = oldest.filter(({ isDirectory, file }) => !isDirectory && !file?.handles.size);
+    return this.dropNames(unused.flatMap(({ places }) => places));
   }
 }

@@ -10,6 +10,8 @@ import { type Session } from './session.js';
 
 /** Of one session. Beyond that, the oldest lapses. */
 const MAX_INVITATIONS = 1024;
+/** Of one session, so that one user of a shared mount cannot take the sessions of all. */
+const MAX_SIDES = 256;
 
 export interface Invitation {
   readonly sides: Sides;
@@ -51,7 +53,8 @@ export class Sides {
   admit(token: ByteString, side: Session): void {
     const { server, client } = this.main;
     this.withdraw(token);
-    refuseUnless(server.quotas.hasRoomForSession(client.principal), Status.SESSION_LIMIT);
+    const hasRoom = this.count < MAX_SIDES && server.quotas.hasRoomForSession(client.principal);
+    refuseUnless(hasRoom, Status.SESSION_LIMIT);
     this.joined.set(token, side);
     server.clients.countSessions(client);
     void side.finished.then(() => {

@@ -9,4 +9,5 @@ export const IS_ALONE = CRASH_ALONE === '1';
 /** With 1, the state shares the export's disk. Its syncs then commit the export's directories too. */
 export const DISKS = Number(CRASH_DISKS ?? 2);
 
-export const TIME_LIMIT_MS = CRASH_KILLS || CRASH_CUTS || CRASH_ALONE ? 24 * 3600_000 : 900_000;
+const isSoak = CRASH_KILLS || CRASH_CUTS || CRASH_ALONE || process.env.MOUNT_STEPS;
+export const TIME_LIMIT_MS = isSoak ? 24 * 3600_000 : 900_000;

@@ -1,6 +1,6 @@
 // Seeded reads, writes, truncations and mappings, made alike on a local file and on a mounted one.
 //
-//   MOUNT_SEED=7 MOUNT_STEPS=200000 TAP_TIMEOUT=7200 node test/mount/model.test.js
+//   MOUNT_SEED=7 MOUNT_STEPS=200000 node test/mount/model.test.js
 import { readFileSync } from 'node:fs';
 
 import t from 'tap';

@@ -241,7 +241,7 @@ while not path.exists('../../../stop'):
 
   await t.test('a full disk gives ENOSPC, and nothing hangs', async (t) => {
     const { url } = await startServer(t, { memory: { maxBytes: 2 ** 20 } });
-    const { path } = await mount(t, url);
+    const { path, child, ended } = await mount(t, url);
     for (const [, env] of WAYS) {
       await expectAll(t, await agent(t, path, { env }), [
         "f = open('f', O_WRONLY | O_CREAT)",
@@ -250,5 +250,11 @@ while not path.exists('../../../stop'):
         "ftruncate(f, 0); pwrite(f, b'room', 0); close(f)",
       ]);
     }
+    const call = await agent(t, path);
+    await call("f = open('f', O_RDWR); ftruncate(f, 2 << 20); m = Map(f, 0); m[:] = b'x' * len(m)");
+    call.child.kill('SIGKILL');
+    await call.ended;
+    child.kill('SIGTERM');
+    t.match(await ended, { status: 1, stderr: /f: writes may be lost: no space/ }, 'of a mapping');
   });
 });

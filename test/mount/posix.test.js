@@ -143,6 +143,14 @@ await mountSuite(import.meta.filename, { acl: 'setfacl' }, async () => {
     ]);
   });
 
+  await t.test('a mount with a small heap has the kernel forget files', async (t) => {
+    const { root, url } = await startServer(t);
+    for (let index = 0; index < 40_000; index++) fs.closeSync(fs.openSync(`${root}/${index}`, 'w'));
+    const { path } = await mount(t, url, [], { env: { NODE_OPTIONS: '--max-old-space-size=40' } });
+    const call = await agent(t, path);
+    t.equal(await call('sum(entry.stat().st_nlink for entry in scandir())'), 40_000);
+  });
+
   await t.test('named exports, in memory too, keep their inode numbers apart', async (t) => {
     const exports = {
       one: { memory: true },

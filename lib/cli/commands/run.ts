@@ -2,7 +2,7 @@ import { mkdtempSync, rmSync, symlinkSync } from 'node:fs';
 
 import { type Command, CommanderError } from 'commander';
 
-import { toByteString } from '../../base/byte-string.js';
+import { type ByteString, toByteString } from '../../base/byte-string.js';
 import { preloadPath } from '../../mount/preload.js';
 import { type Traffic } from '../../protocol/procedures/side.js';
 import { checkCommand } from '../arguments.js';
@@ -46,6 +46,12 @@ function describe({ reads, bytesRead, writes, bytesWritten }: Traffic): string {
   return `${reads} reads of ${bytesRead} bytes and ${writes} writes of ${bytesWritten} bytes went straight to the server`;
 }
 
+async function clearAway(path: ByteString, shown: string): Promise<void> {
+  const { prepareMountPoint } = await import('../../mount/mount-point.js');
+  console.error(`dafs: ${shown}: the mount's process has died`);
+  await blaming({ shown }, () => prepareMountPoint(path));
+}
+
 async function run(
   job: Job,
   [url = '', directory = '', ...words]: string[],
@@ -77,7 +83,7 @@ async function run(
   } finally {
     process.chdir('/');
     const outcome = await mount.unmount();
-    if (!outcome) console.error(`dafs: ${plan.shown.directory}: the mount's process has died`);
+    if (!outcome) await clearAway(mount.path, plan.shown.directory);
     else if (flags.stats) console.error(`dafs: ${describe(outcome.direct)}`);
     if (!outcome?.isClean) process.exitCode ||= ExitStatus.FAILED;
   }

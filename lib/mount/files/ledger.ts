@@ -48,7 +48,7 @@ export class Ledger extends WriteTracker {
     }
   }
 
-  private noteLoss({ reason }: DafsError): void {
+  noteLoss({ reason }: DafsError): void {
     this.losses++;
     if (!this.node.isRemoved) this.mount.warn(`writes may be lost: ${reason}`, this.node);
   }

@@ -75,9 +75,22 @@ async function write(mount: MountContext, request: Request): Promise<void> {
   let count = length;
   if (appends) await writeAtEnd(handle, request, data);
   else count = await writeAt(handle, data, position);
+  // The kernel does not look at the count of such a write.
+  if (count < length && request.has(FuseOption.WRITES_BACK)) throw new DafsError('ENOSPC');
   // The kernel asks for the sync itself, but only after a write through its cache.
   if (!appends && handle.bypassesCache && (flags & O_DSYNC) !== 0) await sync(handle);
   request.answer(FuseAnswer.WRITTEN, count);
+}
+
+/** No call waits for the pages of a mapping, so their loss goes on record. */
+async function writeOrRecord(mount: MountContext, request: Request): Promise<void> {
+  const { ledger } = mount.handles.get(request.given.handle).losses;
+  try {
+    await write(mount, request);
+  } catch (error) {
+    if (request.has(FuseOption.WRITES_BACK) && error instanceof DafsError) ledger.noteLoss(error);
+    throw error;
+  }
 }
 
 async function sync({ file, open, losses }: Handle): Promise<void> {
@@ -138,7 +151,7 @@ async function seek({ handles }: MountContext, request: Request): Promise<void> 
 }
 
 export const transferHandlers: Record<number, Handler> = {
-  [FuseOperation.WRITE]: write,
+  [FuseOperation.WRITE]: writeOrRecord,
   [FuseOperation.LSEEK]: seek,
   [FuseOperation.FSYNC]: ({ handles }, { given }) => sync(handles.get(given.handle)),
 };
