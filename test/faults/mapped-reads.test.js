@@ -104,12 +104,16 @@ await t.test('writes show at once, whoever makes them', async (t) => {
   t.ok(await usesMapping(file));
 });
 
-await t.test('one pass through a file does not map it', async (t) => {
+await t.test('one pass through a file does not map it, and more passes do', async (t) => {
   const { client, root } = await startPair(t);
   writeFileSync(`${root}/data`, seededBytes(500 * PAGE));
   const file = await client.open('data');
-  for (let page = 0; page < 500; page++) await readAt(file, page * PAGE);
-  t.notOk(isMapped(`${root}/data`));
+  const pass = async () => {
+    for (let page = 0; page < 500; page++) await readAt(file, page * PAGE);
+    return isMapped(`${root}/data`);
+  };
+  t.notOk(await pass());
+  t.ok(await pass());
 });
 
 await t.test('the mapping goes with the last open, and with the last writer', async (t) => {
