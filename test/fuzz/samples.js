@@ -32,7 +32,7 @@ export class Samples {
     const open = random.oneIn(8) ? undefined : random.pick(this.known.opens);
     const data = random.bytes(random.pick([0, 1, 100]));
     const given = { stateId: open?.stateId };
-    if (/^(READ_|WRITE_|APPEND_|LOCK|CLOSE|OPEN_|SETATTR|FIND|COMMIT|CACHE)/.test(section))
+    if (/^(READ_|WRITE_|APPEND_|LOCK|CLOSE|OPEN_|SETATTR|FIND|COMMIT|CACHE|GRANT)/.test(section))
       given.file = open?.file;
     if (/^(READ_INLINE.result|(WRITE|APPEND)_INLINE.arguments)/.test(section))
       Object.assign(given, { data, length: data.length, padded: false });
@@ -99,7 +99,7 @@ export class Samples {
       ...each('file source handle', file),
       sessionId: () => random.pick(known.sessionId) ?? bytes(8),
       token: () => random.pick(known.token) ?? bytes(16),
-      ...each('stateId clientId clientVerifier analyzer', () => bytes(8)),
+      ...each('stateId pass clientId clientVerifier analyzer', () => bytes(8)),
       verifier: () => (random.oneIn(4) ? bytes(8) : '\0'.repeat(8)),
       ...each('proof socketId', () => bytes(16)),
       ...each('name oldName target who mimeType password oid rdmaProblem', name),
@@ -131,7 +131,7 @@ export class Samples {
       credentials: arm('name id gss default'),
       mechanisms: () => random.few(arm('none text gss default custom')),
       claim: arm(
-        'path path path path previous currentDelegation previousDelegation unlinked',
+        'path path path path previous currentDelegation previousDelegation unlinked handle',
         () => ({
           delegation: 0,
         }),
