@@ -144,8 +144,11 @@ export interface Addon extends References, Fuse {
   /** Takes flock(2)'s exclusive lock on a descriptor of `node:fs`. False if another has it. */
   tryLock(descriptor: number): boolean;
 
-  /** Runs a command with our standard streams, and returns its pid. Variables are `NAME=value`. */
-  startProcess(words: string[], variables: string[]): number;
+  /**
+   * Runs a command with our standard streams, and returns its pid. Variables are `NAME=value`. The
+   * command starts only once `prepare` has returned.
+   */
+  startProcess(words: string[], variables: string[], prepare: (pid: number) => void): number;
   /** Undefined while it runs, and then once its status as a shell would give it. */
   reapProcess(pid: number): number | undefined;
 

@@ -343,8 +343,12 @@ class Addon : public Napi::Addon<Addon> {
 
   // NOLINTNEXTLINE(*-convert-member-functions-to-static): as above
   Napi::Value startProcess(Arguments arguments) {
-    return Napi::Value::From(arguments.Env(),
-                             startChild(stringsOf(arguments[0]), stringsOf(arguments[1])));
+    const Napi::Env env = arguments.Env();
+    const auto prepare = [&](pid_t child) {
+      arguments[2].As<Napi::Function>().Call({Napi::Value::From(env, child)});
+    };
+    return Napi::Value::From(env,
+                             startChild(stringsOf(arguments[0]), stringsOf(arguments[1]), prepare));
   }
 
   // NOLINTNEXTLINE(*-convert-member-functions-to-static): as above

@@ -1,6 +1,7 @@
 #include "process/child.h"
 
 #include <fcntl.h>
+#include <sys/socket.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -23,6 +24,8 @@ std::vector<char*> pointersTo(std::vector<std::string>& strings) {
 
 // Other threads' locks stay taken in a forked process, so this allocates nothing.
 [[noreturn]] void become(char* const* words, char* const* environment, int report) {
+  char consent = 0;
+  if (retryOnInterrupt([&] { return read(report, &consent, 1); }) != 1) _exit(127);
   for (int number = 1; number < NSIG; ++number) static_cast<void>(std::signal(number, SIG_DFL));
   for (const int stream : {STDIN_FILENO, STDOUT_FILENO, STDERR_FILENO}) {
     fcntl(stream, F_SETFD, 0);
@@ -39,29 +42,35 @@ std::vector<char*> pointersTo(std::vector<std::string>& strings) {
 
 }  // namespace
 
-pid_t startChild(std::vector<std::string> words, std::vector<std::string> environment) {
+pid_t startChild(std::vector<std::string> words, std::vector<std::string> environment,
+                 const std::function<void(pid_t)>& prepare) {
   if (words.empty()) throw Failure(EINVAL, "there is no command");
   const std::vector<char*> arguments = pointersTo(words);
   const std::vector<char*> variables = pointersTo(environment);
   std::array<int, 2> ends{};
-  check(pipe2(ends.data(), O_CLOEXEC), "cannot make a pipe");
-  const Descriptor reading(ends[0]);
+  check(socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()),
+        "cannot make a socket pair");
+  const Descriptor ours(ends[0]);
   pid_t child = 0;
   {
-    const Descriptor writing(ends[1]);
+    const Descriptor theirs(ends[1]);
     // Our handlers must not run in the child.
     sigset_t all;
     sigset_t before;
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &before);
     child = fork();
-    if (child == 0) become(arguments.data(), variables.data(), writing.get());
+    if (child == 0) {
+      close(ours.get());
+      become(arguments.data(), variables.data(), theirs.get());
+    }
     pthread_sigmask(SIG_SETMASK, &before, nullptr);
     check(child, "cannot start a process");
   }
+  prepare(child);
+  retryOnInterrupt([&] { return send(ours.get(), "y", 1, MSG_NOSIGNAL); });
   int error = 0;
-  if (retryOnInterrupt([&] { return read(reading.get(), &error, sizeof error); }) <= 0)
-    return child;
+  if (retryOnInterrupt([&] { return read(ours.get(), &error, sizeof error); }) <= 0) return child;
   retryOnInterrupt([&] { return waitpid(child, nullptr, 0); });
   throw Failure::of(error, "cannot run the command");
 }

@@ -2,6 +2,7 @@
 
 #include <sys/types.h>
 
+#include <functional>
 #include <optional>
 #include <string>
 #include <vector>
@@ -11,7 +12,9 @@
 namespace dafs {
 
 // Runs a program as execvp(3) does, with our standard streams and no signal ignored or blocked.
-pid_t startChild(std::vector<std::string> words, std::vector<std::string> environment);
+// `prepare` gets its pid first. If that throws, or we die meanwhile, the program is never run.
+pid_t startChild(std::vector<std::string> words, std::vector<std::string> environment,
+                 const std::function<void(pid_t)>& prepare);
 
 // Nothing while it runs, and then once its status as a shell would give it.
 std::optional<int> reapChild(pid_t child);

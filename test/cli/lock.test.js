@@ -214,6 +214,12 @@ t.test('the command does not outlive a dafs lock that is killed', async (t) => {
   t.match(await ended, { signal: 'SIGKILL' });
 });
 
+t.test('the command does not run on if we are killed the moment that it starts', async (t) => {
+  const { file } = await setUp(t);
+  const script = 'kill -KILL $PPID; sleep 20; echo ran on';
+  t.match(await dafs('lock', file, '--', 'sh', '-c', script), { signal: 'SIGKILL', stdout: /^$/ });
+});
+
 t.test('the lock outlasts a restart of the server, but not its end', async (t) => {
   const first = await spawnServer(t, { args: ['--lease', '600'] });
   const { root, url } = first;

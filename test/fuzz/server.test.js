@@ -16,7 +16,9 @@ import { forEachSeed, IS_USUAL_RUN, unlessHung } from './seeds.js';
 import { WildClient } from './wild-client.js';
 
 const NAMES = Object.keys(procedures);
-const OPENINGS = NAMES.filter((name) => /^CLIENT_|^CONNECT_BIND|_TRANSPORT|SECINFO|^JOIN_SIDE/.test(name));
+const OPENINGS = NAMES.filter((name) =>
+  /^CLIENT_|^CONNECT_BIND|_TRANSPORT|SECINFO|^JOIN_SIDE/.test(name),
+);
 const REQUESTS_PER_SEED = 600;
 
 /** Anyone may change all of it, so that only the server stands between a request and `outside`. */

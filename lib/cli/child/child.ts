@@ -55,6 +55,27 @@ function postGuard({ pid, startedAt }: Identity, graceMs: number): () => void {
   return () => guard.kill('SIGKILL');
 }
 
+/** The guard comes first, so that there is no moment at which the command could outlive us. */
+function startGuarded(
+  words: string[],
+  variables: string[],
+  graceMs: number,
+): { pid: number; identity: Identity | undefined; dismissGuard: () => void } {
+  let identity: Identity | undefined;
+  let dismissGuard = doNothing;
+  const prepare = (pid: number): void => {
+    identity = describeProcess(pid);
+    if (identity) dismissGuard = postGuard(identity, graceMs);
+  };
+  try {
+    const pid = native((addon) => addon.startProcess(words, variables, prepare));
+    return { pid, identity, dismissGuard };
+  } catch (error) {
+    dismissGuard();
+    throw error;
+  }
+}
+
 /** Not through node:child_process, which takes death by a real-time signal for success. */
 function statusOf(pid: number, onEnd: () => void): Promise<number> {
   return new Promise((resolve) => {
@@ -80,10 +101,8 @@ async function supervise(
   const variables = Object.entries(env).flatMap(([name, value]) =>
     value === undefined ? [] : `${name}=${value}`,
   );
-  const pid = native((addon) => addon.startProcess(words, variables));
+  const { pid, identity, dismissGuard } = startGuarded(words, variables, graceMs);
   onPid(pid);
-  const identity = describeProcess(pid);
-  const dismissGuard = identity ? postGuard(identity, graceMs) : doNothing;
   let ending: Promise<void> | undefined;
   const stopListening = onAbort(signal, () => {
     if (identity) ending = endTree(identity, graceMs);
