@@ -145,10 +145,15 @@ export interface Addon extends References, Fuse {
   tryLock(descriptor: number): boolean;
 
   /**
-   * Runs a command with our standard streams, and returns its pid. Variables are `NAME=value`. The
+   * Runs a command with our standard streams and `descriptors`, and returns its pid. Variables are `NAME=value`. The
    * command starts only once `prepare` has returned.
    */
-  startProcess(words: string[], variables: string[], prepare: (pid: number) => void): number;
+  startProcess(
+    words: string[],
+    variables: string[],
+    descriptors: number[],
+    prepare: (pid: number) => void,
+  ): number;
   /** Undefined while it runs, and then once its status as a shell would give it. */
   reapProcess(pid: number): number | undefined;
 

@@ -344,11 +344,14 @@ class Addon : public Napi::Addon<Addon> {
   // NOLINTNEXTLINE(*-convert-member-functions-to-static): as above
   Napi::Value startProcess(Arguments arguments) {
     const Napi::Env env = arguments.Env();
+    const auto given = arguments[2].As<Napi::Array>();
+    std::vector<int> descriptors(given.Length());
+    for (uint32_t at = 0; at < given.Length(); at++) descriptors[at] = given.Get(at).ToNumber();
     const auto prepare = [&](pid_t child) {
-      arguments[2].As<Napi::Function>().Call({Napi::Value::From(env, child)});
+      arguments[3].As<Napi::Function>().Call({Napi::Value::From(env, child)});
     };
-    return Napi::Value::From(env,
-                             startChild(stringsOf(arguments[0]), stringsOf(arguments[1]), prepare));
+    return Napi::Value::From(
+        env, startChild(stringsOf(arguments[0]), stringsOf(arguments[1]), descriptors, prepare));
   }
 
   // NOLINTNEXTLINE(*-convert-member-functions-to-static): as above

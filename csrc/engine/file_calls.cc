@@ -170,6 +170,15 @@ void startOnLocation(FileTable& files, uint32_t tag, FileCall call, CallArgument
       };
       return files.walk(tag, std::move(at), atEnd(set), lane);
     }
+    case FileCall::kAllocate: {
+      const auto range = in.next<FileRange>();
+      const auto lane = at.base->writeLane;
+      const auto reserve = [range, keepsSize = in.next<uint32_t>() != 0](Walk& walk,
+                                                                         PathResult& /*result*/) {
+        allocate(walk, range.position, range.length, keepsSize);
+      };
+      return files.walk(tag, std::move(at), atEnd(reserve), lane);
+    }
     case FileCall::kReadLink:
       return files.walk(tag, std::move(at), atEnd(readLink));
     case FileCall::kAccess:

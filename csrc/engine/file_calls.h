@@ -31,6 +31,7 @@ enum class FileCall : uint32_t {
   kSetExtended = 19,     // location, text name, text value
   kRemoveExtended = 20,  // location, text name
   kOpenView = 21,        // file
+  kAllocate = 22,        // location, FileRange, uint32_t whether the size stays
 };
 
 // Reports as FileTable says. Throws Failure instead if the arguments are malformed.

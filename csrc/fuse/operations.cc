@@ -214,6 +214,11 @@ void addFileOperations(fuse_lowlevel_ops& all) {
   all.lseek = [](fuse_req_t pending, fuse_ino_t node, off_t position, int whence, File file) {
     pass(pending, withFlags(onRange(kLseek, node, position, 0), whence), {}, file);
   };
+  all.fallocate = [](fuse_req_t pending, fuse_ino_t node, int mode, off_t position, off_t length,
+                     File file) {
+    pass(pending, withFlags(onRange(kFallocate, node, position, static_cast<size_t>(length)), mode),
+         {}, file);
+  };
   all.getlk = [](fuse_req_t pending, fuse_ino_t node, File file, struct flock* lock) {
     passLock(pending, kGetlk, node, file, *lock, 0);
   };

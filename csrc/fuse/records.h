@@ -42,6 +42,7 @@ enum class Operation : uint32_t {
   kGetlk = 31,
   kSetlk = 32,
   kIoctl = 33,
+  kFallocate = 34,
 };
 
 enum class Answer : uint32_t {

@@ -1,7 +1,6 @@
 #include "preload/lane.h"
 
 #include <sys/ioctl.h>
-#include <sys/resource.h>
 
 #include "preload/hints.h"
 #include "preload/private_descriptors.h"
@@ -29,12 +28,6 @@ void giveUpPass(Lane::Way& way) {
   way.pass.reset();
 }
 
-// It is the kernel that enforces this limit.
-bool hasSizeLimit() {
-  rlimit limit{};
-  return getrlimit(RLIMIT_FSIZE, &limit) < 0 || limit.rlim_cur != RLIM_INFINITY;
-}
-
 }  // namespace
 
 Lane::Way* Lane::wayFor(int fd, const struct statx& file, Direction direction) {
@@ -52,7 +45,7 @@ Lane::Way* Lane::wayFor(int fd, const struct statx& file, Direction direction) {
     way.callsToSkip--;
     return nullptr;
   }
-  if (!way.pass && !(isWrite && hasSizeLimit())) {
+  if (!way.pass) {
     way.pass = ask(fd, isWrite ? ErrandKind::kWritePass : ErrandKind::kReadPass);
   }
   if (way.pass && sessionFor(fd, way.pass->route) != nullptr) return &way;

@@ -1,6 +1,7 @@
 #include "preload/transfer.h"
 
 #include <fcntl.h>
+#include <sys/resource.h>
 #include <unistd.h>
 
 #include "preload/hints.h"
@@ -31,12 +32,18 @@ size_t bytesIn(std::span<const iovec> parts) {
   return bytes;
 }
 
+// It is the kernel that enforces this limit.
+bool hasSizeLimit() {
+  rlimit limit{};
+  return getrlimit(RLIMIT_FSIZE, &limit) < 0 || limit.rlim_cur != RLIM_INFINITY;
+}
+
 // Appends and syncs are the mount's, and so is taking away set-id bits. Any process that shares the
 // descriptor can change its flags.
 bool isPlainWrite(int fd, const struct statx& status) {
   const int flags = fcntl(fd, F_GETFL);
   return flags >= 0 && (flags & O_ACCMODE) != O_RDONLY && (flags & (O_APPEND | O_DSYNC)) == 0 &&
-         (status.stx_mode & (S_ISUID | S_ISGID)) == 0;
+         (status.stx_mode & (S_ISUID | S_ISGID)) == 0 && !hasSizeLimit();
 }
 
 // One call. The offset stays the kernel's, so that all who share the descriptor agree on it, with

@@ -43,7 +43,7 @@ std::vector<char*> pointersTo(std::vector<std::string>& strings) {
 }  // namespace
 
 pid_t startChild(std::vector<std::string> words, std::vector<std::string> environment,
-                 const std::function<void(pid_t)>& prepare) {
+                 std::span<const int> descriptors, const std::function<void(pid_t)>& prepare) {
   if (words.empty()) throw Failure(EINVAL, "there is no command");
   const std::vector<char*> arguments = pointersTo(words);
   const std::vector<char*> variables = pointersTo(environment);
@@ -62,6 +62,7 @@ pid_t startChild(std::vector<std::string> words, std::vector<std::string> enviro
     child = fork();
     if (child == 0) {
       close(ours.get());
+      for (const int descriptor : descriptors) fcntl(descriptor, F_SETFD, 0);
       become(arguments.data(), variables.data(), theirs.get());
     }
     pthread_sigmask(SIG_SETMASK, &before, nullptr);

@@ -55,6 +55,14 @@ void setAttributes(Walk& walk, const AttributeChanges& changes, PathResult& resu
   result.status = statusOf(walk.descriptor());
 }
 
+void allocate(Walk& walk, uint64_t position, uint64_t length, bool keepsSize) {
+  const auto reserve = [&] {
+    return fallocate(walk.descriptor(), keepsSize ? FALLOC_FL_KEEP_SIZE : 0,
+                     static_cast<off_t>(position), static_cast<off_t>(length));
+  };
+  check(retryOnInterrupt(reserve), "fallocate");
+}
+
 void readLink(Walk& walk, PathResult& result) {
   if (!S_ISLNK(walk.status().attributes.stx_mode)) throw Failure(EINVAL, "readlinkat");
   fill(result.data, PATH_MAX,

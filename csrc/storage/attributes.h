@@ -19,6 +19,7 @@ struct AttributeChanges {
 static_assert(sizeof(AttributeChanges) == 56);
 
 void setAttributes(Walk& walk, const AttributeChanges& changes, PathResult& result);
+void allocate(Walk& walk, uint64_t position, uint64_t length, bool keepsSize);
 // The data is the target.
 void readLink(Walk& walk, PathResult& result);
 // The data is a uint32_t with those of R_OK, W_OK and X_OK that this process has.

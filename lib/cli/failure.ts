@@ -23,6 +23,11 @@ export function reasonOf(error: NodeJS.ErrnoException): string {
   return getSystemErrorMap().get(error.errno ?? 0)?.[1] ?? printable(error.message);
 }
 
+/** The reason of a failed connect may say so itself. */
+export function cannotConnect(reason: string): string {
+  return `cannot connect: ${reason.replace(/^cannot connect: /, '')}`;
+}
+
 /** Runs `work`, and lays an error of the system or the server at the door of `subject`. */
 export async function blaming<T>(
   subject: { readonly shown: string },

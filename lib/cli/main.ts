@@ -5,6 +5,7 @@ import { Command, CommanderError } from 'commander';
 
 import { asError, printable } from '../base/errors.js';
 import { commandLine } from './arguments.js';
+import { noteInherited } from './child/inherited.js';
 import { addBenchCommand } from './commands/bench.js';
 import { addCatCommand } from './commands/cat.js';
 import { addCpCommand } from './commands/cp.js';
@@ -23,6 +24,8 @@ import { addServeCommand } from './commands/serve.js';
 import { addStatCommand } from './commands/stat.js';
 import { ExitStatus } from './failure.js';
 import { refuseTypedPasswords, withoutTypedPasswords } from './secrets/typed-passwords.js';
+
+noteInherited();
 
 const { FAILED, WRONG_CALL } = ExitStatus;
 

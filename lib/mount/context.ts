@@ -13,8 +13,10 @@ import { type Request } from './request.js';
 
 /** What all of a mount's requests share. */
 export interface MountContext {
-  /** For how long the kernel may keep names and attributes. With 0 it keeps no data either. */
+  /** For how long the kernel may keep attributes. With 0 it keeps no data either. */
   readonly cacheMs: number;
+  /** The same for names. */
+  readonly namesMs: number;
   readonly kernel: Kernel;
   readonly callers: Callers;
   readonly nodes: Nodes;

@@ -22,12 +22,16 @@ import { BLANK_ENTRY, entryOf } from './showing.js';
 const PLAIN = fileAttributes.bitmapOf(['type', 'fileId']);
 /** '.' and '..' come first. */
 const DOTS = 2;
+/** As many as fit the 4 KiB that the kernel usually asks for. */
+const MAX_AT_ONCE = 128;
 const output = wireMemory(Buffer.allocUnsafeSlow(128 * 1024));
 
 /** The kernel's offsets count entries, since the server's cookies may not fit a program's `off_t`. */
 export class Listing {
   /** Each leads past the entry with its index. */
   private readonly cookies: bigint[] = [];
+  /** The last page, if it has no attributes that could grow old. The kernel takes a little at a time. */
+  private kept = { index: 0, entries: [] as DirectoryEntry[] };
   private verifier = '';
   private hasEnded = false;
 
@@ -39,7 +43,10 @@ export class Listing {
 
   /** Some of the entries from this index on; none at the end. */
   async from(index: number, wanted: bigint): Promise<DirectoryEntry[]> {
-    const { cookies } = this;
+    const { cookies, kept } = this;
+    const skipped = index - kept.index;
+    if (wanted === PLAIN && skipped > 0 && skipped < kept.entries.length)
+      return kept.entries.slice(skipped, skipped + MAX_AT_ONCE);
     if (index === 0) {
       this.verifier = '';
       this.hasEnded = false;
@@ -56,6 +63,7 @@ export class Listing {
     const page = await this.mount.remote.call(link, node, READDIR_INLINE, input);
     checkNames(page.entries);
     for (const [offset, { cookie }] of page.entries.entries()) cookies[index + offset] = cookie;
+    this.kept = { index, entries: wanted === PLAIN ? page.entries : [] };
     this.verifier = page.verifier;
     this.hasEnded = page.ended || page.entries.length === 0;
     if (this.hasEnded) cookies.length = index + page.entries.length;
@@ -75,14 +83,14 @@ async function open(mount: MountContext, request: Request): Promise<void> {
 }
 
 async function read(mount: MountContext, request: Request): Promise<void> {
-  const { nodes, cacheMs } = mount;
+  const { nodes, namesMs } = mount;
   const { handle, position, length, pid } = request.given;
   const listing = mount.listings.get(handle) as Listing;
   const { node: directory } = listing;
   const asksForAttributes = request.has(FuseOption.WITH_ATTRIBUTES);
   const index = Math.max(position - DOTS, 0);
   const found = await listing
-    .from(index, asksForAttributes && cacheMs > 0 ? STAT_ATTRIBUTES : PLAIN)
+    .from(index, asksForAttributes && namesMs > 0 ? STAT_ATTRIBUTES : PLAIN)
     .catch((error: unknown) => {
       if (!hasCode(error, 'EACCES')) throw error;
       return listing.from(index, PLAIN); // it may be readable, and not searchable

@@ -44,6 +44,8 @@ export interface MountSettings extends CallerSettings {
   /** What the table of mounts shows as its source. */
   source: string;
   caches: boolean;
+  /** A call by path can then reach a file that others have moved away, and change it. */
+  cachesNames: boolean;
   allowsOthers: boolean;
   /** Such as 'ro' and 'noexec'. */
   flags: string[];
@@ -81,6 +83,7 @@ function optionsOf({ source, allowsOthers, flags }: MountSettings): string {
 /** A server's directory, mounted through FUSE. This process must never use the mount itself. */
 export class Mount implements MountContext, KernelListener {
   readonly cacheMs: number;
+  readonly namesMs: number;
   readonly kernel: Kernel = new Kernel(this);
   readonly nodes: Nodes;
   readonly remote: Remote;
@@ -103,10 +106,11 @@ export class Mount implements MountContext, KernelListener {
     readonly path: ByteString,
     readonly callers: Callers,
     root: FileAttributes & { names: Names },
-    caches: boolean,
+    { caches, cachesNames }: MountSettings,
     private readonly log: (line: string) => void,
   ) {
     this.cacheMs = caches ? CACHE_MS : 0;
+    this.namesMs = cachesNames ? CACHE_MS : 0;
     this.nodes = new Nodes(root, (places) => this.kernel.dropNames(places));
     this.remote = new Remote(this.nodes, callers, root.names);
     this.ready = new Promise((resolve) => (this.noteReady = resolve));
@@ -129,7 +133,7 @@ export class Mount implements MountContext, KernelListener {
       await checkOutsideExports(link, path);
       const { names } = await link.resolver.find('/', 'follow');
       const root = { ...(await link.resolver.stat('/', 'follow')), names };
-      const mount = new Mount(path, callers, root, settings.caches, log);
+      const mount = new Mount(path, callers, root, settings, log);
       const { transferBytes } = link.session.limits;
       mount.kernel.mount(path, optionsOf(settings), transferBytes, settings.allowsOthers);
       mount.mounted = await mountAt(path);

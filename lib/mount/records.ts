@@ -41,6 +41,7 @@ export const FuseOperation = {
   GETLK: 31,
   SETLK: 32,
   IOCTL: 33,
+  FALLOCATE: 34,
 } as const;
 
 /** The bits of a request's `options`. */

@@ -15,7 +15,10 @@ export const BLANK_ENTRY = readSection(
 );
 
 /** The kernel is taken to have the attributes from now on. */
-export function entryOf({ nodes, cacheMs }: MountContext, node: Node): FuseEntry {
+export function entryOf(
+  { nodes, cacheMs, namesMs, secondTries }: MountContext,
+  node: Node,
+): FuseEntry {
   const attributes = (node.shown = node.attributes);
   const summary = summaryOf(attributes);
   return {
@@ -35,7 +38,7 @@ export function entryOf({ nodes, cacheMs }: MountContext, node: Node): FuseEntry
     group: summary.group,
     major: summary.major,
     minor: summary.minor,
-    nameMs: cacheMs,
+    nameMs: secondTries.hasOpened(node) ? 0 : namesMs,
     // The kernel does not see the writes of the preloaded library.
     attributesMs: node.file?.passes.allowWrites ? 0 : cacheMs,
     nameBytes: 0,

@@ -139,6 +139,8 @@ export interface StoreFile {
     listener: DoneListener,
   ): void;
   truncate(size: number): Answer<void>;
+  /** As fallocate(2). No byte changes. */
+  allocate?(range: FileRange, keepsSize: boolean): Promise<void>;
   findData(position: number): Answer<{ start: number; end: number }>;
   /** `abandoned` says that its opener has gone without closing it. */
   close(abandoned?: boolean): Promise<void>;

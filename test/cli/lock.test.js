@@ -220,6 +220,17 @@ t.test('the command does not run on if we are killed the moment that it starts',
   t.match(await dafs('lock', file, '--', 'sh', '-c', script), { signal: 'SIGKILL', stdout: /^$/ });
 });
 
+t.test('the command gets the descriptors that we were given, and none of our own', async (t) => {
+  const { file } = await setUp(t);
+  const script = `
+    show='ls /proc/$$/fd; cat <&5; echo out >&9'
+    exec 3< <(:) 5< <(echo in) 9>&1 30</dev/null
+    bash -c "$show"; echo; exec 5< <(echo in); dafs lock "$1" -- bash -c "$show"`;
+  const [direct, locked] = (await shell(script, file)).stdout.split('\n\n');
+  t.match(direct, /^3\n30\n5\n[^]*in\nout$/m);
+  t.equal(locked, `${direct}\n`);
+});
+
 t.test('the lock outlasts a restart of the server, but not its end', async (t) => {
   const first = await spawnServer(t, { args: ['--lease', '600'] });
   const { root, url } = first;

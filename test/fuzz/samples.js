@@ -32,7 +32,9 @@ export class Samples {
     const open = random.oneIn(8) ? undefined : random.pick(this.known.opens);
     const data = random.bytes(random.pick([0, 1, 100]));
     const given = { stateId: open?.stateId };
-    if (/^(READ_|WRITE_|APPEND_|LOCK|CLOSE|OPEN_|SETATTR|FIND|COMMIT|CACHE|GRANT)/.test(section))
+    if (
+      /^(READ_|WRITE_|APPEND_|LOCK|CLOSE|OPEN_|SETATTR|FIND|COMMIT|CACHE|GRANT|ALLOC)/.test(section)
+    )
       given.file = open?.file;
     if (/^(READ_INLINE.result|(WRITE|APPEND)_INLINE.arguments)/.test(section))
       Object.assign(given, { data, length: data.length, padded: false });

@@ -140,7 +140,12 @@ await mountSuite(import.meta.filename, {}, async () => {
       [
         () => dafs('run', `${url}/missing`, path, '--', 'true'),
         1,
-        /missing: cannot connect: no such file or directory/,
+        /missing: cannot mount: no such file or directory/,
+      ],
+      [
+        () => dafs('mount', 'dafs://127.0.0.1:1', path),
+        1,
+        /:1\/?: cannot connect: Connection refused/,
       ],
       [() => dafs('mount', path, url), 2, /not a URL/],
       [() => dafs('mount', '-o', 'writeback', url, path), 2, /The options are allow_other, ro/],

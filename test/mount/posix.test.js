@@ -116,8 +116,24 @@ await mountSuite(import.meta.filename, { acl: 'setfacl' }, async () => {
     });
   }
 
+  await t.test('space can be reserved, and no byte changes by it', async (t) => {
+    const { root, path } = await startMount(t);
+    const allocating = (mode) =>
+      `libc.fallocate(f, ${mode}, ctypes.c_long(0), ctypes.c_long(1 << 21)) and errno.errorcode[ctypes.get_errno()]`;
+    await expectAll(t, await agent(t, path), [
+      "f = open('f', O_WRONLY | O_CREAT | O_APPEND); write(f, b'x' * 10000)",
+      ['posix_fallocate(f, 0, 100), fstat(f).st_size', [null, 10_000]],
+      ['posix_fallocate(f, 5000, 995000), fstat(f).st_size', [null, 1_000_000]],
+      [allocating(1), 0],
+      [allocating(3), 'ENOTSUP'],
+      ['posix_fallocate(f, 1 << 60, 1)', 'EFBIG'],
+      ["load('f') == b'x' * 10000 + bytes(990000)", true],
+    ]);
+    t.ok(fs.statSync(`${root}/f`).blocks * 512 >= 2 ** 21);
+  });
+
   await t.test('listings, inode numbers and statfs are those of the server', async (t) => {
-    const { root, path, server } = await startMount(t);
+    const { root, path, server } = await startMount(t, ['--cache-names']);
     const names = Array.from({ length: 700 }, (_, index) =>
       `${index}`.padEnd(1 + (index % 200), '.'),
     );
@@ -146,7 +162,9 @@ await mountSuite(import.meta.filename, { acl: 'setfacl' }, async () => {
   await t.test('a mount with a small heap has the kernel forget files', async (t) => {
     const { root, url } = await startServer(t);
     for (let index = 0; index < 40_000; index++) fs.closeSync(fs.openSync(`${root}/${index}`, 'w'));
-    const { path } = await mount(t, url, [], { env: { NODE_OPTIONS: '--max-old-space-size=40' } });
+    const { path } = await mount(t, url, ['--cache-names'], {
+      env: { NODE_OPTIONS: '--max-old-space-size=40' },
+    });
     const call = await agent(t, path);
     t.equal(await call('sum(entry.stat().st_nlink for entry in scandir())'), 40_000);
   });

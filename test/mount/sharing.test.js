@@ -162,6 +162,49 @@ for i in range(60): writev(f, [f'${who}{i}'.ljust(1 + i * 271, '.').encode(), b'
     t.equal(await b("load('news/inner')"), 'in');
   });
 
+  await t.test('a call by path never reaches a file that has been moved away', async (t) => {
+    const [a, b] = await pair(t, 'rotated', 'old');
+    const rotate = `
+for each in 'cur', name: path.exists(each) and rename(each, f'{each}.{random.random()}')
+mkdir('cur'); save('cur/f', b'new'); save(name, b'new')`;
+    const calls = [
+      ["save('cur/f', b'edit')", "load('cur/f')", 'edit'],
+      ["save('cur/g', b'made')", "load('cur/g')", 'made'],
+      ["unlink('cur/f')", "listdir('cur')", []],
+      ['truncate(name, 1)', 'load(name)', 'n'],
+      ['chmod(name, 0o600)', 'stat(name).st_mode & 0o777', 0o600],
+      [
+        "save('same', b'%d' % path.samestat(stat(name), fstat(open(name, 0))))",
+        "load('same')",
+        '1',
+      ],
+    ];
+    await a(rotate);
+    for (const [change, look, expected] of calls) {
+      await b("stat('cur/f'), open(name, O_RDONLY)");
+      await a(rotate);
+      await b(change);
+      t.strictSame(await a(look), expected, change);
+    }
+  });
+
+  await t.test('an open never gets what was opened for an earlier call', async (t) => {
+    const [a] = await pair(t, 'journal', 'first');
+    const b = await agent(t, (await mount(t, url, ['--cache-names'])).path);
+    for (const made of ["save('journal', b'', 0)", "load('journal')"]) {
+      await a("save(name, b'a')");
+      await b("stat('journal')");
+      await a('unlink(name)');
+      await b(made);
+      await a("path.exists(name) and unlink(name); save(name, b'other')");
+      await b("stat('journal')");
+      await a('unlink(name)');
+      t.equal(await b("load('journal')"), 'ENOENT');
+      await b("save('journal', b'kept', 0)");
+      t.equal(readFileSync(`${root}/journal`, 'utf8'), 'kept');
+    }
+  });
+
   await t.test('an open never fails for a name that keeps being replaced', async (t) => {
     const [a, b] = await pair(t, 'moving', 'whole');
     let isOver = false;

@@ -161,7 +161,11 @@ for (const [store, newExport] of Object.entries(STORES)) {
 
     const { writes, fences } = requestsOf(giver);
     t.strictSame(await exceptions(giver, fences, 'PERM'), {}, 'an owner is not on the fence list');
-    t.strictSame(await exceptions(giver, writes, 'OK'), {}, 'a writer may write');
+    t.strictSame(
+      await exceptions(giver, writes, 'OK'),
+      store === 'memory' ? { ALLOCATE: 'NOTSUPP' } : {},
+      'a writer may write',
+    );
   });
 }
 

@@ -77,6 +77,7 @@ export function requestsOn(client, file) {
       APPEND_DIRECT: ['APPEND_DIRECT', { file, stability: 2, length: 1, buffer: byte }],
       'a batch write': batch(file, 2, [byte]),
       'SETATTR of the size': ['SETATTR_INLINE', { file, attributes: { size: 1 } }],
+      ALLOCATE: ['ALLOCATE', { file, length: 1 }],
       'a reclaim to write': reopening(Access.WRITE),
     },
     owning: {

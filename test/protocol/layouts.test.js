@@ -93,6 +93,7 @@ t.test('procedures have the numbers, classes, offsets and sizes of the draft', a
     END_SIDE: [1012, 'special', '0 /16', '/0'],
     GRANT_PASS: [1013, 'simple', '0 64 72 /80', '0 8 /16'],
     REVOKE_PASS: [1014, 'simple', '0 /8', '/0'],
+    ALLOCATE: [1016, 'modifying', '0 64 72 80 88 /96', '/0'],
     COUNT_SIDES: [1015, 'simple', '/0', '0 8 16 24 /32'],
   };
   t.strictSame(Object.keys(procedures).sort(), Object.keys(expected).sort(), 'none is left out');

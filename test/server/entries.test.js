@@ -30,7 +30,7 @@ testStores('CREATE makes everything but regular files', async (t, { client, file
   }
   const cases = [
     ['INVAL', 10, {}],
-    ['INVAL', Type.FIFO, { attributes: { mode: 0o600 } }],
+    ['INVAL', Type.FIFO, { attributes: { size: 0 } }],
     ['INVAL', Type.DIRECTORY, { attributes: { size: 0 } }],
     ['INVAL', Type.BLOCK_DEVICE, { device: { major: 2 ** 32, minor: 0 } }],
     ['INVAL', Type.SYMLINK, { target: 'a\0b' }],

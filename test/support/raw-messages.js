@@ -145,6 +145,7 @@ const TABLE = {
   ],
   CLAIM_TRANSPORT: [1001, 'token:o128@0', 'proof:o128@0'],
   CANCEL: [1002, 'id:u64@0', ''],
+  ALLOCATE: [1016, 'file:fh@0 stateId:o64@64 position:u64@72 length:u64@80 keepsSize:u32@88', ''],
   FIND_DATA: [1003, 'file:fh@0 stateId:o64@64 position:u64@72', 'start:u64@0 end:u64@8'],
   AWAIT_TURN: [1005, '', 'stateIds:stateIds@0'],
   RECLAIM_COMPLETE: [

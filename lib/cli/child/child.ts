@@ -10,6 +10,7 @@ import { native } from '../../transport/addon.js';
 import { reasonOf } from '../failure.js';
 import { showText } from '../output/names.js';
 import { MAX_TIMER_MS } from '../values.js';
+import { inheritedDescriptors } from './inherited.js';
 import { describeProcess, endTree, type Identity } from './process-tree.js';
 
 export interface Launch {
@@ -68,7 +69,9 @@ function startGuarded(
     if (identity) dismissGuard = postGuard(identity, graceMs);
   };
   try {
-    const pid = native((addon) => addon.startProcess(words, variables, prepare));
+    const pid = native((addon) =>
+      addon.startProcess(words, variables, inheritedDescriptors(), prepare),
+    );
     return { pid, identity, dismissGuard };
   } catch (error) {
     dismissGuard();

@@ -6,6 +6,7 @@ import { formatUrl, parseUrl, passwordIn, unescapeBytes, withoutSecrets } from '
 import { type Client } from '../../client/client.js';
 import { type ConnectOptions } from '../../client/options.js';
 import { bytesOfArgument } from '../arguments.js';
+import { cannotConnect } from '../failure.js';
 import { type Credentials, type Login } from '../secrets/credentials.js';
 import { refusePasswordIn } from '../secrets/typed-passwords.js';
 import { hangUpIfSilent } from './hang-up.js';
@@ -76,7 +77,7 @@ export class Volumes {
         if (!(error instanceof DafsError)) throw error;
         const doubt = origin.disguise ? '; if the URL has a password, take it out' : '';
         // With a code of its own, so that it is never taken for news about a file.
-        throw new DafsError('ENOTCONN', `cannot connect: ${error.reason}${doubt}`);
+        throw new DafsError('ENOTCONN', cannotConnect(error.reason) + doubt);
       });
     origin.disguise = undefined;
     this.reached.add(origin);

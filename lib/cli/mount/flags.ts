@@ -20,6 +20,7 @@ import { Credentials } from '../secrets/credentials.js';
 
 export interface MountFlags extends ConnectionFlags {
   cache: boolean;
+  cacheNames?: boolean;
   allowOther?: boolean;
   asMe?: boolean;
   readOnly?: boolean;
@@ -43,7 +44,8 @@ function parseOptions(text: string, earlier: string[] = []): string[] {
 
 export function addMountOptions(command: Command): Command {
   command
-    .option('--no-cache', 'keep no data, attributes or names in the kernel')
+    .option('--no-cache', 'keep no data or attributes in the kernel')
+    .option('--cache-names', "faster, but others' renames go unseen for a second")
     .option('--allow-other', "let this host's other users in, each as itself")
     .option('--as-me', 'with --allow-other: to the server they are all the user who mounts')
     .option('-r, --read-only', 'refuse every change')
@@ -65,6 +67,8 @@ export async function planOf(
   if (local.isRemote || directory === '')
     throw invalidValue(`${local.shown}: give a local directory to mount on`);
   if (asMe && !allowsOthers) throw invalidValue('--as-me needs --allow-other');
+  if (flags.cacheNames && !flags.cache)
+    throw invalidValue('--cache-names cannot go with --no-cache');
   const login = new Credentials(flags, () => undefined).loginAt(parseUrl(server.origin.url));
   const proof = await blaming(server, () => login(job.signal));
   const path = bytesOfArgument(directory);
@@ -85,6 +89,7 @@ export async function planOf(
         timeoutMs: serverTimeout,
       },
       caches: flags.cache,
+      cachesNames: flags.cacheNames === true,
       allowsOthers,
       actsAsCallers: allowsOthers && !asMe,
       flags: [

@@ -1,8 +1,8 @@
 // Runs a mount in this process.
 import { type ByteString } from '../../base/byte-string.js';
-import { asError, DafsError, printable } from '../../base/errors.js';
+import { asError, DafsError, hasCode, printable } from '../../base/errors.js';
 import { Mount, type Outcome } from '../../mount/mount.js';
-import { Failure, reasonOf } from '../failure.js';
+import { cannotConnect, Failure, reasonOf } from '../failure.js';
 import { type Plan } from './flags.js';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
@@ -16,8 +16,10 @@ async function start({ settings, shown }: Plan): Promise<Mount> {
     const error: NodeJS.ErrnoException = asError(thrown);
     if (error.code === undefined || error.code.startsWith('ERR_')) throw error;
     const isServers = error instanceof DafsError && error.syscall === 'connect';
-    if (isServers) throw new Failure({ shown: shown.server }, `cannot connect: ${reasonOf(error)}`);
-    throw new Failure({ shown: shown.directory }, `cannot mount: ${reasonOf(error)}`);
+    const subject = { shown: isServers ? shown.server : shown.directory };
+    const wasReached = !isServers || hasCode(error, 'ENOENT', 'ENOTDIR', 'ELOOP');
+    const reason = reasonOf(error);
+    throw new Failure(subject, wasReached ? `cannot mount: ${reason}` : cannotConnect(reason));
   }
 }
 

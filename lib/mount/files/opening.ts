@@ -96,6 +96,7 @@ async function open(mount: MountContext, request: Request): Promise<void> {
 async function create(mount: MountContext, request: Request): Promise<void> {
   const { flags, mode, pid } = request.given;
   const place = placeOf(mount, request);
+  mount.secondTries.end(pid);
   const link = await mount.callers.linkOf(request.given);
   await beginChange(mount, request, link);
   const made = await createOpen(mount, link, place, flags, mode & ~S_IFMT).catch(

@@ -6,6 +6,9 @@ import { append } from '../../client/io/append.js';
 import { move } from '../../client/io/awaited-transfer.js';
 import { type Link } from '../../client/link.js';
 import { Loan } from '../../client/memory/loan.js';
+import { resultOf } from '../../client/session/session.js';
+import { ALLOCATE } from '../../protocol/procedures/data.js';
+import { step } from '../../transport/call.js';
 import { beginChange, type Handler, type MountContext } from '../context.js';
 import { type Node } from '../nodes.js';
 import { FuseAnswer, FuseOperation, FuseOption } from '../records.js';
@@ -16,6 +19,8 @@ import { openNode } from './opens.js';
 const { O_APPEND, O_DSYNC, O_WRONLY } = constants;
 const { MAX_SAFE_INTEGER } = Number;
 const SEEK_DATA = 3;
+/** Of fallocate(2). */
+const KEEP_SIZE = 1;
 
 /** Copies `data` before it returns: into staging, unless it must wait for that. */
 function staged({ staging }: Link, data: Buffer): Promise<Loan> {
@@ -134,6 +139,20 @@ export async function truncate(
   }
 }
 
+async function allocate(mount: MountContext, request: Request): Promise<void> {
+  const { position, length, flags } = request.given;
+  const { open } = mount.handles.get(request.given.handle);
+  if ((flags & ~KEEP_SIZE) !== 0) throw new DafsError('ENOTSUP');
+  if (position + length >= MAX_SAFE_INTEGER) throw new DafsError('EFBIG');
+  await beginChange(mount, request, open.link);
+  open.checkAllowed(true);
+  const input = { file: open.handle, stateId: open.stateId, position, length };
+  const [reply] = await open.link.session.change(
+    step(ALLOCATE, { ...input, keepsSize: flags === KEEP_SIZE }),
+  );
+  resultOf(reply);
+}
+
 async function seek({ handles }: MountContext, request: Request): Promise<void> {
   const { position, flags } = request.given;
   const { open, file } = handles.get(request.given.handle);
@@ -152,6 +171,7 @@ async function seek({ handles }: MountContext, request: Request): Promise<void> 
 
 export const transferHandlers: Record<number, Handler> = {
   [FuseOperation.WRITE]: writeOrRecord,
+  [FuseOperation.FALLOCATE]: allocate,
   [FuseOperation.LSEEK]: seek,
   [FuseOperation.FSYNC]: ({ handles }, { given }) => sync(handles.get(given.handle)),
 };

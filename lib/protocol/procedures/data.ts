@@ -87,3 +87,11 @@ export const FIND_DATA = procedure(
   struct({ file: fileHandle, stateId, position: safeU64 }),
   struct({ start: safeU64, end: safeU64 }),
 );
+
+/** An extension: reserves space for a range, and unless `keepsSize` makes the file reach its end. */
+export const ALLOCATE = procedure(
+  1016,
+  'modifying',
+  struct({ file: fileHandle, stateId, position: safeU64, length: safeU64, keepsSize: bool32 }),
+  struct({}),
+);

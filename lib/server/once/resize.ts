@@ -1,36 +1,44 @@
 import { doNothing } from '../../base/abort.js';
 import { type Procedure } from '../../protocol/procedure.js';
+import { ALLOCATE } from '../../protocol/procedures/data.js';
+import { refuseUnless, Status } from '../../protocol/status.js';
 import { sizeOf } from '../../storage/file-bytes.js';
+import { type Answer, type FileRange } from '../../storage/store.js';
 import { type Writer } from '../files/writer.js';
 import { protectResize } from '../locks/protection.js';
 import { type Request } from '../request.js';
 import { type Intent } from '../state/records.js';
 import { makeStable, once, spotOf } from './intents.js';
 
-/**
- * Sets a file's size, stably. With `whole`, that is all that the request has to do, and it happens
- * once: done again after a crash, it could cut off what others have written since.
- */
-export function resize<Result>(
+/** The request, if changing the size is all that it has to do. */
+interface Whole<Result> {
+  procedure: Procedure<unknown, Result>;
+  result: Result;
+}
+
+/** Runs `change`, which takes the file to the size that `sizeAfter` gives, and makes that stable. */
+function changeSize<Result>(
   request: Request,
   writer: Writer,
-  size: number,
-  whole?: { procedure: Procedure<unknown, Result>; result: Result },
+  sizeAfter: (before: number) => number,
+  change: () => Answer<void>,
+  whole?: Whole<Result>,
 ): Promise<void> {
   const { store, state: all } = request.session.server;
   const { use, handle: file } = writer;
   const state = all.of(file);
   return use.state.writeGate.alone(async () => {
-    const change = writer.begin();
+    const running = writer.begin();
     try {
       if (store.isAttribute(file)) {
-        await writer.file.truncate(size);
+        await change();
         return;
       }
       const before = await sizeOf(store, file);
+      const size = sizeAfter(before);
       const work = (): Promise<void> =>
         protectResize(use, before, size, async () => {
-          await writer.file.truncate(size);
+          await change();
           if (size !== before) await makeStable(store, file);
         });
       if (!whole || size === before) {
@@ -42,7 +50,39 @@ export function resize<Result>(
       await once(request, { procedure, file, intent, expected }, () => work().then(() => expected));
       await state.flush().catch(doNothing); // before a write changes the size again
     } finally {
-      change.end();
+      running.end();
     }
   });
+}
+
+/**
+ * Sets a file's size, stably. With `whole` it happens once: done again after a crash, it could cut off
+ * what others have written since.
+ */
+export function resize<Result>(
+  request: Request,
+  writer: Writer,
+  size: number,
+  whole?: Whole<Result>,
+): Promise<void> {
+  return changeSize(
+    request,
+    writer,
+    () => size,
+    () => writer.file.truncate(size),
+    whole,
+  );
+}
+
+export function allocate(
+  request: Request,
+  writer: Writer,
+  range: FileRange,
+  keepsSize: boolean,
+): Promise<void> {
+  const reserve = writer.file.allocate?.bind(writer.file, range, keepsSize);
+  refuseUnless(reserve !== undefined, Status.NOTSUPP);
+  const least = keepsSize ? 0 : range.position + range.length;
+  const whole = { procedure: ALLOCATE, result: {} };
+  return changeSize(request, writer, (before) => Math.max(before, least), reserve, whole);
 }

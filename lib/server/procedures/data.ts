@@ -1,8 +1,9 @@
 // Calls about a file's data that move none of it.
 import { type Advice, asksForPrefetch, isUnwanted, PATTERNS } from '../../protocol/hints.js';
-import { CACHE_HINT, COMMIT, FIND_DATA } from '../../protocol/procedures/data.js';
-import { refuseUnless } from '../../protocol/status.js';
-import { withReader } from '../files/file-use.js';
+import { ALLOCATE, CACHE_HINT, COMMIT, FIND_DATA } from '../../protocol/procedures/data.js';
+import { refuseUnless, Status } from '../../protocol/status.js';
+import { withReader, withWriter } from '../files/file-use.js';
+import { allocate } from '../once/resize.js';
 import { type Handler } from '../request.js';
 import { handle } from './handle.js';
 import { checkMayUse } from './use-check.js';
@@ -25,6 +26,16 @@ export const dataHandlers: Handler[] = [
     if (isUnwanted(hint)) all.add('dontneed');
     await checkMayUse(request, file);
     for (const each of all) await request.store.advise(file, each, { position, length });
+    return {};
+  }),
+
+  handle(ALLOCATE, async (input, request) => {
+    const { position, length, keepsSize } = input;
+    refuseUnless(length > 0);
+    refuseUnless(Number.isSafeInteger(position + length), Status.FBIG);
+    await withWriter(request, input, (writer) =>
+      allocate(request, writer, { position, length }, keepsSize),
+    );
     return {};
   }),
 

@@ -1,7 +1,7 @@
 import { Refusal, statusOfErrno } from '../../protocol/status.js';
-import { callAddon, callOrRefuse, FileCall } from '../native/file-call.js';
+import { callAddon, callOrRefuse, FileCall, type Location } from '../native/file-call.js';
 import { NativeFile } from '../native/native-file.js';
-import { isUnprivileged, type StoreFile } from '../store.js';
+import { type FileRange, isUnprivileged, type StoreFile } from '../store.js';
 import { attributeArguments, callOnPath } from './calls.js';
 import { type Node } from './node-table.js';
 import { type Tree } from './tree.js';
@@ -21,16 +21,18 @@ export class DiskFile extends NativeFile implements StoreFile {
     return isUnprivileged(this.tree.account);
   }
 
-  truncate(size: number): Promise<void> {
+  private get itself(): Location {
     const { account } = this.tree;
-    const itself = {
-      base: this.number,
-      anchorDepth: 0,
-      anchor: this.node.identity,
-      account,
-      path: '',
-    };
-    return callOrRefuse(FileCall.SET_ATTRIBUTES, itself, ...attributeArguments({}, size));
+    return { base: this.number, anchorDepth: 0, anchor: this.node.identity, account, path: '' };
+  }
+
+  truncate(size: number): Promise<void> {
+    return callOrRefuse(FileCall.SET_ATTRIBUTES, this.itself, ...attributeArguments({}, size));
+  }
+
+  allocate({ position, length }: FileRange, keepsSize: boolean): Promise<void> {
+    const range = [BigInt(position), BigInt(length)];
+    return callOrRefuse(FileCall.ALLOCATE, this.itself, ...range, Number(keepsSize));
   }
 
   async findData(position: number): Promise<{ start: number; end: number }> {

@@ -27,6 +27,7 @@ export const FileCall = {
   SET_EXTENDED: 19,
   REMOVE_EXTENDED: 20,
   OPEN_VIEW: 21,
+  ALLOCATE: 22,
 } as const;
 
 /** Names under an open file, of which the first `anchorDepth` must lead to `anchor`. */
