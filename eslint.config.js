@@ -5,13 +5,24 @@ import typescript from 'typescript-eslint';
 
 // Imports point one way. Each directory of lib/ is listed with those that it may not import.
 const FORBIDDEN_IMPORTS = {
-  base: ['protocol', 'transport', 'state', 'storage', 'client', 'server', 'mount', 'cli'],
-  protocol: ['transport', 'state', 'storage', 'client', 'server', 'mount', 'cli'],
-  transport: ['state', 'storage', 'client', 'server', 'mount', 'cli'],
-  state: ['storage', 'client', 'server', 'mount', 'cli'],
-  storage: ['state', 'client', 'server', 'mount', 'cli'],
-  client: ['state', 'storage', 'server', 'mount', 'cli'],
-  server: ['client', 'mount', 'cli'],
+  base: [
+    'protocol',
+    'transport',
+    'state',
+    'storage',
+    'client',
+    'server',
+    'federation',
+    'mount',
+    'cli',
+  ],
+  protocol: ['transport', 'state', 'storage', 'client', 'server', 'federation', 'mount', 'cli'],
+  transport: ['state', 'storage', 'client', 'server', 'federation', 'mount', 'cli'],
+  state: ['storage', 'client', 'server', 'federation', 'mount', 'cli'],
+  storage: ['state', 'client', 'server', 'federation', 'mount', 'cli'],
+  client: ['state', 'storage', 'server', 'federation', 'mount', 'cli'],
+  server: ['client', 'federation', 'mount', 'cli'],
+  federation: ['mount', 'cli'],
   mount: ['state', 'storage', 'server', 'cli'],
 };
 

@@ -2,24 +2,15 @@
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
-import { createServer } from 'node:net';
 import { join } from 'node:path';
 
 import { needs } from './environment.js';
-import { temporaryDirectory, until } from './fixtures.js';
+import { freePort, temporaryDirectory, until } from './fixtures.js';
 
 export const REALM = 'DAFS.TEST';
 
 export const needsKerberos = () =>
   needs({ 'krb5-kdc': 'krb5kdc', 'krb5-admin-server': 'kadmin.local', 'krb5-user': 'kinit' });
-
-async function freePort() {
-  const probe = createServer();
-  await once(probe.listen(0, '127.0.0.1'), 'listening');
-  const { port } = probe.address();
-  await new Promise((resolve) => probe.close(resolve));
-  return port;
-}
 
 function configurationOf(directory, port, rules) {
   return `

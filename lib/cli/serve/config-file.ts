@@ -6,11 +6,11 @@ import { dirname, resolve } from 'node:path';
 import { inspect } from 'node:util';
 
 import { invalidValue, printable } from '../../base/errors.js';
+import { parseJsonc } from '../../base/jsonc.js';
 import { isObject } from '../../base/options.js';
 import { decodeText } from '../../base/text-file.js';
 import { readNamedFile } from '../named-file.js';
 import { sizeOf } from '../values.js';
-import { parseJsonc } from './jsonc.js';
 
 /** Options that have yet to be checked. Those of `tls` are still paths. */
 export type Unchecked = Record<string, unknown>;
@@ -23,7 +23,10 @@ const MEMORY = /^(exports\.\*\.)?memory$/;
 const SIZE = /^((exports\.\*\.)?memory\.maxBytes|limits\.[a-z]+Bytes)$/;
 
 export function readConfigFile(path: string): Unchecked {
-  const written = parseJsonc(decodeText(readNamedFile(path, '--config'), path), path);
+  const written = parseJsonc(decodeText(readNamedFile(path, '--config'), path), path, {
+    example: '{ "root": "/data" }',
+    allowsComments: true,
+  });
   // Without links, so that '..' means what it does to `cd -P` and `ls`.
   const directory = realpathSync.native(dirname(path));
 

@@ -3,11 +3,12 @@ import { inspect } from 'node:util';
 
 import { type Node, type ParseError, parseTree, printParseErrorCode } from 'jsonc-parser';
 
-import { isObject } from '../../base/options.js';
-import { faultInFile, lineAtEndOf } from '../../base/text-file.js';
+import { isObject } from './options.js';
+import { faultInFile, lineAtEndOf } from './text-file.js';
 
 const PROBLEMS: Partial<Record<ReturnType<typeof printParseErrorCode>, string>> = {
-  InvalidSymbol: 'this is not JSON; keys and text go in "straight double quotes", notes after //',
+  InvalidSymbol: 'this is not JSON; keys and text go in "straight double quotes"',
+  InvalidCommentToken: 'this file cannot have comments, since the next change would lose them',
   InvalidNumberFormat: 'this is not a number',
   UnexpectedEndOfNumber: 'this is not a number',
   PropertyNameExpected: 'a key in double quotes is missing',
@@ -24,8 +25,12 @@ const PROBLEMS: Partial<Record<ReturnType<typeof printParseErrorCode>, string>> 
   InvalidCharacter: 'a string has a tab or another control character',
 };
 
-/** The file must hold one object. `text` has only '\n' for line ends. */
-export function parseJsonc(text: string, path: string): Record<string, unknown> {
+/** The file must hold one object, like `example`. `text` has only '\n' for line ends. */
+export function parseJsonc(
+  text: string,
+  path: string,
+  { example, allowsComments }: { example: string; allowsComments: boolean },
+): Record<string, unknown> {
   const lineAt = (offset: number): number => lineAtEndOf(text.slice(0, offset));
 
   function valueOf({ type, value, children = [] }: Node, at: string): unknown {
@@ -48,16 +53,22 @@ export function parseJsonc(text: string, path: string): Record<string, unknown> 
 
   try {
     const errors: ParseError[] = [];
-    const tree = parseTree(text, errors, { allowTrailingComma: true, allowEmptyContent: true });
+    const tree = parseTree(text, errors, {
+      allowTrailingComma: true,
+      allowEmptyContent: true,
+      disallowComments: !allowsComments,
+    });
     const [first] = errors;
     if (first) {
       const column = first.offset - text.slice(0, first.offset).lastIndexOf('\n');
-      const problem = PROBLEMS[printParseErrorCode(first.error)] ?? 'this is not JSON';
+      const code = printParseErrorCode(first.error);
+      const advice = code === 'InvalidSymbol' && allowsComments ? ', notes after //' : '';
+      const problem = (PROBLEMS[code] ?? 'this is not JSON') + advice;
       throw faultInFile(path, lineAt(first.offset), `at column ${column}, ${problem}`);
     }
     const value = tree && valueOf(tree, '');
     if (isObject(value)) return value;
-    throw faultInFile(path, lineAt(tree?.offset ?? 0), 'it must be like { "root": "/data" }');
+    throw faultInFile(path, lineAt(tree?.offset ?? 0), `it must be like ${example}`);
   } catch (error) {
     throw error instanceof RangeError ? faultInFile(path, 1, 'it is nested too deeply') : error;
   }

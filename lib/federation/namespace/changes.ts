@@ -1,0 +1,122 @@
+// What an administrator can ask of a namespace. These only decide; a repository makes the change.
+import { randomUUID } from 'node:crypto';
+
+import { type ByteString } from '../../base/byte-string.js';
+import { DafsError, printable } from '../../base/errors.js';
+import { parseUrl } from '../../base/url.js';
+import { type Item, type ItemOf, parseItem, serverUrlOf } from './items.js';
+import { type Change, type Namespace } from './namespace.js';
+import { namesIn, storedPath } from './paths.js';
+
+function find<K extends 'site' | 'fileset' | 'server'>(
+  namespace: Namespace,
+  kind: K,
+  name: string,
+): ItemOf<K> {
+  const item = namespace.named(kind, name);
+  if (item) return item;
+  throw new DafsError('ENOENT', `the cell has no ${kind} '${printable(name)}'`);
+}
+
+/** Without a site, a server that is there already keeps its own. */
+export function addServer(namespace: Namespace, url: string, site?: string): Change {
+  const server = parseItem('server', { url: serverUrlOf(url), site });
+  if (site !== undefined) find(namespace, 'site', site);
+  const known = namespace.named('server', server.url);
+  return known && (site === undefined || site === known.site) ? {} : { put: [server] };
+}
+
+export function removeServer(namespace: Namespace, url: string): Change {
+  const server = find(namespace, 'server', serverUrlOf(url));
+  const held = namespace.all('location').find((location) => location.server === server.url);
+  if (!held) return { remove: [server] };
+  const name = namespace.fileset(held.fileset)?.name ?? '';
+  throw new DafsError('EBUSY', `${server.url} holds '${name}'; move or remove that first`);
+}
+
+function newFileset(
+  namespace: Namespace,
+  name: string,
+  urls: readonly string[],
+  source?: string,
+): Change {
+  const fileset = parseItem('fileset', { id: randomUUID(), name, source });
+  if (namespace.named('fileset', name))
+    throw new DafsError('EEXIST', `the cell has a fileset '${name}' already`);
+  const rest = urls.flatMap((url) => {
+    const place = { server: serverUrlOf(url), path: storedPath(namesIn(parseUrl(url).path)) };
+    const location = parseItem('location', { id: randomUUID(), fileset: fileset.id, ...place });
+    return [location, ...(addServer(namespace, url).put ?? [])];
+  });
+  return { put: [fileset, ...rest] };
+}
+
+export function addFileset(namespace: Namespace, name: string, url: string): Change {
+  return newFileset(namespace, name, [url]);
+}
+
+export function addReplica(
+  namespace: Namespace,
+  source: string,
+  name: string,
+  urls: readonly string[],
+): Change {
+  return newFileset(namespace, name, urls, find(namespace, 'fileset', source).id);
+}
+
+/** Its files stay. The junctions within it go, since no path leads to them any more. */
+export function removeFileset(namespace: Namespace, name: string): Change {
+  const fileset = find(namespace, 'fileset', name);
+  const junctions = namespace.all('junction');
+  const attached = junctions.find(({ target }) => target === fileset.id);
+  if (attached) {
+    const parent = attached.parent && namespace.fileset(attached.parent);
+    const place = `'${attached.path}'${parent ? ` in '${parent.name}'` : ''}`;
+    throw new DafsError('EBUSY', `'${name}' is attached at ${place}; detach it first`);
+  }
+  const replica = namespace.all('fileset').find(({ source }) => source === fileset.id);
+  if (replica)
+    throw new DafsError('EBUSY', `'${name}' has the replica '${replica.name}'; remove that first`);
+  const within = junctions.filter(({ parent }) => parent === fileset.id);
+  return { remove: [fileset, ...namespace.locationsOf(fileset), ...within] };
+}
+
+/** The junction belongs to the innermost fileset on `path`, and shows wherever that does. */
+export function attach(namespace: Namespace, name: string, path: ByteString): Change {
+  const target = find(namespace, 'fileset', name);
+  const all = namesIn(path);
+  const { fileset, names } = namespace.resolve(all);
+  if (fileset && names.length === 0)
+    throw new DafsError('EEXIST', `'${fileset.name}' is attached at '${storedPath(all)}' already`);
+  const junction = { parent: fileset?.id, path: storedPath(names), target: target.id };
+  return { put: [parseItem('junction', junction)] };
+}
+
+export function detach(namespace: Namespace, path: ByteString): Change {
+  const all = namesIn(path);
+  const { junction, names } = namespace.resolve(all);
+  if (junction && names.length === 0) return { remove: [junction] };
+  throw new DafsError('ENOENT', `no fileset is attached at '${storedPath(all)}'`);
+}
+
+export function setSite(name: string, networks: readonly string[]): Change {
+  return { put: [parseItem('site', { name, networks })] };
+}
+
+/** With a cost of Infinity the link goes. */
+export function setLink(namespace: Namespace, from: string, to: string, cost: number): Change {
+  for (const site of [from, to]) find(namespace, 'site', site);
+  if (cost !== Infinity) return { put: [parseItem('link', { from, to, cost })] };
+  const link = namespace.link(from, to);
+  return link ? { remove: [link] } : {};
+}
+
+/** Its links go too, and its servers are then in no site. */
+export function removeSite(namespace: Namespace, name: string): Change {
+  const links: Item[] = namespace.all('link').filter(({ from, to }) => [from, to].includes(name));
+  const servers = namespace.all('server').filter(({ site }) => site === name);
+  return {
+    remove: [find(namespace, 'site', name), ...links],
+    put: servers.map(({ url }) => parseItem('server', { url })),
+  };
+}
