@@ -28,7 +28,7 @@ export async function withMounts({ directory, url, work: scratch }, caches, work
     ? ['--cache-names', ['--transport', 'shm', '--cache-names']]
     : ['tcp', ['--transport', 'tcp']];
   const preloaded = ['env', `LD_PRELOAD=${preloadPath()}`];
-  const unmountAll = () => spawnSync('umount', ['--lazy', bound, shm, tcp]);
+  const unmountAll = () => spawnSync('umount', ['--lazy', bound, shm, other]);
   // Before the scratch directory is removed, with all that shows in it.
   process.prependListener('exit', unmountAll);
   try {
