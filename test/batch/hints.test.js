@@ -2,6 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { statfsSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
+import { setTimeout as sleep } from 'node:timers/promises';
 
 import t from 'tap';
 
@@ -21,9 +22,13 @@ for (const transport of TRANSPORTS) {
     const { client, root } = await startPair(t, { transport });
     let path = `${root}/data`;
     const cached = () => Number(execFileSync('fincore', ['-nb', '-o', 'RES', path]));
-    const reaches = (bytes, title) =>
+    // The kernel drops no page that a socket still holds after sendfile, so a hint may need repeating.
+    const reaches = (bytes, title, hinting) =>
       t.resolves(
-        until(() => cached() === bytes, 10_000),
+        until(async () => {
+          await hinting?.();
+          return cached() === bytes;
+        }, 10_000),
         title,
       );
     writeFileSync(path, data, { flush: true });
@@ -39,8 +44,9 @@ for (const transport of TRANSPORTS) {
     await (await client.open('data', { hint: 'willneed' })).close();
     await reaches(data.length, 'willneed, on open');
     await file.read(buffer, 0, data.length, 0);
-    await (await client.open('data', { hint: 'dontneed' })).close();
-    t.equal(cached(), 0, 'dontneed, on open');
+    await reaches(0, 'dontneed, on open', async () =>
+      (await client.open('data', { hint: 'dontneed' })).close(),
+    );
 
     const cachedByOneRead = async (advice) => {
       await file.advise('dontneed');
@@ -69,7 +75,11 @@ for (const transport of TRANSPORTS) {
       await target.read(buffer, 0, data.length, 0);
       t.equal(cached(), data.length);
       await outcomes(submit(target));
-      await reaches(0, `dontneed, on ${title}`);
+      const again = async () => {
+        await sleep(100); // the server drops them after it has answered
+        if (cached() > 0) await outcomes(submit(target)).then(() => sleep(400));
+      };
+      await reaches(0, `dontneed, on ${title}`, again);
       t.ok((await target.readFile()).equals(data));
     }
   });
