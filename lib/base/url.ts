@@ -1,6 +1,6 @@
 import { inspect } from 'node:util';
 
-import { type ByteString, toText } from './byte-string.js';
+import { type ByteString, toBuffer, toText } from './byte-string.js';
 import { invalidType } from './errors.js';
 
 export const DEFAULT_PORT = 3237;
@@ -70,6 +70,10 @@ function whyNotUrl(text: string): string {
   if (port?.includes(':')) return "has too many ':'; an IPv6 address goes in brackets, as [::1]";
   if (port && !isPort(port)) return `has a port that is not a number up to ${MAX_PORT}`;
   return host === '' ? 'names no host' : 'has a host that is not a name or an address';
+}
+
+export function escapeBytes(bytes: ByteString): string {
+  return toBuffer(bytes).toString('hex').toUpperCase().replace(/../g, '%$&');
 }
 
 /** An escape stands for one byte. */

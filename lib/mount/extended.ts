@@ -2,11 +2,10 @@
 import { performance } from 'node:perf_hooks';
 
 import { type ByteString, toBuffer } from '../base/byte-string.js';
-import { DafsError, hasCode, ignoring } from '../base/errors.js';
+import { DafsError, ignoring } from '../base/errors.js';
 import { type Link } from '../client/link.js';
-import { Attributes } from '../client/paths/extended-attributes.js';
+import { type Attributes, inAttributeDirectory } from '../client/paths/extended-attributes.js';
 import { OPENATTR } from '../protocol/procedures/files.js';
-import { errorOfStatus, Status } from '../protocol/status.js';
 import { beginChange, type Handler, type MountContext } from './context.js';
 import { type Node } from './nodes.js';
 import { FuseAnswer, FuseOperation } from './records.js';
@@ -25,10 +24,7 @@ function withAttributes<T>(
 ): Promise<T> {
   return remote.reach(link, [node], async () => {
     const { file } = await link.session.call(OPENATTR, { file: node.handle });
-    // An open attribute goes with the server, and nothing of it is stored.
-    return work(new Attributes(link, file, '')).catch((error: unknown) => {
-      throw hasCode(error, 'ESTALE') ? errorOfStatus(Status.STALE) : error;
-    });
+    return inAttributeDirectory(link, file, '', work);
   });
 }
 

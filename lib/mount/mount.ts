@@ -5,6 +5,7 @@ import { doNothing } from '../base/abort.js';
 import { type ByteString, toByteString, toText } from '../base/byte-string.js';
 import { DafsError } from '../base/errors.js';
 import { Tally } from '../base/tally.js';
+import { escapeBytes } from '../base/url.js';
 import { type Link } from '../client/link.js';
 import { type Names } from '../client/paths/resolver.js';
 import { type FileAttributes } from '../protocol/attributes.js';
@@ -67,10 +68,7 @@ async function checkTrusted({ session }: Link): Promise<void> {
 
 /** Commas and the like in the source would be taken for further options. */
 function optionsOf({ source, allowsOthers, flags }: MountSettings): string {
-  const name = toByteString(source).replace(
-    /[^\w:/.@+[\]%-]/g,
-    (byte) => `%${byte.charCodeAt(0).toString(16).padStart(2, '0').toUpperCase()}`,
-  );
+  const name = toByteString(source).replace(/[^\w:/.@+[\]%-]/g, escapeBytes);
   const sharing = allowsOthers ? ['allow_other', 'default_permissions'] : [];
   return [
     `subtype=${FILE_SYSTEM_SUBTYPE}`,

@@ -5,7 +5,7 @@ import { type Command, InvalidArgumentError } from 'commander';
 
 import { toByteString } from '../../base/byte-string.js';
 import { invalidValue } from '../../base/errors.js';
-import { parseUrl } from '../../base/url.js';
+import { escapeBytes, parseUrl } from '../../base/url.js';
 import type { MountSettings } from '../../mount/mount.js';
 import { bytesOfArgument } from '../arguments.js';
 import {
@@ -72,10 +72,7 @@ export async function planOf(
   const login = new Credentials(flags, () => undefined).loginAt(parseUrl(server.origin.url));
   const proof = await blaming(server, () => login(job.signal));
   const path = bytesOfArgument(directory);
-  const escaped = server.path.replace(
-    /[^\w/-]/g,
-    (byte) => `%${byte.charCodeAt(0).toString(16).padStart(2, '0')}`,
-  );
+  const escaped = server.path.replace(/[^\w/-]/g, escapeBytes);
   return {
     shown: { server: server.shown, directory: local.shown },
     settings: {

@@ -82,6 +82,18 @@ export class Attributes {
   }
 }
 
+/** An open attribute goes with the server, and nothing of it is stored. So the call starts again. */
+export function inAttributeDirectory<T>(
+  link: Link,
+  directory: FileHandle,
+  path: string,
+  work: (attributes: Attributes) => Promise<T>,
+): Promise<T> {
+  return work(new Attributes(link, directory, path)).catch((error: unknown) => {
+    throw hasCode(error, 'ESTALE') ? errorOfStatus(Status.STALE) : error;
+  });
+}
+
 export function withExtended<T>(
   link: Link,
   syscall: string,
@@ -90,9 +102,6 @@ export function withExtended<T>(
 ): Promise<T> {
   return systemCall(syscall, path, async () => {
     const { result } = await link.resolver.visit(path.bytes, 'follow', OPENATTR, {});
-    // An open attribute goes with the server, and nothing of it is stored. So the call starts again.
-    return work(new Attributes(link, result.file, path.text)).catch((error: unknown) => {
-      throw hasCode(error, 'ESTALE') ? errorOfStatus(Status.STALE) : error;
-    });
+    return inAttributeDirectory(link, result.file, path.text, work);
   });
 }

@@ -3,14 +3,10 @@ import { isUtf8 } from 'node:buffer';
 
 import { type ByteString, toBuffer, toByteString, toText } from '../../base/byte-string.js';
 import { DafsError, UNSAFE } from '../../base/errors.js';
-import { unescapeBytes } from '../../base/url.js';
+import { escapeBytes, unescapeBytes } from '../../base/url.js';
 
 const MAX_NAME_BYTES = 255;
 const MAX_PATH_BYTES = 4095;
-
-function escapeBytes(bytes: ByteString): string {
-  return toBuffer(bytes).toString('hex').toUpperCase().replace(/../g, '%$&');
-}
 
 function textOfName(name: ByteString): string {
   const safe = name.replaceAll('%', '%25');
