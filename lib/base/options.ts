@@ -18,7 +18,7 @@ function editDistance(from: string, to: string): number {
 }
 
 /** What is wrong with these is not shown, since it may be a password or a key. */
-const SECRET = /^(auth|tls)\b/;
+const SECRET = /^(auth|tls|cell\.(ldap|ca))\b/;
 
 /** A function by its name; anything else, such as a file, as it is given. */
 export function titleOf(caller: string): string {

@@ -5,8 +5,6 @@ import { type Abortable, doNothing, onAbort, unlessAborted } from '../base/abort
 import { toBuffer } from '../base/byte-string.js';
 import { DafsError } from '../base/errors.js';
 import { type Advice } from '../protocol/hints.js';
-import { DISCONNECT } from '../protocol/procedures/session.js';
-import { step } from '../transport/call.js';
 import { type Transport } from '../transport/connection.js';
 import {
   checkInteger,
@@ -39,6 +37,7 @@ import {
   getFence,
   unfence,
 } from './paths/fencing.js';
+import { locate, type Whereabouts } from './paths/attributes.js';
 import { type OpenFlags, parseOpenMode, parseSharing } from './paths/open-flags.js';
 import { openPath, openUnlinked } from './paths/opening.js';
 
@@ -105,7 +104,7 @@ function bindMethods(target: object, prototypes: object[]): void {
   }
 }
 
-/** A session with one server. Where `node:fs/promises` has the same method, it works as that does. */
+/** A session with a server, and through it with its cell. Where `node:fs/promises` has the same method, it works as that does. */
 export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
   /** Those of node:fs. */
   readonly constants: typeof constants = constants;
@@ -118,12 +117,12 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
   constructor(link: Link) {
     super(link);
     this.#link = link;
-    link.reconnector.onDisconnect = (error) => {
+    link.family.onDisconnect = (lost, error) => {
       queueMicrotask(() => {
-        if (!link.closing) this.emit('disconnect', error);
+        if (!lost.closing) this.emit('disconnect', error);
       });
     };
-    link.reconnector.onReconnect = () => {
+    link.family.onReconnect = () => {
       this.#reconnects++;
       queueMicrotask(() => {
         if (!link.closing) this.emit('reconnect');
@@ -152,7 +151,7 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
     const how = { ...parseOpenMode(flags ?? 'r', mode ?? third), ...parseSharing(deny, shareKey) };
     // A change that landed after the caller had given up could destroy what it writes next.
     return this.#adopt(target, how.create || how.truncate ? undefined : signal, async () => {
-      const away = this.#link.connected(signal);
+      const away = this.#link.resolver.connected(target.bytes, signal);
       if (away) await away;
       const file = await openPath(this.#link, target, how);
       if (hint) await file.advise(hint).catch(doNothing); // the file works without it
@@ -227,6 +226,16 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
     );
   }
 
+  /** Which fileset of a cell has the path, and where this client reaches that. Null outside a cell. */
+  async locate(path: PathLike, options?: Abortable): Promise<Whereabouts | null> {
+    const target = parsePath(path);
+    const { signal } = parseFsOptions('locate', options, ['signal']);
+    return unlessAborted(
+      this.#link.perform('locate', target.text, () => locate(this.#link, target)),
+      signal,
+    );
+  }
+
   /** Starts reads and writes of any files of this client, and returns a request for each at once. */
   submitBatch<Tag = undefined, Data extends ArrayBufferView = Buffer>(
     requests: readonly BatchEntry<Tag, Data>[],
@@ -234,7 +243,7 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
   ): IoRequest<Tag, readonly Data[]>[] {
     const openOf = (file: unknown): OpenFile | undefined => {
       const open = DafsFile.openOf(file);
-      return open?.link === this.#link ? open : undefined;
+      return open?.link.family === this.#link.family ? open : undefined;
     };
     return submitBatch(openOf, requests, options) as unknown as IoRequest<Tag, readonly Data[]>[];
   }
@@ -267,19 +276,20 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
   }
 
   stats(): ClientStats {
-    const { session, counters, regions, batcher, reconnector } = this.#link;
+    const { session, counters, regions, batcher, reconnector, family } = this.#link;
+    const { all } = family;
     return {
       transport: this.transport,
       fallbacks: { ...reconnector.fallbacks },
       backChannel: batcher.channel,
       backChannelProblem: batcher.channelProblem,
       credits: session.channel.window.limit,
-      pending: session.pendingCalls,
-      requests: session.requestsSent,
+      pending: all.reduce((sum, link) => sum + link.session.pendingCalls, 0),
+      requests: family.requestsSent,
       ...counters,
       registeredBytes: regions.registeredBytes,
       registrations: regions.registrations,
-      connected: !session.loss,
+      connected: all.every((link) => !link.session.loss),
       reconnects: this.#reconnects,
     };
   }
@@ -342,17 +352,17 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
   }
 
   async #shutDown(): Promise<void> {
-    const { session, operations, batcher, turns } = this.#link;
-    const streamsEnding = this.#link.streams.finishAll();
+    const { family } = this.#link;
+    const streamsEnding = family.streams.finishAll();
     if (streamsEnding) await streamsEnding;
-    this.#link.closing = true;
-    batcher.hurry();
-    turns.wakeAll();
-    await operations.idle();
+    family.closing = true;
+    for (const { batcher, turns } of family.all) {
+      batcher.hurry();
+      turns.wakeAll();
+    }
+    await family.operations.idle();
     const closed = await Promise.allSettled([...this.#files].map((file) => file.close()));
-    // Without an answer it is just as over.
-    await session.ask({ ...step(DISCONNECT, {}), isExpendable: true }).catch(doNothing);
-    session.end(new DafsError('ECANCELED', 'the client was closed'));
+    await family.disconnect(new DafsError('ECANCELED', 'the client was closed'));
     const failed = closed.find((outcome) => outcome.status === 'rejected');
     if (failed) throw failed.reason;
   }

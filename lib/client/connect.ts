@@ -3,10 +3,11 @@ import { toText } from '../base/byte-string.js';
 import { DafsError } from '../base/errors.js';
 import { type DafsUrl, formatUrl, parseUrl } from '../base/url.js';
 import { GET_ROOT_HANDLE } from '../protocol/procedures/files.js';
+import { Atlas } from './cell/atlas.js';
+import { Family } from './cell/family.js';
 import { Client } from './client.js';
 import { Link } from './link.js';
 import { type ClientSettings, type ConnectOptions, parseConnectOptions } from './options.js';
-import { Resolver } from './paths/resolver.js';
 import { Dialer } from './session/dialer.js';
 import { completeReclaims, identityOf, shakeHands, USUAL_LEASE_MS } from './session/handshake.js';
 import { realWorld, type World } from './world.js';
@@ -16,6 +17,7 @@ async function establish(
   url: DafsUrl,
   settings: ClientSettings,
   world: World,
+  atlas: Atlas,
 ): Promise<Link> {
   const identity = identityOf(settings);
   const session = await dialer.dial(url);
@@ -24,14 +26,13 @@ async function establish(
     session.call(GET_ROOT_HANDLE, {}),
     session.terms?.responseCache ? completeReclaims(session) : USUAL_LEASE_MS,
   ]);
-  const resolver = await new Resolver(session, file).within(url.path);
   if (session.failure) throw session.failure;
-  return new Link(
-    session,
-    resolver,
-    { url, settings, world, identity },
-    { clientId, leaseMs, fallbacks: dialer.fallbacks },
-  );
+  const origin = { url, settings, world, identity };
+  const family = new Family(origin, atlas);
+  const standing = { clientId, leaseMs, fallbacks: dialer.fallbacks };
+  family.home = new Link(session, file, origin, standing, family);
+  family.resolver = await family.resolver.within(url.path);
+  return family.home;
 }
 
 function explained(error: DafsError, { isSecure }: DafsUrl): DafsError {
@@ -46,6 +47,7 @@ export async function linkTo(
   url: string | URL,
   options: ConnectOptions,
   world = realWorld,
+  atlas = new Atlas(),
 ): Promise<Link> {
   const target = parseUrl(url);
   const settings = parseConnectOptions(options, target);
@@ -54,7 +56,7 @@ export async function linkTo(
 
   const dialer = new Dialer(settings, world);
   const connecting = dialer.within(connectTimeoutMs, () =>
-    establish(dialer, target, settings, world),
+    establish(dialer, target, settings, world, atlas),
   );
   try {
     return await unlessAborted(connecting, signal);

@@ -311,11 +311,13 @@ export class DafsFile implements AsyncDisposable {
   /** Gives the file a name, or a further one. It fails with EEXIST rather than replace another. */
   async link(path: PathLike): Promise<void> {
     const target = parsePath(path);
-    const { link, handle, holding } = this.#open;
+    const { link, holding } = this.#open;
     await this.#calls.perform('link', () => {
       // Before it is sent: the server may restart between the change and its reply.
-      holding.names ??= link.resolver.plainNames(target.bytes) ?? [];
-      return systemCall('link', target, () => linkHandle(link.resolver, handle, target));
+      holding.names ??= link.resolver.plainWay(target.bytes)?.names ?? [];
+      return systemCall('link', target, () =>
+        linkHandle(link.resolver, { link, file: holding.file }, target),
+      );
     });
   }
 

@@ -1,17 +1,21 @@
 import { setMaxListeners } from 'node:events';
 
 import { doNothing, unlessAborted } from '../base/abort.js';
+import { type ByteString } from '../base/byte-string.js';
 import { type Clock } from '../base/clock.js';
 import { DafsError } from '../base/errors.js';
-import { Tally } from '../base/tally.js';
+import { type Tally } from '../base/tally.js';
+import { type Located } from '../protocol/procedures/cell.js';
 import { CLOSE } from '../protocol/procedures/files.js';
-import { NULL } from '../protocol/procedures/session.js';
+import { DISCONNECT, NULL } from '../protocol/procedures/session.js';
 import { type FileHandle } from '../protocol/types.js';
 import { step } from '../transport/call.js';
 import { backChannelOpener } from './batch/back-channel.js';
 import { Batcher } from './batch/batcher.js';
+import { type Fileset } from './cell/atlas.js';
+import { type Family } from './cell/family.js';
 import { type Resolver } from './paths/resolver.js';
-import { OpenStreams } from './io/open-streams.js';
+import { type OpenStreams } from './io/open-streams.js';
 import { Turns } from './locks/turns.js';
 import { Regions } from './memory/regions.js';
 import { RegistrationCache, shrinkAllCaches } from './memory/registration-cache.js';
@@ -23,8 +27,9 @@ import { Staging } from './memory/staging.js';
 
 /** Staging on RDMA is locked memory, and must fit a limit of 8 MiB with room to spare. */
 const STAGING_ARENAS = { rdma: 2, shm: 8, tcp: 8 } as const;
+const FAREWELL_MS = 2000;
 
-/** What a client's files and requests have in common. */
+/** A session that outlasts its connections, and what the files and requests on it have in common. */
 export class Link {
   readonly regions: Regions;
   readonly staging: Staging;
@@ -35,31 +40,38 @@ export class Link {
   readonly reconnector: Reconnector;
   readonly holdings = new Set<Holding>();
   readonly turns: Turns;
-  /** The application's calls that have not finished. */
-  readonly operations = new Tally();
-  readonly counters = {
-    bytesRead: 0,
-    bytesWritten: 0,
-    bytesCopied: 0,
-    resentReads: 0,
-    optimisticReads: 0,
-    optimisticMisses: 0,
-  };
-  readonly streams = new OpenStreams();
+  readonly operations: Tally;
+  readonly counters: Family['counters'];
+  readonly streams: OpenStreams;
+  /** Undefined on the link that the client began with. */
+  readonly fileset: Fileset | undefined;
+  /** What was written under these has come along to where the fileset is now. */
+  formerVerifiers: readonly ByteString[] = [];
+  wasUsed = true;
+  isRetired = false;
   /** Aborts when the session ends. */
   readonly ended = new AbortController();
-  closing = false;
   /** Until the server turns out not to know the STAT extension. */
   hasQuickStat = true;
 
   constructor(
     readonly session: Session,
-    readonly resolver: Resolver,
-    origin: Origin,
+    /** The handle from which all names count: of the server's root, or of the fileset's. */
+    public root: FileHandle,
+    readonly origin: Origin,
     standing: Standing,
+    readonly family: Family,
   ) {
+    this.operations = family.operations;
+    this.counters = family.counters;
+    this.streams = family.streams;
+    this.fileset = origin.route?.fileset;
     setMaxListeners(0, this.ended.signal);
-    this.regions = new Regions(session.connection, () => session.limits.registeredBytes);
+    this.regions = new Regions(
+      session.connection,
+      () => session.limits.registeredBytes,
+      this.fileset && family.home.regions,
+    );
     this.staging = new Staging(this.regions, STAGING_ARENAS[session.connection.transport]);
     this.references = new References(session, origin);
     this.clock = origin.world.clock;
@@ -77,6 +89,36 @@ export class Link {
     );
     this.turns = new Turns(session);
     this.reconnector = new Reconnector(this, origin, standing);
+  }
+
+  get resolver(): Resolver {
+    return this.family.resolver;
+  }
+
+  get closing(): boolean {
+    return this.family.closing || this.isRetired;
+  }
+
+  get isBusy(): boolean {
+    return this.holdings.size > 0 || this.session.pendingCalls > 0;
+  }
+
+  noteLocated({ root, formerVerifiers }: Located): void {
+    this.root = root;
+    this.formerVerifiers = formerVerifiers;
+  }
+
+  /** Without an answer it is just as over. */
+  async disconnect(reason: DafsError): Promise<void> {
+    const { session, clock, family } = this;
+    // In a cell, all that mattered may have been done without this server.
+    const cancelTimer = clock.after(
+      family.atlas.top ? FAREWELL_MS : Infinity,
+      session.end.bind(session, reason),
+    );
+    await session.ask({ ...step(DISCONNECT, {}), isExpendable: true }).catch(doNothing);
+    cancelTimer();
+    session.end(reason);
   }
 
   hold(holding: Holding): void {
@@ -109,7 +151,8 @@ export class Link {
   resume(fresh: Session, root: FileHandle): void {
     this.cache.reset();
     this.regions.attach(fresh.connection);
-    this.resolver.exportRoot = root;
+    if (this.fileset) this.session.alias(this.root, root);
+    this.root = root;
     this.session.resume(fresh);
     for (const holding of this.holdings) if (holding.isAbandoned) this.abandon(holding);
     this.batcher.onResumed();
@@ -118,6 +161,7 @@ export class Link {
 
   /** Call before the session's calls are told. */
   onFailing(error: DafsError, isFinal: boolean): void {
+    if (isFinal && !this.fileset) this.family.end(error);
     this.regions.revokeInUse();
     this.references.clear();
     if (isFinal) {

@@ -1,5 +1,5 @@
 import { doNothing } from '../base/abort.js';
-import { type ByteString, toBuffer } from '../base/byte-string.js';
+import { type ByteString } from '../base/byte-string.js';
 import { DafsError } from '../base/errors.js';
 import { Tally } from '../base/tally.js';
 import { type FileAttributes, fileAttributes } from '../protocol/attributes.js';
@@ -10,6 +10,7 @@ import { CLOSE } from '../protocol/procedures/files.js';
 import { errorOfStatus, Status } from '../protocol/status.js';
 import { type FileHandle, NO_STATE_ID, type StateId } from '../protocol/types.js';
 import { inDoubt, type Reply, step } from '../transport/call.js';
+import { isMoved } from './cell/detours.js';
 import { type WriteTracker } from './io/write-tracker.js';
 import { type Link } from './link.js';
 import { Locker } from './locks/locker.js';
@@ -29,10 +30,6 @@ export function isClosed({ status }: Reply<unknown>): boolean {
 
 /** The client's side of one OPEN, beneath the public file object. A directory has no state id. */
 export class OpenFile {
-  readonly handle: FileHandle;
-  readonly stateId: StateId;
-  /** The handle and the state id, as every read and write starts. */
-  readonly name: Buffer;
   readonly operations = new Tally();
   isClosing = false;
   /** Nothing that is written to it is stored unless the server closes it. */
@@ -44,10 +41,14 @@ export class OpenFile {
     readonly path: string,
     readonly mode: OpenMode,
     readonly holding: Holding,
-  ) {
-    this.handle = holding.file;
-    this.stateId = holding.stateId;
-    this.name = toBuffer(holding.file + holding.stateId);
+  ) {}
+
+  get handle(): FileHandle {
+    return this.holding.file;
+  }
+
+  get stateId(): StateId {
+    return this.holding.stateId;
   }
 
   get writes(): WriteTracker {
@@ -77,8 +78,16 @@ export class OpenFile {
   }
 
   async attributes(): Promise<FileAttributes> {
+    const { link } = this;
     const input = { file: this.handle, wanted: STAT_ATTRIBUTES };
-    return (await this.link.session.call(GETATTR_INLINE, input)).attributes.values;
+    const { attributes } = await link.session
+      .call(GETATTR_INLINE, input)
+      .catch(async (error: unknown) => {
+        if (!isMoved(error)) throw error;
+        await link.family.learn(link, []);
+        return link.session.call(GETATTR_INLINE, input);
+      });
+    return attributes.values;
   }
 
   async setAttributes(changes: FileAttributes): Promise<void> {

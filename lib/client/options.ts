@@ -16,6 +16,7 @@ import {
 import { usualPinnedBytes } from '../base/process-limits.js';
 import { type DafsUrl } from '../base/url.js';
 import { type Transport } from '../transport/connection.js';
+import { isTrustRule, TRUST_RULE } from './cell/trust.js';
 import {
   type AuthSettings,
   type ClientAuthOptions,
@@ -49,6 +50,11 @@ export interface ConnectOptions {
   auth?: ClientAuthOptions | undefined;
   /** For a `dafs+tls://` URL. Default: trust Node's own authorities. */
   tls?: ClientTlsOptions | undefined;
+  /**
+   * The other servers of a cell that may have this client's credentials: each a host, `host:port`,
+   * `*.domain`, a network such as `10.1.0.0/16`, or a URL. Default: none.
+   */
+  trust?: readonly string[] | undefined;
   /** Aborts connecting. */
   signal?: AbortSignal | undefined;
 }
@@ -68,6 +74,7 @@ const schema = z.object({
   socketPath: text.optional(),
   auth: objectOr('an object, such as { password }').default({}),
   tls: objectOr('an object, such as { ca }').optional(),
+  trust: z.array(text.refine(isTrustRule, TRUST_RULE), 'an array of servers').default([]),
   signal: abortSignal.optional(),
 });
 

@@ -129,7 +129,7 @@ const FILE_ATTRIBUTES = {
 export type FileAttributes = AttributesOf<typeof FILE_ATTRIBUTES>;
 export const fileAttributes = attributeSet(FILE_ATTRIBUTES);
 
-const location = struct({ server: ref(byteString), path: ref(pathname) });
+export const location = struct({ server: ref(byteString), path: ref(pathname) });
 const locations = struct({ root: ref(pathname), locations: ref(countedArray(location)) });
 
 const FILE_SYSTEM_ATTRIBUTES = {

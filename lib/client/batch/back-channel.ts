@@ -104,11 +104,9 @@ class Responder implements ConnectionHandler {
   }
 }
 
-export function backChannelOpener(
-  main: Session,
-  { url, settings, world }: Origin,
-): BackChannelOpener {
+export function backChannelOpener(main: Session, origin: Origin): BackChannelOpener {
   return (listener) => {
+    const { url, settings, world } = origin;
     const { terms, connection } = main;
     const dialer = new Dialer({ ...settings, transport: connection.transport }, world);
     let isLost = false;

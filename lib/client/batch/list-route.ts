@@ -93,10 +93,9 @@ export class ListRoute implements Route {
     buffers: readonly Uint8Array[],
     readonly pace: Pace,
   ) {
-    const slices = buffers.map((data) => {
-      const region = link.regions.find(data.buffer);
-      if (!region) checkUsable(data);
-      return { data, region, offset: 0, length: data.length };
+    const slices = buffers.map((data): Slice => {
+      checkUsable(data);
+      return { data, region: undefined, offset: 0, length: data.length };
     });
     this.ranges = new Run(ranges.filter(({ length }) => length > 0));
     this.buffers = new Run(slices.filter(({ length }) => length > 0));
@@ -111,7 +110,9 @@ export class ListRoute implements Route {
   begin(transfer: Transfer): void {
     this.transfer = transfer;
     for (const slice of this.buffers.items) {
-      slice.region ??= this.link.cache.regionFor(slice.data.buffer, slice.length);
+      const { buffer } = slice.data;
+      slice.region =
+        this.link.regions.find(buffer) ?? this.link.cache.regionFor(buffer, slice.length);
       if (slice.region) slice.region.users++;
     }
     if (this.mayBeHeld) this.link.batcher.held.add(this);

@@ -207,7 +207,9 @@ export class Part {
   /** A batch cannot ask for stable writes, so a file that was opened for them commits each. */
   private async commit({ length, verifier }: BatchCompletion): Promise<void> {
     try {
-      if (!(await this.transfer.file.commit()).startsWith(verifier)) throw lostWrites();
+      const { file } = this.transfer;
+      const good = [await file.commit(), ...file.link.formerVerifiers];
+      if (!good.some((each) => each.startsWith(verifier))) throw lostWrites();
     } catch (error) {
       this.finish(0, isOutage(error) ? inDoubt(error) : asError(error));
       return;

@@ -152,7 +152,7 @@ export class Piece implements Call, Borrower {
   encode(output: WireMemory, at: number): number {
     const { file, position, isWrite, link } = this.transfer;
     const { littleEndian } = link.session;
-    output.bytes.set(file.name, at);
+    output.bytes.set(file.holding.name, at);
     setUint64(output.view, at + RANGE.position, position + this.start, littleEndian);
     output.view.setUint32(at + RANGE.length, this.length, littleEndian);
     if (isWrite) return this.encodeWrite(output, at);

@@ -19,6 +19,8 @@ export class WriteTracker {
   /** A batch's completion has only the first half. */
   private verifierSecond: number | undefined;
   private lost = false;
+  /** The first halves of verifiers whose writes have gone with the file to another server's disk. */
+  private carried: readonly number[] | undefined;
   /** Failures of submitted writes that the application has not looked at. */
   readonly unseenFailures = new Set<Error>();
 
@@ -48,8 +50,14 @@ export class WriteTracker {
   }
 
   noteUnstable(verifier: ByteString): void {
-    this.noteRecalled(verifier);
-    this.acknowledged++;
+    const bytes = toBuffer(verifier);
+    if (this.noteVerifier(bytes.readInt32LE(0), bytes.readInt32LE(4))) this.acknowledged++;
+  }
+
+  /** What was written under these is stable where the file is now. */
+  noteCarried(verifiers: readonly ByteString[]): void {
+    this.carried = verifiers.map((each) => toBuffer(each).readInt32LE());
+    if (this.carried.includes(this.verifierFirst)) this.settle(this.acknowledged);
   }
 
   /** The file cannot be reached any more, so nobody can say that its writes are safe. */
@@ -59,13 +67,15 @@ export class WriteTracker {
   }
 
   noteWritten(view: DataView, verifierAt: number, isStable: boolean): void {
-    this.noteVerifier(view.getInt32(verifierAt, true), view.getInt32(verifierAt + 4, true));
-    if (!isStable) this.acknowledged++;
+    const counts = this.noteVerifier(
+      view.getInt32(verifierAt, true),
+      view.getInt32(verifierAt + 4, true),
+    );
+    if (counts && !isStable) this.acknowledged++;
   }
 
   noteBatchWritten(verifierStart: ByteString): void {
-    this.noteVerifier(toBuffer(verifierStart).readInt32LE(), undefined);
-    this.acknowledged++;
+    if (this.noteVerifier(toBuffer(verifierStart).readInt32LE(), undefined)) this.acknowledged++;
   }
 
   /** Runs `commit`, which gives the server's verifier, after the writes that have begun so far. */
@@ -99,11 +109,14 @@ export class WriteTracker {
     this.committed = Math.max(this.committed, covered);
   }
 
-  private noteVerifier(first: number, second: number | undefined): void {
+  /** False for one that says nothing any more. */
+  private noteVerifier(first: number, second: number | undefined): boolean {
+    if (this.carried?.includes(first)) return false;
     const known = this.verifierSecond;
     const isSame = first === this.verifierFirst && (second ?? known) === (known ?? second);
     if (!isSame) this.lost ||= this.isDirty;
     this.verifierFirst = first;
     this.verifierSecond = isSame ? (second ?? known) : second;
+    return true;
   }
 }

@@ -20,6 +20,9 @@ export function listLocks(
 ): Promise<LockInfo<string | Buffer>[]> {
   return systemCall('listLocks', path, async () => {
     const all: LockInfo<string | Buffer>[] = [];
+    // Within a fileset, the server's paths start at its root.
+    const { names, allNames } = await resolver.find(path.bytes, 'follow');
+    const above = allNames.slice(0, allNames.length - names.length);
     for (let isEnded = false; !isEnded;) {
       const { result } = await resolver.visit(path.bytes, 'follow', LIST_LOCKS, {
         skip: all.length,
@@ -27,7 +30,7 @@ export function listLocks(
       isEnded = result.ended || result.locks.length === 0;
       for (const { state, options, ...lock } of result.locks) {
         all.push({
-          path: encodeName(resolver.pathOf(lock.path.split('/')), encoding),
+          path: encodeName(resolver.pathOf(above.concat(lock.path.split('/'))), encoding),
           ...holderOf(lock),
           state:
             state === LockState.HELD ? 'held' : state === LockState.WAITING ? 'waiting' : 'broken',

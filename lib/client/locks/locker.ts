@@ -131,7 +131,7 @@ export class Locker {
     const { wish, lock } = attempt;
     const { file } = this;
     const { link, holding } = file;
-    const waiter = new Waiter(file.stateId);
+    const waiter = new Waiter(holding);
     const stopListening = onAbort(wish.signal, () => {
       waiter.wake();
     });

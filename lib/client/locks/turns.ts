@@ -9,7 +9,7 @@ export class Waiter {
   isCalled = false;
   sleep: { resolve(): void; reject(error: Error): void } | undefined;
 
-  constructor(readonly stateId: StateId) {}
+  constructor(readonly owner: { readonly stateId: StateId }) {}
 
   wake(): void {
     this.isCalled = true;
@@ -36,7 +36,7 @@ export class Turns {
 
   wakeAll(stateId?: StateId): void {
     for (const waiter of this.waiters)
-      if (stateId === undefined || waiter.stateId === stateId) waiter.wake();
+      if (stateId === undefined || waiter.owner.stateId === stateId) waiter.wake();
   }
 
   private async ask(): Promise<void> {

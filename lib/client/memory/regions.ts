@@ -13,6 +13,14 @@ export interface Region {
   registration: Registration | undefined;
   /** How many requests name it. */
   users: number;
+  /** The regions of the same memory on each of a client's links, this one included. */
+  twins?: Map<Regions, Region> | undefined;
+}
+
+/** One server at a time has a buffer, or revoking it from one would spoil the transfers of another. */
+function isUsedElsewhere(region: Region | undefined, twins: Region['twins']): boolean {
+  for (const twin of twins?.values() ?? []) if (twin !== region && twin.users > 0) return true;
+  return false;
 }
 
 /** Stands in while there is no connection. No request that names it is sent. */
@@ -43,6 +51,8 @@ export class Regions {
     connection: Connection,
     /** The most that the server maps. */
     private readonly limitBytes: () => number,
+    /** Where the application's memory is, unless it is here. */
+    private readonly lender?: Regions,
   ) {
     this.connection = connection;
     this.isMapped = connection.transport === 'shm';
@@ -57,8 +67,11 @@ export class Regions {
     return this.connection?.transport === 'rdma';
   }
 
+  /** Count as one of its `users` before anything else runs. */
   find(buffer: ArrayBufferLike): Region | undefined {
-    return this.byBuffer.get(buffer);
+    const own = this.byBuffer.get(buffer);
+    if (!own) return this.lender && this.borrow(buffer, this.lender);
+    return own.twins && isUsedElsewhere(own, own.twins) ? undefined : own;
   }
 
   /** `sparedBytes` of the server's limit are left for others. */
@@ -116,7 +129,7 @@ export class Regions {
     if (!isSharedArrayBuffer(buffer) && target.byteLength !== region.bytes) {
       throw invalidValue('Only the whole of an allocated buffer can be freed, not a part of it');
     }
-    if (region.users > 0) {
+    if (region.users > 0 || isUsedElsewhere(region, region.twins)) {
       const reason = 'requests are still using the buffer; wait for them first';
       throw new DafsError('EBUSY', reason, { syscall: 'free' });
     }
@@ -132,6 +145,8 @@ export class Regions {
     if (!this.offered.delete(region)) return;
     this.deregister(region);
     this.registeredBytes -= region.bytes;
+    region.twins?.delete(this);
+    if (!this.lender) for (const [other, twin] of region.twins ?? []) other.withdraw(twin);
     if (this.adopted.delete(region)) region.memory.release();
   }
 
@@ -161,16 +176,43 @@ export class Regions {
    * could still finish a transfer, so memory that is in use is taken out of its reach for good.
    */
   revokeInUse(): void {
-    for (const region of this.isMapped ? this.offered : []) {
-      if (region.users === 0) continue;
+    for (const region of this.takeBackInUse()) this.deregister(region);
+  }
+
+  /** As `revokeInUse`, for requests that are to be sent again. Only tcp can reach what it gives. */
+  takeBackInUse(): Region[] {
+    const inUse = this.isMapped ? [...this.offered].filter(({ users }) => users > 0) : [];
+    for (const region of inUse) {
       region.memory.revoke();
-      this.deregister(region);
+      for (const [other, twin] of region.twins ?? []) if (twin !== region) other.deregister(twin);
     }
+    return inUse;
   }
 
   close(): void {
     for (const region of this.offered) this.withdraw(region);
     this.heap.close();
+  }
+
+  /** Undefined if the data is to be copied. */
+  private borrow(buffer: ArrayBufferLike, lender: Regions): Region | undefined {
+    const original = lender.byBuffer.get(buffer);
+    if (!original) return undefined;
+    const known = original.twins?.get(this);
+    if (original.users > 0 || isUsedElsewhere(known, original.twins)) return undefined;
+    if (known) return known;
+    // Half of what the server maps is left for staging.
+    const hasRoom =
+      !this.isMapped || this.registeredBytes + original.bytes <= this.limitBytes() / 2;
+    if (!this.connection || !hasRoom) return undefined;
+    try {
+      const region = this.offer(buffer, original.memory);
+      region.twins = (original.twins ??= new Map([[lender, original]])).set(this, region);
+      return region;
+    } catch (error) {
+      if (!(error instanceof DafsError)) throw error;
+      return undefined;
+    }
   }
 
   /** Whether it was registered. */

@@ -109,3 +109,21 @@ export async function statFileSystem(
     ffree: convert(filesFree),
   } as StatsFs | BigIntStatsFs;
 }
+
+export interface Whereabouts {
+  /** Its name. For the cell's own directories, that of the cell. */
+  fileset: string;
+  isReplica: boolean;
+  /** The URL of the server that this client is using. */
+  server: string;
+  /** Those of all that it knows of, in the order in which it would try them. */
+  servers: string[];
+}
+
+export async function locate({ resolver }: Link, path: Path): Promise<Whereabouts | null> {
+  const { link } = await systemCall('locate', path, () => resolver.find(path.bytes, 'follow'));
+  const { route } = link.origin;
+  if (!route) return null;
+  const { name, isReplica, servers } = route.fileset;
+  return { fileset: name, isReplica, server: route.server, servers: [...servers] };
+}

@@ -4,11 +4,11 @@ import { type ByteString } from '../../base/byte-string.js';
 import { DafsError, ignoring } from '../../base/errors.js';
 import { fileAttributes } from '../../protocol/attributes.js';
 import { CREATE, LINK, REMOVE, RENAME } from '../../protocol/procedures/directories.js';
-import { type FileHandle, ObjectType, RemoveMode } from '../../protocol/types.js';
+import { ObjectType, RemoveMode } from '../../protocol/types.js';
 import { type Path } from '../arguments.js';
 import { type Link } from '../link.js';
 import { applyUmask } from './open-flags.js';
-import { checkPathLength, type Resolver } from './resolver.js';
+import { checkPathLength, type Reached, type Resolver } from './resolver.js';
 import { systemCall } from './system-call.js';
 
 /** The last name of a path. The root has the empty one. */
@@ -33,7 +33,7 @@ class Entry {
     return this.name === '' || this.name === '.' || this.name === '..';
   }
 
-  directoryHandle(): Promise<FileHandle> {
+  findDirectory(): Promise<Reached> {
     return this.resolver.directoryAt(this.directory);
   }
 
@@ -89,20 +89,21 @@ export function makeSymlink({ resolver }: Link, target: Path, path: Path): Promi
   return systemCall('symlink', target, work, path);
 }
 
-export async function linkHandle(
-  resolver: Resolver,
-  source: FileHandle,
-  path: Path,
-): Promise<void> {
+export async function linkHandle(resolver: Resolver, source: Reached, path: Path): Promise<void> {
   const entry = new Entry(resolver, path);
   await entry.checkForLink();
-  await resolver.visit(entry.directory, 'follow', LINK, { source, name: entry.name });
+  await resolver.visit(
+    entry.directory,
+    'follow',
+    LINK,
+    { source: source.file, name: entry.name },
+    source.link,
+  );
 }
 
 export function makeHardLink({ resolver }: Link, existing: Path, path: Path): Promise<void> {
   const work = async (): Promise<void> => {
-    const { handle = '' } = await resolver.stat(existing.bytes, 'keep');
-    await linkHandle(resolver, handle, path);
+    await linkHandle(resolver, await resolver.find(existing.bytes, 'keep'), path);
   };
   return systemCall('link', existing, work, path);
 }
@@ -135,24 +136,21 @@ export function removeDirectory({ resolver }: Link, path: Path): Promise<void> {
 export function rename({ resolver }: Link, oldPath: Path, newPath: Path): Promise<void> {
   const work = async (): Promise<void> => {
     const from = new Entry(resolver, oldPath);
-    const source = await from.directoryHandle();
+    const source = await from.findDirectory();
     const to = new Entry(resolver, newPath);
     if (from.isSpecial || to.isSpecial) {
       await from.checkSearchable();
       await to.refuse('EBUSY');
     }
     if (from.endsInSlash || to.endsInSlash) {
-      await to.directoryHandle();
+      await to.findDirectory();
       if (!(await from.isDirectory())) {
         await to.isDirectory().catch(ignoring('ENOENT')); // a name that is too long comes first
         throw new DafsError('ENOTDIR');
       }
     }
-    await resolver.visit(to.directory, 'follow', RENAME, {
-      source,
-      oldName: from.name,
-      name: to.name,
-    });
+    const input = { source: source.file, oldName: from.name, name: to.name };
+    await resolver.visit(to.directory, 'follow', RENAME, input, source.link);
   };
   return systemCall('rename', oldPath, work, newPath);
 }

@@ -95,13 +95,13 @@ export function inAttributeDirectory<T>(
 }
 
 export function withExtended<T>(
-  link: Link,
+  { resolver }: Link,
   syscall: string,
   path: Path,
   work: (attributes: Attributes) => Promise<T>,
 ): Promise<T> {
   return systemCall(syscall, path, async () => {
-    const { result } = await link.resolver.visit(path.bytes, 'follow', OPENATTR, {});
+    const { link, result } = await resolver.visit(path.bytes, 'follow', OPENATTR, {});
     return inAttributeDirectory(link, result.file, path.text, work);
   });
 }

@@ -24,7 +24,7 @@ import { resultOf } from '../session/session.js';
 import { systemCall } from './system-call.js';
 
 export interface FenceScopeOptions {
-  /** Whose list: that of the file or directory itself, or of its whole export. Default: `'file'`. */
+  /** Whose list: that of the file or directory itself, or of its whole export or fileset. Default: `'file'`. */
   scope?: 'file' | 'filesystem' | undefined;
   /** Ends the waiting. A change that has been sent may still be made. */
   signal?: AbortSignal | undefined;
@@ -67,14 +67,14 @@ function onTarget<T>(
   syscall: string,
   path: Path,
   { scope, signal }: z.output<typeof scopeSchema>,
-  work: (target: Target) => Promise<T>,
+  work: (target: Target, link: Link) => Promise<T>,
 ): Promise<T> {
   checkSignal(signal);
   const object = scope === 'file' ? FenceObject.FILE : FenceObject.FILE_SYSTEM;
   const call = async (): Promise<T> => {
-    const file = await link.resolver.handleOf(path.bytes);
+    const found = await link.resolver.find(path.bytes, 'follow');
     checkSignal(signal);
-    return work({ file, object }).catch(explain);
+    return work({ file: found.file, object }, found.link).catch(explain);
   };
   return unlessAborted(
     link.perform(syscall, path.text, () => systemCall(syscall, path, call)),
@@ -92,9 +92,9 @@ export function fence(link: Link, path: Path, options: FenceOptions): Promise<vo
   if (allow?.some((each) => deny?.includes(each)))
     throw invalidValue('fence() cannot both allow and deny an id');
   const bytesOf = (all: string[] = []): ByteString[] => all.map((each) => toByteString(each));
-  return onTarget(link, 'fence', path, rest, (target) =>
+  return onTarget(link, 'fence', path, rest, (target, reached) =>
     change(
-      link,
+      reached,
       step(CHANGE_FENCING_LIST, { ...target, allow: bytesOf(allow), deny: bytesOf(deny) }),
     ),
   );
@@ -102,8 +102,12 @@ export function fence(link: Link, path: Path, options: FenceOptions): Promise<vo
 
 export function unfence(link: Link, path: Path, options: FenceScopeOptions): Promise<void> {
   const everyone = { access: FenceAccess.ALLOW, update: FenceUpdate.OVERWRITE, ids: [] };
-  return onTarget(link, 'unfence', path, parseOptions('unfence', scopeSchema, options), (target) =>
-    change(link, step(SET_FENCING_LIST, { ...target, ...everyone })),
+  return onTarget(
+    link,
+    'unfence',
+    path,
+    parseOptions('unfence', scopeSchema, options),
+    (target, reached) => change(reached, step(SET_FENCING_LIST, { ...target, ...everyone })),
   );
 }
 
@@ -117,8 +121,8 @@ export function getFence(
     'getFence',
     path,
     parseOptions('getFence', scopeSchema, options),
-    async ({ file, object }) => {
-      const reply = await link.session.ask(
+    async ({ file, object }, { session }) => {
+      const reply = await session.ask(
         step(GET_FENCING_LIST, { file: object === FenceObject.FILE ? file : fileSystemOf(file) }),
       );
       if (reply.ok) return reply.result.ids.map(toText);

@@ -3,7 +3,8 @@ import { constants, Dirent, type Stats } from 'node:fs';
 
 import { checkSignal } from '../../base/abort.js';
 import { type ByteString } from '../../base/byte-string.js';
-import { DafsError } from '../../base/errors.js';
+import { concurrently } from '../../base/concurrently.js';
+import { DafsError, hasCode, ignoring } from '../../base/errors.js';
 import { type FileAttributes, fileAttributes } from '../../protocol/attributes.js';
 import {
   directoryEntries,
@@ -15,6 +16,7 @@ import { type FileHandle, ObjectType } from '../../protocol/types.js';
 import { childOf, encodeName, type NameEncoding, type Path } from '../arguments.js';
 import { type Link } from '../link.js';
 import { receiveStaged } from '../memory/loan.js';
+import { stat } from './attributes.js';
 import { STAT_ATTRIBUTES, toStats } from './stats.js';
 import { systemCall } from './system-call.js';
 
@@ -46,6 +48,8 @@ interface Page {
 }
 
 const JUST_TYPE = fileAttributes.bitmapOf(['type']);
+const JUNCTIONS_AT_ONCE = 16;
+const MAX_STARTS = 8;
 const PAGE_BYTES = 128 * 1024;
 export const FIRST_PAGE = {
   cookie: 0n,
@@ -92,6 +96,62 @@ export async function* pagesFrom(
   }
 }
 
+/** The entry of a junction has no attributes: they are those of another fileset. */
+async function describeJunctions(
+  link: Link,
+  directory: Path,
+  entries: DirectoryEntry[],
+): Promise<void> {
+  const bare = entries.filter(
+    ({ attributes: { values } }) =>
+      values.type === ObjectType.DIRECTORY && values.mode === undefined,
+  );
+  await concurrently(bare, JUNCTIONS_AT_ONCE, async ({ name, attributes }) => {
+    const found = await stat(link, childOf(directory, name), 'keep').catch(
+      ignoring('EACCES', 'ENOENT'),
+    );
+    attributes.values = found ?? attributes.values;
+  });
+}
+
+/** Within a fileset it starts again if the directory has moved or been updated, and gives no name twice. */
+async function* pagesOf(
+  { resolver }: Link,
+  syscall: string,
+  directory: Path,
+  wanted: bigint,
+): AsyncGenerator<DirectoryEntry[]> {
+  const given = new Set<ByteString>();
+  const recall = (): Promise<unknown> => resolver.find(directory.bytes, 'follow');
+  for (let starts = 1; ; starts++) {
+    const { link, file, result, allNames } = await systemCall(syscall, directory, () =>
+      resolver.visit(directory.bytes, 'follow', READDIR_INLINE, { ...FIRST_PAGE, wanted }),
+    );
+    // Where the server's root is a fileset, that knows nothing of the cell's directory in it.
+    const cell = link.fileset && allNames.length === 0 ? link.family.atlas.top?.name : undefined;
+    if (cell !== undefined && !given.has(cell)) {
+      given.add(cell);
+      yield [
+        {
+          name: cell,
+          cookie: 0n,
+          attributes: fileAttributes.blockOf({ type: ObjectType.DIRECTORY }),
+        },
+      ];
+    }
+    try {
+      for await (const page of pagesFrom(link, file, result, wanted, recall)) {
+        const entries = given.size === 0 ? page : page.filter(({ name }) => !given.has(name));
+        if (link.fileset && !result.ended) for (const { name } of entries) given.add(name);
+        yield entries;
+      }
+      return;
+    } catch (error) {
+      if (!link.fileset || starts === MAX_STARTS || !hasCode(error, 'ESTALE')) throw error;
+    }
+  }
+}
+
 /** Gives at least one page. Symbolic links below `path` are not followed. */
 export async function* list(
   link: Link,
@@ -103,13 +163,10 @@ export async function* list(
   const waiting = [{ directory: path, prefix: '' }];
   for (let next = waiting.pop(); next; next = waiting.pop()) {
     const { directory, prefix } = next;
-    const { file, result } = await systemCall(syscall, directory, () =>
-      link.resolver.visit(directory.bytes, 'follow', READDIR_INLINE, { ...FIRST_PAGE, wanted }),
-    );
-    const recall = (): Promise<unknown> => link.resolver.handleOf(directory.bytes);
-    for await (const entries of pagesFrom(link, file, result, wanted, recall)) {
+    for await (const entries of pagesOf(link, syscall, directory, wanted)) {
       checkSignal(settings.signal);
       checkNames(entries);
+      if (settings.withStats) await describeJunctions(link, directory, entries);
       for (const { name, attributes } of settings.recursive ? entries : []) {
         if (attributes.values.type !== ObjectType.DIRECTORY) continue;
         waiting.push({ directory: childOf(directory, name), prefix: `${prefix}${name}/` });

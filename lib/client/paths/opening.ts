@@ -50,8 +50,8 @@ export function openStep(
   });
   request.observe = ({ ok, result }) => {
     if (!ok) return;
-    holding.file = result.file;
-    holding.stateId = result.stateId;
+    holding.identify(result.file, result.stateId);
+    holding.version = result.changeInfo;
     if ((result.flags & OFFERS_REFERENCES) !== 0) holding.asking = new Asking();
     link.hold(holding);
   };
@@ -59,35 +59,36 @@ export function openStep(
 }
 
 interface Opened {
+  link: Link;
   holding: Holding;
   replies: Reply<unknown>[];
 }
 
 /** Sends the OPEN that reaches `path`, with the steps that `next` gives chained to it. */
 export function openAndThen(
-  link: Link,
+  { resolver }: Link,
   path: Path,
   mode: OpenMode,
-  next?: (holding: Holding) => Step[],
+  next?: (link: Link, holding: Holding) => Step[],
 ): Promise<Opened> {
-  const { resolver, session } = link;
-  const attempt = async (names: Names): Promise<Opened | LinkInPath> => {
+  const attempt = async (names: Names, link: Link): Promise<Opened | LinkInPath> => {
+    const { session } = link;
     if (names.length === 0) throw new DafsError(mode.exclusive ? 'EEXIST' : 'EISDIR');
     const { holding, step: first } = openStep(
       link,
-      { type: 'path', file: resolver.exportRoot, path: names },
+      { type: 'path', file: link.root, path: names },
       mode,
       names,
     );
     const sent =
       mode.create || next
-        ? session.change(first, ...(next?.(holding) ?? []))
+        ? session.change(first, ...(next?.(link, holding) ?? []))
         : session.chain(first);
     const [reply, ...replies] = await sent.catch((error: unknown) => {
       link.abandon(holding);
       throw error;
     });
-    if (reply.ok) return { holding, replies };
+    if (reply.ok) return { link, holding, replies };
     const found = linkOrThrow(reply);
     if (mode.noFollow && found.depth === names.length) throw new DafsError('ELOOP');
     return found;
@@ -96,18 +97,17 @@ export function openAndThen(
 }
 
 /** The protocol opens no directory, but its handle serves for all that can be done with one. */
-async function openDirectory(link: Link, path: Path, mode: OpenMode): Promise<OpenFile> {
-  const {
-    type,
-    handle = '',
-    names,
-  } = await link.resolver.find(path.bytes, mode.noFollow ? 'keep' : 'follow');
+async function openDirectory({ resolver }: Link, path: Path, mode: OpenMode): Promise<OpenFile> {
+  const { link, type, file, names } = await resolver.find(
+    path.bytes,
+    mode.noFollow ? 'keep' : 'follow',
+  );
   if (type !== ObjectType.DIRECTORY) throw new DafsError('ENOTDIR');
   if (mode.write || mode.create || mode.truncate) throw new DafsError('EISDIR');
   if ((mode.deny ?? 0) !== 0 || mode.shareKey !== undefined)
     throw new DafsError('EISDIR', "only a regular file can be opened with 'deny' or 'shareKey'");
   const holding = new Holding(undefined, names);
-  holding.file = handle;
+  holding.identify(file);
   link.hold(holding);
   return new OpenFile(link, path.text, { ...mode, directory: true }, holding);
 }
@@ -117,7 +117,8 @@ export function openPath(link: Link, path: Path, mode: OpenMode): Promise<OpenFi
     if (mode.directory) return openDirectory(link, path, mode);
     let file: OpenFile;
     try {
-      file = new OpenFile(link, path.text, mode, (await openAndThen(link, path, mode)).holding);
+      const opened = await openAndThen(link, path, mode);
+      file = new OpenFile(opened.link, path.text, mode, opened.holding);
     } catch (error) {
       if (hasCode(error, 'EISDIR') && !mode.write && !mode.create)
         return openDirectory(link, path, mode);
@@ -134,9 +135,13 @@ export function openPath(link: Link, path: Path, mode: OpenMode): Promise<OpenFi
 }
 
 /** A file with no name, on the file system of `directory`. */
-export function openUnlinked(link: Link, directory: Path, mode: OpenMode): Promise<OpenFile> {
+export function openUnlinked(
+  { resolver }: Link,
+  directory: Path,
+  mode: OpenMode,
+): Promise<OpenFile> {
   return systemCall('open', directory, async () => {
-    const file = await link.resolver.directoryAt(directory.bytes);
+    const { link, file } = await resolver.directoryAt(directory.bytes);
     const { holding, step: request } = openStep(link, { type: 'unlinked', file }, mode, undefined);
     resultOf(await link.session.ask(request));
     return new OpenFile(link, directory.text, mode, holding);

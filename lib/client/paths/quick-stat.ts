@@ -28,14 +28,14 @@ class StatCall implements Call {
   ) {}
 
   encode(output: WireMemory, at: number): number {
-    const { session, resolver } = this.link;
+    const { session, root } = this.link;
     const writer = new Writer(
       output,
       at,
       at + session.maxRequestBytes - HEADER_BYTES,
       session.littleEndian,
     );
-    writeSection(writer, STAT.arguments, { file: resolver.exportRoot, path: this.names });
+    writeSection(writer, STAT.arguments, { file: root, path: this.names });
     return writer.end - at;
   }
 
@@ -56,13 +56,13 @@ export async function statPath(
   last: LastLink,
   bigint: boolean | undefined,
 ): Promise<Stats | BigIntStats> {
-  const names = bigint || !link.hasQuickStat ? undefined : link.resolver.plainNames(path.bytes);
-  if (names) {
+  const way = bigint ? undefined : link.resolver.plainWay(path.bytes);
+  if (way?.link.hasQuickStat) {
     const found = await new Promise<Summary | number>((resolve, reject) => {
-      link.session.submit(new StatCall(link, names, resolve, reject));
+      way.link.session.submit(new StatCall(way.link, way.names, resolve, reject));
     });
     if (found === Status.NOENT) throw errorOfStatus(found);
-    if (found === Status.NOTSUPP) link.hasQuickStat = false;
+    if (found === Status.NOTSUPP) way.link.hasQuickStat = false;
     if (
       typeof found === 'object' &&
       (last === 'keep' || (found.mode & constants.S_IFMT) !== constants.S_IFLNK)

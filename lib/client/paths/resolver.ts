@@ -1,5 +1,6 @@
 // Turns paths into names that the server can follow. The server follows no symbolic link and gives
 // '.' and '..' no meaning, so that is done here, and as in a chroot: neither leads above the root.
+import { unlessAborted } from '../../base/abort.js';
 import { type ByteString } from '../../base/byte-string.js';
 import { DafsError } from '../../base/errors.js';
 import { type FileAttributes, fileAttributes } from '../../protocol/attributes.js';
@@ -17,7 +18,9 @@ import { errorOfStatus, Status } from '../../protocol/status.js';
 import { Access, type FileHandle, ObjectType } from '../../protocol/types.js';
 import { MessageTooLong } from '../../protocol/wire.js';
 import { type Reply, type Step, step } from '../../transport/call.js';
-import { resultOf, type Session } from '../session/session.js';
+import { type Family } from '../cell/family.js';
+import { type Link } from '../link.js';
+import { resultOf } from '../session/session.js';
 import { STAT_ATTRIBUTES } from './stats.js';
 
 export type Names = readonly ByteString[];
@@ -34,8 +37,17 @@ export class LinkInPath {
   ) {}
 }
 
-/** Tries an operation on names from the export's root. */
-export type Attempt<T> = (names: Names) => Promise<T | LinkInPath>;
+/** Tries an operation on names from the root of a link. */
+export type Attempt<T> = (names: Names, link: Link) => Promise<T | LinkInPath>;
+
+/** A handle, and the link on which it holds. */
+export interface Reached {
+  readonly link: Link;
+  readonly file: FileHandle;
+}
+
+/** A cell can change while it is being followed. */
+const MAX_DETOURS = 64;
 
 // As in Linux.
 const MAX_LINKS = 40;
@@ -77,97 +89,164 @@ function isDots(name: ByteString | undefined): boolean {
   return name === '.' || name === '..' || name === SLASH;
 }
 
+export function lookUpStep(
+  { root }: Link,
+  names: Names,
+): Step<{ file: FileHandle; namesFound: number }> {
+  return step(LOOKUP, { file: root, path: names });
+}
+
+async function describe(
+  link: Link,
+  names: Names,
+  last: LastLink,
+  wanted = STAT_ATTRIBUTES,
+): Promise<FileAttributes | LinkInPath> {
+  const { session, root } = link;
+  if (names.length === 0)
+    return (await session.call(GETATTR_INLINE, { file: root, wanted })).attributes.values;
+  const [found, described] = await session.chain(
+    lookUpStep(link, names),
+    step(GETATTR_INLINE, { file: '', wanted }, ChainFlag.HANDLE),
+  );
+  if (!found.ok) return linkOrThrow(found);
+  const { values } = resultOf(described).attributes;
+  const leadsOn = last === 'follow' && values.type === ObjectType.SYMLINK;
+  return leadsOn ? new LinkInPath(found.result.file, names.length) : values;
+}
+
+/** Checks that `names` lead to a directory. To find '.' or '..' there `searches` it. */
+async function enter(searches: boolean, names: Names, link: Link): Promise<LinkInPath | undefined> {
+  if (names.length === 0) return undefined;
+  const [found, described, allowed] = await link.session.chain(
+    lookUpStep(link, names),
+    step(GETATTR_INLINE, { file: '', wanted: FOR_FINDING }, ChainFlag.HANDLE),
+    step(ACCESS, { file: '', access: Access.LOOKUP }, ChainFlag.HANDLE),
+  );
+  if (!found.ok) return linkOrThrow(found);
+  const { type } = resultOf(described).attributes.values;
+  if (type === ObjectType.SYMLINK) return new LinkInPath(found.result.file, names.length);
+  if (type !== ObjectType.DIRECTORY) throw new DafsError('ENOTDIR');
+  // A fenced client gets no answer, and must still find its way to the list.
+  if (searches && allowed.ok && allowed.result.access === 0) throw new DafsError('EACCES');
+  return undefined;
+}
+
 export class Resolver {
   constructor(
-    private readonly session: Session,
-    /** The handle of the export's root, from which all names count. */
-    public exportRoot: FileHandle,
+    private readonly family: Family,
     private readonly rootNames: Names = [],
   ) {}
 
   /** A resolver whose root is the directory at `path`. */
   async within(path: ByteString): Promise<Resolver> {
-    const names = await this.resolve(`${path}/`, (found) => Promise.resolve(found));
-    return new Resolver(this.session, this.exportRoot, names);
+    const { names } = await this.walk(`${path}/`, () => Promise.resolve(undefined), false);
+    return new Resolver(this.family, names);
   }
 
   stat(path: ByteString, last: LastLink): Promise<FileAttributes> {
-    return this.resolve(path, (names) => this.describe(names, last));
+    return this.resolve(path, (names, link) => describe(link, names, last));
   }
 
-  /** Gives the type and the handle, and the names that lead to the file. */
-  find(path: ByteString, last: LastLink): Promise<FileAttributes & { names: Names }> {
-    return this.resolve(path, async (names) => {
-      const found = await this.describe(names, last, FOR_FINDING);
-      return found instanceof LinkInPath ? found : { ...found, names };
-    });
+  /** Gives the type too, and the names that lead to the file: from the link's root, and all of them. */
+  async find(
+    path: ByteString,
+    last: LastLink,
+  ): Promise<Reached & { type: number | undefined; names: Names; allNames: Names }> {
+    const attempt = async (names: Names, link: Link) => {
+      const found = await describe(link, names, last, FOR_FINDING);
+      return found instanceof LinkInPath
+        ? found
+        : { link, file: found.handle ?? '', type: found.type, names };
+    };
+    const { outcome, names: allNames } = await this.walk(path, attempt, false);
+    return { ...outcome, allNames };
   }
 
-  async directoryAt(path: ByteString): Promise<FileHandle> {
-    const { type, handle = '' } = await this.find(path, 'follow');
-    if (type !== ObjectType.DIRECTORY) throw new DafsError('ENOTDIR');
-    return handle;
+  async directoryAt(path: ByteString): Promise<Reached> {
+    const found = await this.find(path, 'follow');
+    if (found.type !== ObjectType.DIRECTORY) throw new DafsError('ENOTDIR');
+    return found;
   }
 
-  async handleOf(path: ByteString): Promise<FileHandle> {
-    return (await this.find(path, 'follow')).handle ?? '';
-  }
-
-  /** The path, for this client, of names from the export's root. */
+  /** The path, for this client, of names from the root of the server that it began with. */
   pathOf(names: Names): ByteString {
     const isWithin = this.rootNames.every((name, index) => name === names[index]);
     return `/${names.slice(isWithin ? this.rootNames.length : 0).join('/')}`;
   }
 
-  realPath(path: ByteString): Promise<ByteString> {
-    return this.find(path, 'follow').then(({ names }) => this.pathOf(names));
+  async realPath(path: ByteString): Promise<ByteString> {
+    return this.pathOf((await this.find(path, 'follow')).allNames);
   }
 
-  /** Runs one procedure on the file at `path`, chained to the LOOKUP that finds it. */
-  visit<Arguments extends { file: FileHandle }, Result>(
+  /** Runs one procedure on the file at `path`, chained to the LOOKUP that finds it. With `near`, only on that link. */
+  async visit<Arguments extends { file: FileHandle }, Result>(
     path: ByteString,
     last: LastLink,
     procedure: Procedure<Arguments, Result>,
     input: NoInfer<Omit<Arguments, 'file'>>,
-  ): Promise<{ file: FileHandle; result: Result }> {
-    const { session } = this;
-    const send = <const Steps extends readonly Step[]>(...steps: Steps) =>
-      procedure.class === 'modifying' ? session.change(...steps) : session.chain(...steps);
-    return this.resolve(path, async (names) => {
-      const { exportRoot } = this;
-      const own = step(procedure, { ...input, file: exportRoot } as unknown as Arguments);
-      if (names.length === 0) return { file: exportRoot, result: resultOf((await send(own))[0]) };
+    near?: Link,
+  ): Promise<Reached & { result: Result; allNames: Names }> {
+    const attempt: Attempt<Reached & { result: Result }> = async (names, link) => {
+      const { session, root } = link;
+      if (near && near.fileset !== link.fileset) {
+        const found = await describe(link, names, last, FOR_FINDING);
+        if (found instanceof LinkInPath) return found;
+        throw new DafsError(found.type === ObjectType.DIRECTORY ? 'EXDEV' : 'ENOTDIR');
+      }
+      const send = <const Steps extends readonly Step[]>(...steps: Steps) =>
+        procedure.class === 'modifying' ? session.change(...steps) : session.chain(...steps);
+      const own = step(procedure, { ...input, file: root } as unknown as Arguments);
+      if (names.length === 0) return { link, file: root, result: resultOf((await send(own))[0]) };
       const guards = last === 'follow' ? [NO_LINK] : [];
-      const [found, ...others] = await send(this.lookUp(names), ...guards, {
+      const [found, ...others] = await send(lookUpStep(link, names), ...guards, {
         ...own,
         inherits: ChainFlag.HANDLE,
       });
       if (!found.ok) return linkOrThrow(found);
       const { file } = found.result;
       if (others[0].status === Status.SAME) return new LinkInPath(file, names.length);
-      return { file, result: others.map(resultOf<unknown>).at(-1) as Result };
-    });
+      return { link, file, result: others.map(resultOf<unknown>).at(-1) as Result };
+    };
+    const { outcome, names: allNames } = await this.walk(path, attempt, false);
+    return { ...outcome, allNames };
   }
 
-  /** The names from the export's root, if the server can follow `path` as it stands. */
-  plainNames(path: ByteString): Names | undefined {
+  /** The link for `path` and the names from its root, if that is at hand and can follow them as they stand. */
+  plainWay(path: ByteString): { link: Link; names: Names } | undefined {
     if (path === '' || path.length > MAX_PATH_BYTES) return undefined;
-    const names = split(path);
-    if (names.some(isDots)) return undefined;
-    return this.rootNames.length === 0 ? names : this.rootNames.concat(names);
+    const own = split(path);
+    if (own.some(isDots)) return undefined;
+    const names = this.rootNames.length === 0 ? own : this.rootNames.concat(own);
+    const { fileset, depth } = this.family.atlas.follow(undefined, names);
+    const link = this.family.readyLinkOf(fileset);
+    return link && { link, names: depth === 0 ? names : names.slice(depth) };
   }
 
-  lookUp(names: Names): Step<{ file: FileHandle; namesFound: number }> {
-    return step(LOOKUP, { file: this.exportRoot, path: names });
+  /** As that of the link which the path is known to lead to. */
+  connected(path: ByteString, signal: AbortSignal | undefined): Promise<unknown> | undefined {
+    if (!signal) return undefined;
+    const { fileset } = this.family.atlas.follow(undefined, this.rootNames.concat(split(path)));
+    const link = this.family.linkOf(fileset);
+    return link instanceof Promise ? unlessAborted(link, signal) : link.connected(signal);
   }
 
   /** With `createsFile`, a path that ends in a slash is refused, as open(2) does with O_CREAT. */
   async resolve<T>(path: ByteString, attempt: Attempt<T>, createsFile = false): Promise<T> {
+    return (await this.walk(path, attempt, createsFile)).outcome;
+  }
+
+  private async walk<T>(
+    path: ByteString,
+    attempt: Attempt<T>,
+    createsFile: boolean,
+  ): Promise<{ outcome: T; names: Names }> {
     checkPathLength(path);
+    const { family } = this;
     let done = this.rootNames;
     let rest = split(path);
     let isRefused = false;
-    for (let links = 0; links <= MAX_LINKS;) {
+    for (let links = 0, detours = 0; links <= MAX_LINKS;) {
       if (createsFile && rest.at(-1) === SLASH && rest.length > 1 && !isDots(rest.at(-2))) {
         isRefused = true; // unless the way to its directory fails first
         rest = [...rest.slice(0, -2), '.'];
@@ -175,21 +254,42 @@ export class Resolver {
       const dots = rest.findIndex(isDots);
       if (dots < 0 && isRefused) throw new DafsError('EISDIR');
       const names = done.concat(dots < 0 ? rest : rest.slice(0, dots));
-      const outcome = await (
-        dots < 0 ? attempt(names) : this.enter(names, done, rest[dots] !== SLASH)
-      ).catch(tooLong);
+      let outcome: T | LinkInPath | undefined;
+      const { fileset, depth } = family.atlas.follow(undefined, names);
+      const link = family.readyLinkOf(fileset);
+      if (dots !== 0) {
+        if (!link) {
+          await family.linkOf(fileset);
+          continue; // the way may have turned out to be an old one
+        }
+        const within = depth === 0 ? names : names.slice(depth);
+        try {
+          outcome = await (dots < 0
+            ? attempt(within, link)
+            : enter(rest[dots] !== SLASH, within, link));
+        } catch (error) {
+          if (
+            detours++ < MAX_DETOURS &&
+            (await family.findDetour(link, within, error).catch(tooLong))
+          )
+            continue;
+          tooLong(error);
+        }
+      }
       if (outcome instanceof LinkInPath) {
         links++;
-        const { target } = await this.session.call(READLINK_INLINE, { file: outcome.file });
-        const tail = done.concat(rest).slice(outcome.depth);
+        const { target } = await (link as Link).session.call(READLINK_INLINE, {
+          file: outcome.file,
+        });
+        const tail = done.concat(rest).slice(depth + outcome.depth);
         // Links within links could outgrow a message, so from the second on each is entered by itself.
         rest = split(
           target,
           links > 1 && tail.length > 0 && !isDots(tail[0]) ? ['.', ...tail] : tail,
         );
-        done = target.startsWith('/') ? this.rootNames : names.slice(0, outcome.depth - 1);
+        done = target.startsWith('/') ? this.rootNames : names.slice(0, depth + outcome.depth - 1);
       } else if (dots < 0) {
-        return outcome as T;
+        return { outcome: outcome as T, names };
       } else {
         const goesUp = rest[dots] === '..' && names.length > this.rootNames.length;
         done = goesUp ? names.slice(0, -1) : names;
@@ -197,46 +297,6 @@ export class Resolver {
       }
     }
     throw new DafsError('ELOOP');
-  }
-
-  private async describe(
-    names: Names,
-    last: LastLink,
-    wanted = STAT_ATTRIBUTES,
-  ): Promise<FileAttributes | LinkInPath> {
-    if (names.length === 0) {
-      const root = { file: this.exportRoot, wanted };
-      return (await this.session.call(GETATTR_INLINE, root)).attributes.values;
-    }
-    const [found, described] = await this.session.chain(
-      this.lookUp(names),
-      step(GETATTR_INLINE, { file: '', wanted }, ChainFlag.HANDLE),
-    );
-    if (!found.ok) return linkOrThrow(found);
-    const { values } = resultOf(described).attributes;
-    const leadsOn = last === 'follow' && values.type === ObjectType.SYMLINK;
-    return leadsOn ? new LinkInPath(found.result.file, names.length) : values;
-  }
-
-  /** Checks that `names` lead to a directory, as `known` does. To find '.' or '..' there `searches` it. */
-  private async enter(
-    names: Names,
-    known: Names,
-    searches: boolean,
-  ): Promise<LinkInPath | undefined> {
-    if (names.length === known.length) return undefined;
-    const [found, described, allowed] = await this.session.chain(
-      this.lookUp(names),
-      step(GETATTR_INLINE, { file: '', wanted: FOR_FINDING }, ChainFlag.HANDLE),
-      step(ACCESS, { file: '', access: Access.LOOKUP }, ChainFlag.HANDLE),
-    );
-    if (!found.ok) return linkOrThrow(found);
-    const { type } = resultOf(described).attributes.values;
-    if (type === ObjectType.SYMLINK) return new LinkInPath(found.result.file, names.length);
-    if (type !== ObjectType.DIRECTORY) throw new DafsError('ENOTDIR');
-    // A fenced client gets no answer, and must still find its way to the list.
-    if (searches && allowed.ok && allowed.result.access === 0) throw new DafsError('EACCES');
-    return undefined;
   }
 }
 

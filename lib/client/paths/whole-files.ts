@@ -22,22 +22,23 @@ import { isClosed, OpenFile } from '../open-file.js';
 import { type Holding } from '../recovery/holding.js';
 import { type OpenMode } from './open-flags.js';
 import { openAndThen, openPath } from './opening.js';
-import { LinkInPath, linkOrThrow } from './resolver.js';
+import { LinkInPath, linkOrThrow, lookUpStep } from './resolver.js';
 import { systemCall } from './system-call.js';
 
 const THE_OPEN_FILE = ChainFlag.HANDLE | ChainFlag.STATE_ID;
 const INHERITED = { file: '', stateId: NO_STATE_ID };
 
 /** Undefined if it is not a small regular file. A read without a state id needs no OPEN or CLOSE. */
-function readSmall({ resolver, session, counters }: Link, path: Path): Promise<Buffer | undefined> {
-  const read = step(
-    READ_INLINE,
-    { ...INHERITED, position: 0, length: inlineRoom(session, false), hint: 0 },
-    ChainFlag.HANDLE,
-  );
-  return resolver.resolve(path.bytes, async (names) => {
+function readSmall({ resolver, counters }: Link, path: Path): Promise<Buffer | undefined> {
+  return resolver.resolve(path.bytes, async (names, link) => {
     if (names.length === 0) return undefined;
-    const [found, reply] = await session.chain(resolver.lookUp(names), read);
+    const { session } = link;
+    const read = step(
+      READ_INLINE,
+      { ...INHERITED, position: 0, length: inlineRoom(session, false), hint: 0 },
+      ChainFlag.HANDLE,
+    );
+    const [found, reply] = await session.chain(lookUpStep(link, names), read);
     if (!found.ok) return linkOrThrow(found);
     if (reply.status === Status.SYMLINK) return new LinkInPath(found.result.file, names.length);
     if (!reply.ok || !reply.result.endOfFile) return undefined;
@@ -66,7 +67,7 @@ export async function readWhole(
 
 /** Returns how much was written. */
 async function writeSmall(
-  link: Link,
+  home: Link,
   path: Path,
   mode: OpenMode,
   data: Uint8Array,
@@ -87,7 +88,8 @@ async function writeSmall(
         THE_OPEN_FILE,
       );
   const close = step(CLOSE, INHERITED, THE_OPEN_FILE);
-  const stepsFor = (holding: Holding): Step[] => {
+  const stepsFor = (link: Link, holding: Holding): Step[] => {
+    if (data.length > inlineRoom(link.session, true)) return [];
     const noteWritten = ({
       ok,
       result,
@@ -103,9 +105,14 @@ async function writeSmall(
       { ...close, observe: noteClosed },
     ];
   };
-  const { holding, replies } = await systemCall('open', path, () =>
-    openAndThen(link, path, mode, stepsFor),
+  const { link, holding, replies } = await systemCall('open', path, () =>
+    openAndThen(home, path, mode, stepsFor),
   );
+  if (replies.length === 0) {
+    // The server that has the file takes smaller messages.
+    await new OpenFile(link, path.text, mode, holding).close();
+    return 0;
+  }
   const [written, closed] = replies as [Reply<{ length?: number }>, Reply<unknown>];
   if (!written.ok) {
     await new OpenFile(link, path.text, mode, holding).close().catch(doNothing);
@@ -129,7 +136,7 @@ export async function writeWhole(
   const { flush = false } = settings;
   const bytes = isChunk(contents) ? chunkBytes(contents, settings.encoding) : undefined;
   const isSmall = bytes && bytes.length > 0 && bytes.length <= inlineRoom(link.session, true);
-  const away = link.connected(settings.signal);
+  const away = link.resolver.connected(path.bytes, settings.signal);
   if (away) await away;
   const fitsChain = isSmall && mode.write && mode.create;
   if (fitsChain && (await writeSmall(link, path, mode, bytes, flush)) === bytes.length) return;

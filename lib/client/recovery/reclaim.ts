@@ -1,9 +1,12 @@
 // Brings the server's idea of what the client has back in line with the client's own.
 import { concurrently } from '../../base/concurrently.js';
+import { DafsError } from '../../base/errors.js';
+import { FOLLOW_HANDLE } from '../../protocol/procedures/cell.js';
 import { OPEN } from '../../protocol/procedures/files.js';
 import { RECALL_HANDLE } from '../../protocol/procedures/recovery.js';
 import { errorOfStatus, Status } from '../../protocol/status.js';
 import { step } from '../../transport/call.js';
+import { type Link } from '../link.js';
 import { forfeitStep, reclaimStep } from '../locks/steps.js';
 import { type Session } from '../session/session.js';
 import { type Holding } from './holding.js';
@@ -18,15 +21,34 @@ async function recall(session: Session, { file, names, writes }: Holding): Promi
   return reply?.ok === true || reply?.status === Status.NOTSUPP;
 }
 
+/** As `recall`, within a fileset. The file may have another handle here. */
+async function follow(session: Session, link: Link, holding: Holding): Promise<boolean> {
+  const { file, names = [], version, writes } = holding;
+  const { ok, result } = await session.ask(step(FOLLOW_HANDLE, { file, version, path: names }));
+  writes.noteCarried(link.formerVerifiers);
+  if (!ok && link.reconnector.hasOtherLocations && holding.terms)
+    throw new DafsError('EAGAIN', 'this location lacks the version of a file that is open');
+  if (!ok) return false;
+  writes.noteRecalled(result.verifier);
+  link.session.alias(file, result.file);
+  holding.identify(result.file);
+  if (file !== result.file) link.family.onFollowed(link, file, result.file);
+  return true;
+}
+
 /** An open that has once been refused is not asked for again: others may have had the file since. */
-async function reopen(session: Session, holding: Holding): Promise<void> {
+async function reopen(session: Session, link: Link, holding: Holding): Promise<void> {
   const { file, terms, locks } = holding;
   if (!terms || holding.isRefused) return;
   const claim = { type: 'previous', file, delegation: 0 } as const;
-  const { ok, status } = await session.ask(
+  const { ok, status, result } = await session.ask(
     step(OPEN, { ...terms, claim, creation: { type: 'none' } }),
   );
-  if (ok) return;
+  if (ok) {
+    link.session.alias(holding.stateId, result.stateId);
+    holding.identify(file, result.stateId);
+    return;
+  }
   holding.isRefused = true;
   locks.lose(`its file could not be opened again (${errorOfStatus(status).reason})`);
 }
@@ -45,13 +67,18 @@ async function relock(session: Session, lease: Lease, holding: Holding): Promise
 }
 
 /** Gives false if the holding is no more. */
-async function restore(session: Session, lease: Lease, holding: Holding): Promise<boolean> {
-  if (!(await recall(session, holding))) {
+async function restore(
+  session: Session,
+  lease: Lease,
+  link: Link,
+  holding: Holding,
+): Promise<boolean> {
+  if (!(await (link.fileset ? follow(session, link, holding) : recall(session, holding)))) {
     holding.writes.noteGone();
     holding.locks.lose('its file is no longer there');
     return false;
   }
-  await reopen(session, holding);
+  await reopen(session, link, holding);
   await relock(session, lease, holding);
   return true;
 }
@@ -60,11 +87,13 @@ async function restore(session: Session, lease: Lease, holding: Holding): Promis
 export async function reclaim(
   session: Session,
   lease: Lease,
-  holdings: Set<Holding>,
+  link: Link,
   isForgotten: boolean,
 ): Promise<void> {
+  const { holdings } = link;
   await concurrently(isForgotten ? [...holdings] : [], AT_ONCE, async (holding) => {
-    if (!holding.isAbandoned && !(await restore(session, lease, holding))) holdings.delete(holding);
+    if (!holding.isAbandoned && !(await restore(session, lease, link, holding)))
+      holdings.delete(holding);
   });
   // Before any write that was waiting is sent, or a CLOSE, which would release the locks in order.
   // The loss of one open's lock can bar another, so only now is it known which are barred.

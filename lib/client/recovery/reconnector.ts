@@ -7,6 +7,7 @@ import { LEASE_TICKS } from '../../protocol/procedures/locks.js';
 import { DISCARD_RESPONSES, EARLIER_SESSIONS } from '../../protocol/procedures/recovery.js';
 import { DISCONNECT } from '../../protocol/procedures/session.js';
 import { step } from '../../transport/call.js';
+import { type Route } from '../cell/route.js';
 import { type Link } from '../link.js';
 import { type ClientSettings } from '../options.js';
 import { Dialer, type Fallbacks } from '../session/dialer.js';
@@ -22,8 +23,10 @@ import { reclaim } from './reclaim.js';
 
 /** How to reach the server, and as whom. */
 export interface Origin {
-  readonly url: DafsUrl;
-  readonly settings: ClientSettings;
+  /** With a `route`, these two change as that goes to another server. */
+  url: DafsUrl;
+  settings: ClientSettings;
+  readonly route?: Route;
   readonly world: World;
   readonly identity: Identity;
 }
@@ -41,7 +44,7 @@ const MAX_PAUSE_MS = 1000;
 const MIN_PATIENCE_MS = 1000;
 
 /** Trying again would bring the same. */
-function isFinal(error: DafsError): boolean {
+export function isFinal(error: DafsError): boolean {
   return (
     error.status === 'CLID_INUSE' || hasCode(error, 'EAUTH', 'EPROTO', 'EPROTONOSUPPORT', 'EBADMSG')
   );
@@ -56,8 +59,6 @@ export class Reconnector implements Keeper, Leaseholder {
    * so it has to forget us before we go on.
    */
   hasGivenUp = false;
-  onDisconnect: (error: DafsError) => void = doNothing;
-  onReconnect: () => void = doNothing;
   private clientId: ByteString | undefined;
   private dialer: Dialer | undefined;
   private cancelPause = doNothing;
@@ -67,6 +68,8 @@ export class Reconnector implements Keeper, Leaseholder {
   private tries = 0;
   private slowTries = 0;
   private repliesHeard = -1;
+  /** Memory has been taken back from a server that had it mapped, and cannot be mapped again. */
+  private needsTcp = false;
 
   constructor(
     private readonly link: Link,
@@ -84,14 +87,24 @@ export class Reconnector implements Keeper, Leaseholder {
     );
     link.session.keeper = this;
     partAtExit(link.session);
+    const { route } = origin;
+    if (!route) return;
+    route.onNewServer = () => {
+      if (route.server !== route.fileset.servers[0])
+        this.interrupt(new DafsError('ECONNRESET', 'the fileset is used at another location now'));
+    };
   }
 
   /** For how long a connection may be silent before a new one is the better hope. */
   private get patienceMs(): number {
-    return Math.max(
-      Math.min(this.origin.settings.timeoutMs, this.lease.lengthMs) / 2,
-      MIN_PATIENCE_MS,
-    );
+    const { settings, route } = this.origin;
+    const usualMs = Math.min(settings.timeoutMs, this.lease.lengthMs) / 2;
+    return Math.max(Math.min(usualMs, route?.patienceMs ?? Infinity), MIN_PATIENCE_MS);
+  }
+
+  /** Whether there are any that have not been tried since the connection was lost. */
+  get hasOtherLocations(): boolean {
+    return this.tries < (this.origin.route?.choices ?? 1);
   }
 
   holdsAnything(): boolean {
@@ -103,16 +116,19 @@ export class Reconnector implements Keeper, Leaseholder {
     if (!session.terms?.responseCache || isFinal(error)) return false;
     if (session.repliesHeard !== this.repliesHeard) this.tries = this.slowTries = 0;
     this.repliesHeard = session.repliesHeard;
+    session.aliases = undefined;
     this.link.onSuspended();
-    this.onDisconnect(error);
+    this.link.family.onDisconnect(this.link, error);
+    void this.origin.route?.noteFailure(error);
     this.tryLater();
     return true;
   }
 
-  /** On shm, silence means that the server has stalled, and no other connection would do better. */
+  /** On shm, silence means that the server has stalled, and only another server would do better. */
   onSilence(silentMs: number): void {
     const { connection, terms } = this.link.session;
-    if (connection.transport !== 'shm' && terms?.responseCache && silentMs >= this.patienceMs)
+    const hasHope = connection.transport !== 'shm' || (this.origin.route?.choices ?? 1) > 1;
+    if (hasHope && terms?.responseCache && silentMs >= this.patienceMs)
       connection.close(silenceOf(silentMs));
   }
 
@@ -142,7 +158,9 @@ export class Reconnector implements Keeper, Leaseholder {
     this.dialer?.cancel(error);
     this.lease.stop();
     noteParted(this.link.session);
-    this.onDisconnect(error);
+    const { route } = this.origin;
+    route?.fileset.users.delete(route);
+    this.link.family.onDisconnect(this.link, error);
   }
 
   /** What the client has is no longer what the connection, or the try at one, took it to be. */
@@ -152,18 +170,43 @@ export class Reconnector implements Keeper, Leaseholder {
   }
 
   private tryLater(): void {
-    const { world } = this.origin;
+    const { world, route } = this.origin;
+    const round = Math.floor(this.tries++ / (route?.choices ?? 1));
     // Several tries must fit in the grace period of a server that has restarted.
     const mostMs = Math.min(MAX_PAUSE_MS, this.lease.lengthMs / LEASE_TICKS);
-    const pauseMs = this.tries === 0 ? 0 : Math.min(FIRST_PAUSE_MS * 2 ** (this.tries - 1), mostMs);
-    this.tries++;
+    const pauseMs = round === 0 ? 0 : Math.min(FIRST_PAUSE_MS * 2 ** (round - 1), mostMs);
     this.cancelPause = world.clock.after(pauseMs * (0.5 + world.random() / 2), () => {
       void this.tryOnce();
     });
   }
 
+  /** Turns to the server that the route says. False if there is none, and the session has ended. */
+  private aim(route: Route): boolean {
+    const { origin, link } = this;
+    const { server } = route;
+    try {
+      const { url, settings } = route.aim();
+      if (route.server !== server) {
+        this.clientId = undefined;
+        // A fileset moves only when its server has let go. Of a replica's we know nothing.
+        if (route.fileset.isReplica && link.regions.takeBackInUse().length > 0)
+          this.needsTcp = true;
+      }
+      origin.url = url;
+      origin.settings = this.needsTcp
+        ? { ...settings, transport: 'tcp', socketPath: undefined }
+        : settings;
+      return true;
+    } catch (error) {
+      link.session.end(asSessionError(error));
+      return false;
+    }
+  }
+
   private async tryOnce(): Promise<void> {
     const { session } = this.link;
+    const { route } = this.origin;
+    if (route && !this.aim(route)) return;
     const { settings, world } = this.origin;
     // Never a faster transport than before: calls that wait may name memory that it cannot reach.
     const { transport } = session.connection;
@@ -183,15 +226,19 @@ export class Reconnector implements Keeper, Leaseholder {
       if (transport === 'shm' && hasCode(error, 'ECONNREFUSED', 'ENOENT'))
         this.lease.noteNothingLost();
       if (hasCode(error, 'ETIMEDOUT')) this.slowTries++;
-      if (isFinal(error)) session.end(error);
-      else this.tryLater();
+      if (isFinal(error) && !this.hasOtherLocations) {
+        session.end(error);
+        return;
+      }
+      if (route) await route.noteFailure(error);
+      if (!(session.failure as DafsError | undefined)) this.tryLater();
     }
   }
 
   private connect(dialer: Dialer): Promise<{ fresh: Session; clientId: ByteString }> {
-    const { url, settings, world, identity } = this.origin;
+    const { url, settings, world, identity, route } = this.origin;
     const timeoutMs = Math.min(
-      (this.patienceMs / 2) * 2 ** this.slowTries,
+      (this.patienceMs / 2) * 2 ** Math.floor(this.slowTries / (route?.choices ?? 1)),
       settings.connectTimeoutMs,
     );
     return dialer.within(timeoutMs, async () => {
@@ -240,9 +287,11 @@ export class Reconnector implements Keeper, Leaseholder {
     await fresh.ask(step(DISCARD_RESPONSES, { sessionId: EARLIER_SESSIONS }));
     checkAlive();
     session.settleUnanswered();
-    await reclaim(fresh, this.lease, link.holdings, clientId !== this.clientId);
-    const [{ file: root }, leaseMs] = await Promise.all([
-      fresh.call(GET_ROOT_HANDLE, {}),
+    const located = link.fileset && (await link.family.locate(fresh, link.fileset, []));
+    if (located) link.formerVerifiers = located.formerVerifiers;
+    await reclaim(fresh, this.lease, link, clientId !== this.clientId);
+    const [root, leaseMs] = await Promise.all([
+      located?.root ?? fresh.call(GET_ROOT_HANDLE, {}).then(({ file }) => file),
       completeReclaims(fresh),
     ]);
     checkAlive();
@@ -252,6 +301,7 @@ export class Reconnector implements Keeper, Leaseholder {
     this.dialer = this.refusal = undefined;
     Object.assign(this.fallbacks, dialer.fallbacks);
     this.lease.noteRenewed(leaseMs);
-    this.onReconnect();
+    this.origin.route?.noteArrival();
+    link.family.onReconnect(link);
   }
 }

@@ -55,6 +55,7 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
   /** Why the session has ended, once it has. */
   failure: DafsError | undefined;
   keeper: Keeper | undefined;
+  aliases: Map<unknown, string> | undefined;
   /** Why there is no connection, while there is none. */
   loss: DafsError | undefined;
   /** Oldest first. */
@@ -125,6 +126,13 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
     this.pending -= this.queue.extract((call) => call.renew?.() === false).length;
     this.loss = undefined;
     this.sendQueued();
+  }
+
+  /** For calls that have been prepared with a handle or state id of another server. */
+  alias(former: string, present: string): void {
+    if (former === present) return;
+    (this.aliases ??= new Map()).delete(present);
+    this.aliases.set(former, present);
   }
 
   /** Settles the unanswered calls as their fates say. Those that never ran go first in the queue. */

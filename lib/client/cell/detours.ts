@@ -1,0 +1,12 @@
+// Answers which say that the client's idea of where a file is has to be renewed.
+import { DafsError } from '../../base/errors.js';
+
+export function isMoved(error: unknown): boolean {
+  return error instanceof DafsError && error.status === 'MOVED';
+}
+
+export function isStale(error: unknown): boolean {
+  return (
+    error instanceof DafsError && ['STALE', 'FHEXPIRED', 'BADHANDLE'].includes(error.status ?? '')
+  );
+}
