@@ -3,6 +3,7 @@ import { constants } from 'node:fs';
 import { performance } from 'node:perf_hooks';
 
 import { hasCode } from '../base/errors.js';
+import { isStale } from '../client/cell/detours.js';
 import { type Link } from '../client/link.js';
 import { BLOCK_BYTES, checkAccess, USAGE } from '../client/paths/attributes.js';
 import { type FileAttributes, fileAttributes } from '../protocol/attributes.js';
@@ -14,7 +15,6 @@ import { beginChange, type Handler, type MountContext } from './context.js';
 import { truncate } from './files/transfers.js';
 import { type Node } from './nodes.js';
 import { FuseAnswer, fuseFileSystem, FuseOperation, FuseOption } from './records.js';
-import { isStale } from './remote.js';
 import { type Request } from './request.js';
 import { showAttributes } from './showing.js';
 
@@ -37,8 +37,8 @@ async function refresh(
   }
 }
 
-function linkOf({ callers, handles }: MountContext, { given }: Request): Link | Promise<Link> {
-  return handles.find(given.handle)?.open.link ?? callers.linkOf(given);
+function linkOf({ remote, handles }: MountContext, { given }: Request): Link | Promise<Link> {
+  return handles.find(given.handle)?.open.link ?? remote.linkOf(given);
 }
 
 async function getAttributes(mount: MountContext, request: Request): Promise<void> {
@@ -111,20 +111,20 @@ export async function mayAccess(
 async function access(mount: MountContext, { given }: Request): Promise<void> {
   await mayAccess(
     mount,
-    await mount.callers.linkOf(given),
+    await mount.remote.linkOf(given),
     mount.nodes.get(given.node),
     given.flags,
   );
 }
 
 async function describeFileSystem(mount: MountContext, request: Request): Promise<void> {
-  const { callers, nodes, remote } = mount;
-  const link = await callers.linkOf(request.given);
+  const { nodes, remote } = mount;
+  const link = await remote.linkOf(request.given);
   const ask = (node: Node): Promise<ValueOf<typeof GET_FSATTR.result>> =>
     remote.call(link, node, GET_FSATTR, { wanted: USAGE });
   const { attributes } = await ask(nodes.get(request.given.node)).catch((error: unknown) => {
     if (!isStale(error)) throw error;
-    return ask(nodes.root);
+    return ask(nodes.get(request.given.node).area.top);
   });
   const { bytesTotal, bytesFree, bytesAvailable, filesTotal, filesFree } = attributes.values;
   request.record(FuseAnswer.FILE_SYSTEM, fuseFileSystem, {

@@ -5,11 +5,12 @@ import { type Account, MAX_GROUPS } from '../auth/account.js';
 import { doNothing } from '../base/abort.js';
 import { DafsError, hasCode } from '../base/errors.js';
 import { RecentMap } from '../base/recent-map.js';
+import { Atlas } from '../client/cell/atlas.js';
+import { type Family } from '../client/cell/family.js';
 import { linkTo } from '../client/connect.js';
 import { type Link } from '../client/link.js';
 import { type ConnectOptions } from '../client/options.js';
-import { DISCONNECT } from '../protocol/procedures/session.js';
-import { step } from '../transport/call.js';
+import { realWorld } from '../client/world.js';
 import { groupsOf } from './processes.js';
 import { type FuseArguments } from './records.js';
 import { SideTraffic } from './traffic.js';
@@ -43,6 +44,9 @@ export class Callers {
   /** A client is about to reconnect, or has ended. */
   onLoss: (link: Link, error: DafsError) => void = doNothing;
   onReturn: () => void = doNothing;
+  onFollowed: Family['onFollowed'] = doNothing;
+  /** They share it, since they share handles. */
+  readonly atlas = new Atlas();
   private readonly byKey = new Map<string, Caller>();
   private readonly groups = new RecentMap<string, { all: number[]; at: number }>(1024);
   private readonly timer = setInterval(this.closeIdle.bind(this), IDLE_MS).unref();
@@ -70,12 +74,16 @@ export class Callers {
   isAway(): boolean {
     const now = performance.now();
     const away = [...this.byKey.values()].filter((caller) => {
-      const session = caller.link?.session;
-      const replies = session?.repliesHeard ?? 0;
-      const isWaiting = caller.dialling !== undefined || (session?.pendingCalls ?? 0) > 0;
+      const family = caller.link?.family;
+      const waiting = (family?.all ?? [])
+        .map(({ session }) => session)
+        .filter(({ pendingCalls }) => pendingCalls > 0);
+      const replies = waiting.reduce((sum, { repliesHeard }) => sum + repliesHeard, 0);
+      const isWaiting =
+        caller.dialling !== undefined || family?.isDialling === true || waiting.length > 0;
       if (!isWaiting || replies !== caller.heard.replies || caller.heard.at === Infinity)
         caller.heard = { replies, at: isWaiting ? now : Infinity };
-      return (isWaiting && session?.loss !== undefined) || now - caller.heard.at > SILENCE_MS;
+      return waiting.some(({ loss }) => loss) || now - caller.heard.at > SILENCE_MS;
     });
     return away.length > 0;
   }
@@ -106,12 +114,11 @@ export class Callers {
   }
 
   private callerOf(key: string): Caller {
-    const heard = { replies: 0, at: Infinity };
     const caller = this.byKey.get(key) ?? {
       link: undefined,
       dialling: undefined,
       usedAt: 0,
-      heard,
+      heard: { replies: 0, at: Infinity },
     };
     this.byKey.set(key, caller);
     caller.usedAt = performance.now();
@@ -142,36 +149,41 @@ export class Callers {
   private async dial(actAs: Account | undefined): Promise<Link> {
     const { url, connect } = this.settings;
     const { clientId, fenceId = clientId, auth } = connect;
-    const link = await linkTo(url, {
+    const options = {
       ...connect,
       clientId: this.dialled++ === 0 ? clientId : `${clientId}/${this.dialled}`,
       fenceId,
       auth: { ...auth, actAs },
       signal: this.closing.signal,
-    });
-    link.reconnector.onDisconnect = (error) => {
-      if (!link.closing && !this.closing.signal.aborted) this.onLoss(link, error);
     };
-    link.reconnector.onReconnect = () => {
+    const link = await linkTo(url, options, realWorld, this.atlas);
+    const { family } = link;
+    family.onDisconnect = (lost, error) => {
+      if (!lost.closing && !this.closing.signal.aborted) this.onLoss(lost, error);
+    };
+    family.onReconnect = () => {
       this.onReturn();
+    };
+    family.onFollowed = (...news) => {
+      this.onFollowed(...news);
     };
     return link;
   }
 
   private closeIdle(): void {
     for (const [key, { link, dialling, usedAt }] of this.byKey) {
-      const isBusy = link && (link.holdings.size > 0 || link.session.pendingCalls > 0);
+      const isBusy =
+        link && (link.family.isDialling || link.family.all.some((each) => each.isBusy));
       if (key === OWN || dialling || isBusy || performance.now() - usedAt < IDLE_MS) continue;
       this.byKey.delete(key);
       if (link) void this.disconnect(link);
     }
   }
 
-  private async disconnect(link: Link): Promise<void> {
-    link.closing = true;
-    await this.traffic.settle(link);
-    await link.session.ask({ ...step(DISCONNECT, {}), isExpendable: true }).catch(doNothing);
-    link.session.end(endOfMount());
+  private async disconnect({ family }: Link): Promise<void> {
+    family.closing = true;
+    await Promise.all(family.all.map((link) => this.traffic.settle(link)));
+    await family.disconnect(endOfMount());
   }
 }
 

@@ -5,6 +5,7 @@ import { type Callers } from './callers.js';
 import { type Handles } from './files/handles.js';
 import { type Ledgers } from './files/ledger.js';
 import { type SecondTries } from './files/second-tries.js';
+import { type Junctions } from './junctions.js';
 import { type Kernel } from './kernel.js';
 import { type Listing } from './listing.js';
 import { type Node, type Nodes } from './nodes.js';
@@ -21,6 +22,7 @@ export interface MountContext {
   readonly callers: Callers;
   readonly nodes: Nodes;
   readonly remote: Remote;
+  readonly junctions: Junctions;
   readonly handles: Handles;
   readonly listings: Map<number, Listing>;
   readonly ledgers: Ledgers;

@@ -2,6 +2,7 @@ import { constants } from 'node:os';
 
 import { asError, DafsError } from '../base/errors.js';
 import { Tally } from '../base/tally.js';
+import { isMoved } from '../client/cell/detours.js';
 import { MessageTooLong } from '../protocol/wire.js';
 import { attributeHandlers } from './attributes.js';
 import { type Handler, type MountContext } from './context.js';
@@ -12,6 +13,7 @@ import { lockHandlers } from './files/locks.js';
 import { openingHandlers } from './files/opening.js';
 import { type Finisher, startRead } from './files/reading.js';
 import { transferHandlers } from './files/transfers.js';
+import { MAX_DETOURS } from './junctions.js';
 import { listingHandlers } from './listing.js';
 import { pendingSignalsOf } from './processes.js';
 import { type FuseArguments, FuseOperation, FuseOption } from './records.js';
@@ -80,13 +82,26 @@ export class Dispatcher implements Finisher {
   }
 
   private async handle(handler: Handler, request: Request): Promise<void> {
-    let failure: unknown;
-    try {
-      await handler(this.mount, request);
-    } catch (error) {
-      failure = error;
+    for (let tries = 1; ; tries++) {
+      try {
+        await handler(this.mount, request);
+        this.finish(request);
+        return;
+      } catch (error) {
+        if (tries < MAX_DETOURS && isMoved(error) && (await this.reroute(request))) continue;
+        this.finish(request, error);
+        return;
+      }
     }
-    this.finish(request, failure);
+  }
+
+  /** Whether it is to be tried again. A write's data is gone by now. */
+  private async reroute(request: Request): Promise<boolean> {
+    if (request.isAnswered || request.given.operation === FuseOperation.WRITE) return false;
+    return this.mount.junctions.reroute(request).then(
+      () => !request.isAnswered,
+      () => false,
+    );
   }
 
   private errnoOf({ given }: Request, thrown: unknown): number {

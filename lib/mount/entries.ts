@@ -50,7 +50,12 @@ function noteRemoved({ nodes }: MountContext, place: Place): void {
 
 async function lookUp(mount: MountContext, request: Request): Promise<void> {
   const place = placeOf(mount, request);
-  const link = await mount.callers.linkOf(request.given);
+  const beyond = mount.callers.atlas.top && (await mount.junctions.cross(request.given, place));
+  if (beyond) {
+    showEntry(mount, request, place, beyond.attributes, beyond.fileset);
+    return;
+  }
+  const link = await mount.remote.linkOf(request.given);
   try {
     const opened = await mount.secondTries.openAhead(link, request, place);
     showEntry(mount, request, place, opened ?? (await mount.remote.find(link, place)));
@@ -65,7 +70,7 @@ async function make(mount: MountContext, request: Request): Promise<void> {
   const place = placeOf(mount, request);
   const object = objectOf(request);
   const mode = request.given.mode & ~S_IFMT;
-  const link = await mount.callers.linkOf(request.given);
+  const link = await mount.remote.linkOf(request.given);
   await beginChange(mount, request, link);
   if (object) {
     const attributes = fileAttributes.blockOf(object.type === 'symlink' ? {} : { mode });
@@ -81,7 +86,7 @@ async function make(mount: MountContext, request: Request): Promise<void> {
 function removing(mode: number): Handler {
   return async (mount, request) => {
     const place = placeOf(mount, request);
-    const link = await mount.callers.linkOf(request.given);
+    const link = await mount.remote.linkOf(request.given);
     await beginChange(mount, request, link);
     await mount.remote.call(link, place.directory, REMOVE, { name: place.name, mode });
     noteRemoved(mount, place);
@@ -96,7 +101,8 @@ async function rename(mount: MountContext, request: Request): Promise<void> {
     directory: nodes.get(request.given.directory),
     name: request.second.toString('latin1'),
   };
-  const link = await mount.callers.linkOf(request.given);
+  if (from.directory.area !== to.directory.area) throw new DafsError('EXDEV');
+  const link = await mount.remote.linkOf(request.given);
   const move = async (): Promise<void> => {
     const [source, file] = [from.directory.handle, to.directory.handle];
     const input = { source, file, oldName: from.name, name: to.name };
@@ -117,7 +123,8 @@ async function addName(mount: MountContext, request: Request): Promise<void> {
   const { nodes, remote } = mount;
   const node = nodes.get(request.given.node);
   const place = { directory: nodes.get(request.given.directory), name: request.name };
-  const link = await mount.callers.linkOf(request.given);
+  if (node.area !== place.directory.area) throw new DafsError('EXDEV');
+  const link = await mount.remote.linkOf(request.given);
   await beginChange(mount, request, link);
   await remote.reach(link, [node, place.directory], async () => {
     const input = { source: node.handle, file: place.directory.handle, name: place.name };
@@ -127,8 +134,8 @@ async function addName(mount: MountContext, request: Request): Promise<void> {
   showEntry(mount, request, place, await remote.describe(link, node));
 }
 
-async function readLink({ callers, nodes, remote }: MountContext, request: Request): Promise<void> {
-  const link = await callers.linkOf(request.given);
+async function readLink({ nodes, remote }: MountContext, request: Request): Promise<void> {
+  const link = await remote.linkOf(request.given);
   const { target } = await remote.call(link, nodes.get(request.given.node), READLINK_INLINE, {});
   request.bytes(Buffer.from(target, 'latin1'));
 }

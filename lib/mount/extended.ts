@@ -53,7 +53,7 @@ async function isAbsent(
 }
 
 async function get(mount: MountContext, request: Request): Promise<void> {
-  const { callers, nodes } = mount;
+  const { callers, nodes, remote } = mount;
   const { name, given } = request;
   const node = nodes.get(given.node);
   if (name === STATS && node === nodes.root) {
@@ -62,13 +62,13 @@ async function get(mount: MountContext, request: Request): Promise<void> {
     answerWith(request, Buffer.from(JSON.stringify(stats).padEnd(given.length === 0 ? 256 : 0)));
     return;
   }
-  const link = await callers.linkOf(given);
+  const link = await remote.linkOf(given);
   if (await isAbsent(mount, link, node, name)) throw new DafsError('ENODATA');
   answerWith(request, await withAttributes(mount, link, node, (all) => all.get(name)));
 }
 
 async function list(mount: MountContext, request: Request): Promise<void> {
-  const link = await mount.callers.linkOf(request.given);
+  const link = await mount.remote.linkOf(request.given);
   const node = mount.nodes.get(request.given.node);
   const names = await withAttributes(mount, link, node, (all) => all.list());
   answerWith(request, toBuffer(names.map((name) => `${name}\0`).join('')));
@@ -76,7 +76,7 @@ async function list(mount: MountContext, request: Request): Promise<void> {
 
 function changing(change: (all: Attributes, request: Request) => Promise<void>): Handler {
   return async (mount, request) => {
-    const link = await mount.callers.linkOf(request.given);
+    const link = await mount.remote.linkOf(request.given);
     const node = mount.nodes.get(request.given.node);
     await beginChange(mount, request, link);
     try {

@@ -107,7 +107,7 @@ function isOnThisHost({ session: { connection } }: Link): boolean {
 /** The server would come to the mount as it walks its export, and wait for itself. */
 export async function checkOutsideExports(link: Link, path: ByteString): Promise<void> {
   if (!isOnThisHost(link)) return;
-  const input = { file: link.resolver.exportRoot, wanted: STAT_ATTRIBUTES };
+  const input = { file: link.root, wanted: STAT_ATTRIBUTES };
   const root = await link.session.call(GETATTR_INLINE, input).catch(doNothing);
   // Named exports are the entries of the root.
   const page = await link.session

@@ -19,6 +19,7 @@ import { Dispatcher } from './dispatcher.js';
 import { Handles } from './files/handles.js';
 import { Ledgers } from './files/ledger.js';
 import { SecondTries } from './files/second-tries.js';
+import { Junctions } from './junctions.js';
 import { Kernel, type KernelListener } from './kernel.js';
 import { type Listing } from './listing.js';
 import {
@@ -29,7 +30,7 @@ import {
   type Mounted,
   prepareMountPoint,
 } from './mount-point.js';
-import { type Node, Nodes } from './nodes.js';
+import { Area, type Node, Nodes } from './nodes.js';
 import { FILE_SYSTEM_SUBTYPE, type FuseArguments, FuseOperation } from './records.js';
 import { Remote } from './remote.js';
 
@@ -85,6 +86,7 @@ export class Mount implements MountContext, KernelListener {
   readonly kernel: Kernel = new Kernel(this);
   readonly nodes: Nodes;
   readonly remote: Remote;
+  readonly junctions: Junctions;
   readonly handles: Handles = new Handles(this);
   readonly listings = new Map<number, Listing>();
   readonly ledgers: Ledgers = new Ledgers(this);
@@ -103,17 +105,26 @@ export class Mount implements MountContext, KernelListener {
   private constructor(
     readonly path: ByteString,
     readonly callers: Callers,
-    root: FileAttributes & { names: Names },
+    root: { link: Link; names: Names; allNames: Names; attributes: FileAttributes },
     { caches, cachesNames }: MountSettings,
     private readonly log: (line: string) => void,
   ) {
     this.cacheMs = caches ? CACHE_MS : 0;
     this.namesMs = cachesNames ? CACHE_MS : 0;
-    this.nodes = new Nodes(root, (places) => this.kernel.dropNames(places));
-    this.remote = new Remote(this.nodes, callers, root.names);
+    this.nodes = new Nodes(
+      new Area(root.link.fileset, root.names),
+      root.attributes,
+      (places) => this.kernel.dropNames(places),
+      this.ledgers.rekey.bind(this.ledgers),
+    );
+    this.remote = new Remote(this.nodes, callers);
+    this.junctions = new Junctions(this, root.allNames.length === 0);
     this.ready = new Promise((resolve) => (this.noteReady = resolve));
     this.ended = new Promise((resolve) => (this.noteEnded = resolve));
     callers.onLoss = this.onLoss.bind(this);
+    callers.onFollowed = ({ fileset }, former, present) => {
+      this.nodes.noteFollowed(fileset, former, present);
+    };
     callers.onReturn = () => {
       if (!this.isConnected) this.warn('the server is back');
       this.isConnected = true;
@@ -129,8 +140,8 @@ export class Mount implements MountContext, KernelListener {
       const link = await callers.start();
       if (settings.actsAsCallers) await checkTrusted(link);
       await checkOutsideExports(link, path);
-      const { names } = await link.resolver.find('/', 'follow');
-      const root = { ...(await link.resolver.stat('/', 'follow')), names };
+      const found = await link.resolver.find('/', 'follow');
+      const root = { ...found, attributes: await link.resolver.stat('/', 'follow') };
       const mount = new Mount(path, callers, root, settings, log);
       const { transferBytes } = link.session.limits;
       mount.kernel.mount(path, optionsOf(settings), transferBytes, settings.allowsOthers);
@@ -212,6 +223,7 @@ export class Mount implements MountContext, KernelListener {
     this.isConnected = false;
     // They may have been renamed since they were opened.
     for (const { file, open } of this.handles.all()) {
+      if (open.link !== link || file.node.area.fileset !== link.fileset) continue;
       const names = this.remote.namesOf(file.node);
       open.holding.names = names;
       for (const owner of file.locks.owners.values())

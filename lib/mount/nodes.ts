@@ -2,6 +2,7 @@ import { performance } from 'node:perf_hooks';
 import { getHeapStatistics } from 'node:v8';
 
 import { type ByteString } from '../base/byte-string.js';
+import { type Fileset } from '../client/cell/atlas.js';
 import { type FileAttributes } from '../protocol/attributes.js';
 import { fileSystemNumberOf } from '../protocol/procedures/stat.js';
 import { type FileHandle, ObjectType } from '../protocol/types.js';
@@ -21,6 +22,18 @@ export interface Place {
   readonly name: ByteString;
 }
 
+/** The nodes of one fileset as it is attached in one place, or of what lies outside the cell. */
+export class Area {
+  readonly byHandle = new Map<FileHandle, Node>();
+  top!: Node;
+
+  constructor(
+    readonly fileset: Fileset | undefined,
+    /** From the root of its links to `top`. */
+    readonly prefix: readonly ByteString[],
+  ) {}
+}
+
 /** A file that the kernel knows. */
 export class Node {
   /** How often the kernel has been told of it, and has yet to forget. */
@@ -37,9 +50,13 @@ export class Node {
   attributeNames: { all: ByteString[]; until: number } | undefined;
   /** From its first open on. */
   file: SharedFile | undefined;
+  /** Programs take another number for another file, so it keeps its first when it moves. */
+  formerInode: bigint | undefined;
+  formerFileSystem: number | undefined;
 
   constructor(
     readonly id: number,
+    public area: Area,
     public handle: FileHandle,
     /** As last seen. */
     public attributes: FileAttributes,
@@ -51,10 +68,37 @@ export class Node {
 
   /** From the mount's root, as far as it is known. */
   get path(): ByteString[] {
-    const names: ByteString[] = [];
-    for (let [at] = this.places; at && names.length < MAX_DEPTH; [at] = at.directory.places)
-      names.push(at.name);
-    return names.reverse();
+    return this.placesUpTo(undefined)
+      .map(({ name }) => name)
+      .reverse();
+  }
+
+  /** From the root of its link. */
+  get names(): ByteString[] {
+    const { prefix, top } = this.area;
+    return prefix.concat(
+      this.placesUpTo(top)
+        .map(({ name }) => name)
+        .reverse(),
+    );
+  }
+
+  /** The nearest first. */
+  placesUpTo(top: Node | undefined): Place[] {
+    const all: Place[] = [];
+    for (let at = this === top ? undefined : this.places[0]; at && all.length < MAX_DEPTH;) {
+      all.push(at);
+      at = at.directory === top ? undefined : at.directory.places[0];
+    }
+    return all;
+  }
+
+  /** Whether what is now under its name is this file, at another location or in a replica's next version. */
+  livesOnAs({ handle = '', type }: FileAttributes): boolean {
+    const { fileset } = this.area;
+    if (!fileset || type !== this.attributes.type || this.file?.handles.size) return false;
+    const hasMoved = fileSystemNumberOf(handle) !== fileSystemNumberOf(this.handle);
+    return hasMoved || (fileset.isReplica && this.isDirectory);
   }
 }
 
@@ -62,16 +106,18 @@ export class Node {
 export class Nodes {
   readonly root: Node;
   private readonly byId = new Map<number, Node>();
-  private readonly byHandle = new Map<FileHandle, Node>();
+  private readonly areas = new Set<Area>();
   private lastId = ROOT_ID;
   private home: number;
   private shedding: Promise<void> | undefined;
 
   constructor(
+    area: Area,
     attributes: FileAttributes,
     private readonly dropNames: (places: Place[]) => Promise<void>,
+    private readonly onRebound: (former: FileHandle, present: FileHandle) => void,
   ) {
-    this.root = this.add(new Node(ROOT_ID, attributes.handle ?? '', attributes));
+    this.root = area.top = this.add(new Node(ROOT_ID, area, attributes.handle ?? '', attributes));
     this.home = fileSystemNumberOf(this.root.handle);
   }
 
@@ -90,11 +136,12 @@ export class Nodes {
   }
 
   /** Counts a lookup. If the kernel does not hear of it, follow with `forget`. */
-  enter(place: Place, attributes: FileAttributes, pid: number): Node {
-    const { handle = '', type } = attributes;
-    const known = this.byHandle.get(handle);
-    const isSame = known?.attributes.type === type && known !== this.root;
-    const node = known && isSame ? known : this.add(new Node(++this.lastId, handle, attributes));
+  enter(place: Place, attributes: FileAttributes, pid: number, junctionTo?: Fileset): Node {
+    const { handle = '' } = attributes;
+    const node = junctionTo
+      ? this.topAt(place, attributes, junctionTo)
+      : this.nodeAt(place, attributes);
+    this.rebind(node, handle);
     node.lookups++;
     node.attributes = attributes;
     node.lookedUp = { pid, at: performance.now() };
@@ -106,7 +153,8 @@ export class Nodes {
     const node = this.byId.get(id);
     if (!node || node === this.root || (node.lookups -= lookups) > 0) return;
     this.byId.delete(id);
-    if (this.byHandle.get(node.handle) === node) this.byHandle.delete(node.handle);
+    this.unindex(node);
+    if (node === node.area.top) this.areas.delete(node.area);
     // It keeps its places, for a sync that may be owed.
     for (const { directory, name } of node.places) directory.children?.delete(name);
   }
@@ -130,13 +178,74 @@ export class Nodes {
 
   /** A server that keeps its files in memory has another root in each run. */
   replaceRoot(handle: FileHandle): void {
-    this.root.handle = handle;
+    this.rebind(this.root, handle);
+    if (this.root.area.fileset) return;
     this.home = fileSystemNumberOf(handle);
+    this.root.formerInode = this.root.formerFileSystem = undefined;
+  }
+
+  rebind(node: Node, handle: FileHandle): void {
+    const former = node.handle;
+    if (former === handle) return;
+    node.formerInode ??= this.inodeOf(node.attributes, former);
+    node.formerFileSystem ??= fileSystemNumberOf(former);
+    // There its old number may have gone to another file.
+    if (node.formerFileSystem === fileSystemNumberOf(handle))
+      node.formerInode = node.formerFileSystem = undefined;
+    this.unindex(node);
+    node.area.byHandle.set((node.handle = handle), node);
+    this.onRebound(former, handle);
+  }
+
+  /** For a file that is open, and has been found again at another location. */
+  noteFollowed(fileset: Fileset | undefined, former: FileHandle, present: FileHandle): void {
+    for (const area of this.areas) {
+      const node = area.fileset === fileset ? area.byHandle.get(former) : undefined;
+      if (node) this.rebind(node, present);
+    }
+  }
+
+  /** `top` and all below it have turned out to lie in another fileset. */
+  rehome(top: Node, area: Area): void {
+    const former = top.area;
+    area.top = top;
+    this.areas.add(area);
+    const all = new Set([top]);
+    for (const node of all) {
+      this.unindex(node);
+      node.area = area;
+      area.byHandle.set(node.handle, node);
+      for (const child of node.children?.values() ?? []) if (child.area === former) all.add(child);
+    }
+  }
+
+  private topAt({ directory, name }: Place, attributes: FileAttributes, fileset: Fileset): Node {
+    const known = directory.children?.get(name);
+    if (known?.area.top === known && known?.area.fileset === fileset) return known;
+    const area = new Area(fileset, []);
+    return (area.top = this.add(
+      new Node(++this.lastId, area, attributes.handle ?? '', attributes),
+    ));
+  }
+
+  private nodeAt({ directory: { area, children }, name }: Place, attributes: FileAttributes): Node {
+    const { handle = '', type } = attributes;
+    const known = area.byHandle.get(handle);
+    if (known && known.attributes.type === type && known !== area.top) return known;
+    const named = children?.get(name);
+    if (named?.area === area && named.livesOnAs(attributes)) return named;
+    return this.add(new Node(++this.lastId, area, handle, attributes));
+  }
+
+  private unindex(node: Node): void {
+    const { byHandle } = node.area;
+    if (byHandle.get(node.handle) === node) byHandle.delete(node.handle);
   }
 
   private add(node: Node): Node {
     this.byId.set(node.id, node);
-    this.byHandle.set(node.handle, node);
+    node.area.byHandle.set(node.handle, node);
+    this.areas.add(node.area);
     if (this.byId.size > MAX_NODES)
       this.shedding ??= this.shed().finally(() => (this.shedding = undefined));
     return node;

@@ -1,6 +1,8 @@
 import { doNothing } from '../base/abort.js';
 import { type ByteString } from '../base/byte-string.js';
-import { DafsError, ignoring } from '../base/errors.js';
+import { ignoring } from '../base/errors.js';
+import { type Fileset } from '../client/cell/atlas.js';
+import { isStale } from '../client/cell/detours.js';
 import { type Link } from '../client/link.js';
 import { type Names } from '../client/paths/resolver.js';
 import { STAT_ATTRIBUTES } from '../client/paths/stats.js';
@@ -14,6 +16,7 @@ import { type FileHandle } from '../protocol/types.js';
 import { step } from '../transport/call.js';
 import { type Callers } from './callers.js';
 import { type Node, type Nodes, type Place } from './nodes.js';
+import { type FuseArguments } from './records.js';
 
 const MAX_TRIES = 4;
 /** The names that a reclaim gives must fit in the smallest message. The server searches from there. */
@@ -27,10 +30,13 @@ export const DESCRIBE = step(
   ChainFlag.HANDLE,
 );
 
-export function isStale(error: unknown): boolean {
-  return (
-    error instanceof DafsError && ['STALE', 'FHEXPIRED', 'BADHANDLE'].includes(error.status ?? '')
-  );
+export function linkTo(
+  fileset: Fileset | undefined,
+  home: Link | Promise<Link>,
+): Link | Promise<Link> {
+  return home instanceof Promise
+    ? home.then(({ family }) => family.linkOf(fileset))
+    : home.family.linkOf(fileset);
 }
 
 /**
@@ -44,8 +50,16 @@ export class Remote {
   constructor(
     private readonly nodes: Nodes,
     private readonly callers: Callers,
-    private readonly rootNames: Names,
   ) {}
+
+  /** The caller's, to where the request's file is. */
+  linkOf(given: FuseArguments, { area }: Node = this.nodes.get(given.node)): Link | Promise<Link> {
+    return linkTo(area.fileset, this.callers.linkOf(given));
+  }
+
+  ownLinkTo({ area }: Node): Link | Promise<Link> {
+    return linkTo(area.fileset, this.callers.own());
+  }
 
   /** Runs `work`, which uses the handles of `nodes`, again if they have gone stale. */
   async reach<T>(
@@ -96,19 +110,25 @@ export class Remote {
     return this.reach(link, [directory], work, below);
   }
 
-  /** Where a reclaim should look for the file, from the server's root. */
+  /** Where a reclaim should look for the file, from the root of its link. */
   namesOf(node: Node, ...further: ByteString[]): Names | undefined {
     if (node.isRemoved) return undefined;
     let bytes = 0;
-    return [...this.rootNames, ...node.path, ...further].filter(
+    return [...node.names, ...further].filter(
       ({ length }) => (bytes += length + BYTES_AROUND_NAME) <= MAX_NAMES_BYTES,
     );
   }
 
   /** Whether the file is still under one of its names. `below` are those that wait for it. */
   private async recall(link: Link, node: Node, below: Node[]): Promise<boolean> {
-    if (node === this.nodes.root) {
-      this.nodes.replaceRoot(await link.resolver.directoryAt('/'));
+    const { nodes } = this;
+    if (node === nodes.root) {
+      nodes.replaceRoot((await link.resolver.directoryAt('/')).file);
+      return true;
+    }
+    if (node === node.area.top) {
+      await link.family.learn(link, []);
+      nodes.rebind(node, link.root);
       return true;
     }
     if (below.includes(node)) return false;
@@ -118,8 +138,9 @@ export class Remote {
       // A working directory may lie under one that its user cannot search.
       const found = await findBy(link)
         .catch(ignoring('EACCES'))
-        .then(async (first) => first ?? findBy(await this.callers.own()))
+        .then(async (first) => first ?? findBy(await this.ownLinkTo(node)))
         .catch(doNothing);
+      if (found && node.livesOnAs(found)) nodes.rebind(node, found.handle ?? '');
       if (found?.handle === node.handle) return true;
     }
     return false;

@@ -1,4 +1,5 @@
 // Tells the kernel of files.
+import { type Fileset } from '../client/cell/atlas.js';
 import { type FileAttributes } from '../protocol/attributes.js';
 import { readSection } from '../protocol/procedure.js';
 import { summaryOf } from '../protocol/procedures/stat.js';
@@ -23,7 +24,7 @@ export function entryOf(
   const summary = summaryOf(attributes);
   return {
     node: node.id,
-    inode: nodes.inodeOf(attributes, node.handle),
+    inode: node.formerInode ?? nodes.inodeOf(attributes, node.handle),
     size: attributes.size ?? 0n,
     blocks: (attributes.spaceUsed ?? 0n) / 512n,
     accessSeconds: attributes.accessTime?.seconds ?? 0n,
@@ -53,8 +54,9 @@ export function showEntry(
   request: Request,
   place: Place,
   attributes: FileAttributes,
+  junctionTo?: Fileset,
 ): void {
-  const node = mount.nodes.enter(place, attributes, request.given.pid);
+  const node = mount.nodes.enter(place, attributes, request.given.pid, junctionTo);
   if (request.isAnswered || !request.record(FuseAnswer.ENTRY, fuseEntry, entryOf(mount, node)))
     mount.nodes.forget(node.id, 1);
 }

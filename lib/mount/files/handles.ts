@@ -41,6 +41,7 @@ export class Handles {
     const file = (node.file ??= new SharedFile(this.mount, node));
     const losses = this.mount.ledgers.watch(node);
     open.holding.writes = losses.ledger;
+    losses.ledger.noteCarried(open.link.formerVerifiers);
     const handle = { id: this.nextId(), file, open, bypassesCache, losses };
     this.byId.set(handle.id, handle);
     file.add(handle);

@@ -5,12 +5,12 @@ import { doNothing } from '../../base/abort.js';
 import { type ByteString } from '../../base/byte-string.js';
 import { concurrently } from '../../base/concurrently.js';
 import { DafsError } from '../../base/errors.js';
+import { isStale } from '../../client/cell/detours.js';
 import { lostWrites, WriteTracker } from '../../client/io/write-tracker.js';
 import { COMMIT } from '../../protocol/procedures/data.js';
 import { type FileHandle } from '../../protocol/types.js';
 import { type MountContext } from '../context.js';
 import { type Node } from '../nodes.js';
-import { isStale } from '../remote.js';
 
 /** By then the server's kernel is writing a closed file anyway. */
 const SYNC_AFTER_MS = 30_000;
@@ -102,6 +102,14 @@ export class Ledgers {
     return new LossWatch(ledger);
   }
 
+  /** For a file that has got another handle. */
+  rekey(former: FileHandle, present: FileHandle): void {
+    const ledger = this.byHandle.get(former);
+    if (!ledger || this.byHandle.has(present)) return;
+    this.byHandle.delete(former);
+    this.byHandle.set(present, ledger);
+  }
+
   release(ledger: Ledger): void {
     ledger.watchers--;
     ledger.releasedAt = performance.now();
@@ -126,11 +134,17 @@ export class Ledgers {
   }
 
   private sync(all: Ledger[]): Promise<void> {
-    const { callers, remote } = this.mount;
+    const { remote } = this.mount;
     return concurrently(all, SYNCS_AT_ONCE, async (ledger) => {
-      const commit = async (): Promise<ByteString> =>
-        (await remote.call(await callers.own(), ledger.node, COMMIT, { position: 0n, length: 0 }))
-          .verifier;
+      const commit = async (): Promise<ByteString> => {
+        const link = await remote.ownLinkTo(ledger.node);
+        const { verifier } = await remote.call(link, ledger.node, COMMIT, {
+          position: 0n,
+          length: 0,
+        });
+        ledger.noteCarried(link.formerVerifiers);
+        return verifier;
+      };
       if (ledger.isDirty && !ledger.node.isRemoved) await ledger.sync(commit).catch(doNothing);
       ledger.report();
       this.dropIfDone(ledger);

@@ -81,7 +81,7 @@ function bypassesCache({ cacheMs }: MountContext, { given }: Request): boolean {
 
 async function open(mount: MountContext, request: Request): Promise<void> {
   const node = mount.nodes.get(request.given.node);
-  const link = await mount.callers.linkOf(request.given);
+  const link = await mount.remote.linkOf(request.given);
   const { open: opened, attributes } = await openFresh(mount, request, link, node);
   const handle = mount.handles.add(node, opened, bypassesCache(mount, request));
   node.attributes = attributes;
@@ -97,7 +97,7 @@ async function create(mount: MountContext, request: Request): Promise<void> {
   const { flags, mode, pid } = request.given;
   const place = placeOf(mount, request);
   mount.secondTries.end(pid);
-  const link = await mount.callers.linkOf(request.given);
+  const link = await mount.remote.linkOf(request.given);
   await beginChange(mount, request, link);
   const made = await createOpen(mount, link, place, flags, mode & ~S_IFMT).catch(
     (error: unknown) => {
