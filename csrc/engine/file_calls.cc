@@ -1,6 +1,9 @@
 #include "engine/file_calls.h"
 
+#include <linux/fs.h>
+#include <sys/ioctl.h>
 #include <sys/sysmacros.h>
+#include <unistd.h>
 
 #include "engine/command.h"
 #include "storage/attributes.h"
@@ -81,6 +84,13 @@ void startOnFile(FileTable& files, uint32_t tag, FileCall call, CallArguments& i
   switch (call) {
     case FileCall::kSync:
       return files.run(tag, [file](PathResult& result) { result.error = file->sync(); });
+    case FileCall::kSyncAll:
+      return files.run(
+          tag, [file](PathResult& /*result*/) { check(syncfs(file->descriptor()), "syncfs"); });
+    case FileCall::kClone:
+      return files.run(tag, [file, source = in.file()](PathResult& /*result*/) {
+        check(ioctl(file->descriptor(), FICLONE, source->descriptor()), "FICLONE");
+      });
     case FileCall::kOpenView:
       return files.run(tag, [file](PathResult& result) { result.file = openView(*file); });
     case FileCall::kAdvise: {
@@ -126,8 +136,9 @@ FileTable::Call changeFor(FileCall call, CallArguments& in) {
         removeEntry(walk, removal, result);
       });
     case FileCall::kRename:
-      return onEntry([source = in.location()](Walk& walk, PathResult& result) {
-        renameEntry(walk, source, result);
+    case FileCall::kExchange:
+      return onEntry([source = in.location(), call](Walk& walk, PathResult& result) {
+        renameEntry(walk, source, call == FileCall::kExchange, result);
       });
     case FileCall::kLink:
       return onEntry([source = in.location()](Walk& walk, PathResult& result) {
@@ -208,6 +219,8 @@ void startFileCall(FileTable& files, uint32_t tag, FileCall call, ConstBytes arg
       return files.close(tag, in.next<uint32_t>());
     case FileCall::kOpenView:
     case FileCall::kSync:
+    case FileCall::kSyncAll:
+    case FileCall::kClone:
     case FileCall::kAdvise:
     case FileCall::kFindData:
     case FileCall::kList:

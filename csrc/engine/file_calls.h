@@ -32,6 +32,9 @@ enum class FileCall : uint32_t {
   kRemoveExtended = 20,  // location, text name
   kOpenView = 21,        // file
   kAllocate = 22,        // location, FileRange, uint32_t whether the size stays
+  kExchange = 23,        // two locations
+  kClone = 24,           // file, the file whose data it is to share
+  kSyncAll = 25,         // file; syncs its file system
 };
 
 // Reports as FileTable says. Throws Failure instead if the arguments are malformed.

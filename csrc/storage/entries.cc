@@ -72,13 +72,13 @@ void removeEntry(Walk& walk, Removal removal, PathResult& result) {
   result.add(DirectoryChange{before, changeOf(directory)});
 }
 
-void renameEntry(Walk& walk, const Location& source, PathResult& result) {
+void renameEntry(Walk& walk, const Location& source, bool exchanges, PathResult& result) {
   Walk from(source);
   from.stepToAnchor();
   const char* oldName = from.stepToParent();
   const uint64_t before = changeOf(from.descriptor());
   changeEntry(walk, result, [&](int directory, const char* name) {
-    return renameat(from.descriptor(), oldName, directory, name);
+    return renameat2(from.descriptor(), oldName, directory, name, exchanges ? RENAME_EXCHANGE : 0);
   });
   result.add(DirectoryChange{before, changeOf(from.descriptor())});
 }

@@ -15,7 +15,7 @@ enum class Removal : uint32_t { kAnything = 0, kNoDirectory = 1, kOnlyDirectory 
 void removeEntry(Walk& walk, Removal removal, PathResult& result);
 
 // A second DirectoryChange follows, for the source.
-void renameEntry(Walk& walk, const Location& source, PathResult& result);
+void renameEntry(Walk& walk, const Location& source, bool exchanges, PathResult& result);
 void linkEntry(Walk& walk, const Location& source, PathResult& result);
 
 struct ListRequest {

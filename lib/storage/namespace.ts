@@ -47,11 +47,13 @@ export interface Rights {
 export type RightsOf = (exportName: ByteString) => Rights;
 
 interface Entry extends Rights {
+  /** Undefined unless it is one of several exports. */
+  readonly name?: ByteString;
   readonly store: Store;
   readonly readOnly: boolean;
 }
 
-interface View {
+export interface View {
   readonly whole: Namespace;
   readonly rightsOf: RightsOf;
   readonly maxDepth: number;
@@ -74,20 +76,26 @@ export class Namespace implements Store {
   private readonly optimistic = new Set<ByteString>();
   private readonly hall: Store | undefined;
   private readonly namedAttributes: NamedAttributes;
+  private guest: Store | undefined;
 
   constructor(
-    private readonly exports: Export | ReadonlyMap<ByteString, Export>,
-    private readonly view?: View,
+    readonly exports: Export | ReadonlyMap<ByteString, Export>,
+    readonly view?: View,
   ) {
-    const add = (store: Store, readOnly: boolean, rights = ALL_RIGHTS): Entry => {
-      const entry = { store, readOnly, ...rights };
+    const add = (
+      store: Store,
+      readOnly: boolean,
+      rights = ALL_RIGHTS,
+      name?: ByteString,
+    ): Entry => {
+      const entry = { store, readOnly, ...rights, ...(name && { name }) };
       this.byId.set(store.root.slice(0, STORE_ID_BYTES), entry);
       return entry;
     };
     const addExport = (name: ByteString, { store, readOnly, optimistic }: Export): Entry => {
       if (optimistic) this.optimistic.add(store.root.slice(0, STORE_ID_BYTES));
       const rights = view?.rightsOf(name);
-      return add(rights?.account ? store.as(rights.account) : store, readOnly, rights);
+      return add(rights?.account ? store.as(rights.account) : store, readOnly, rights, name);
     };
     if ('store' in exports) {
       this.root = addExport('', exports).store.root;
@@ -102,6 +110,29 @@ export class Namespace implements Store {
     const common = view?.whole.namedAttributes.common;
     this.namedAttributes = new NamedAttributes(this, checkWritable, common);
     add(this.namedAttributes, false);
+    if (view?.whole.guest) this.host(view.whole.guest);
+  }
+
+  /** The same, but that no path ends at a junction. */
+  get plain(): Namespace {
+    return this;
+  }
+
+  /** Takes in a store that nobody may change, and that no name leads to. Later views have it too. */
+  host(guest: Store): void {
+    this.guest = guest;
+    this.byId.set(guest.root.slice(0, STORE_ID_BYTES), {
+      store: guest,
+      readOnly: true,
+      ...ALL_RIGHTS,
+    });
+  }
+
+  /** The export that a path from the server's root lies in, and the place in that. */
+  exportAt(path: Place): (Export & { place: Place }) | undefined {
+    const { exports } = this;
+    const found = 'store' in exports ? exports : exports.get(path[0] ?? '');
+    return found && { ...found, place: this.placeAt(path) };
   }
 
   /** The same files as one caller finds them, who may go at most so deep into an export. */
@@ -145,12 +176,12 @@ export class Namespace implements Store {
   lookUp(directory: FileHandle, names: readonly ByteString[]): Answer<Found> {
     const entered = this.enter(directory, names);
     if (!entered) return this.storeOf(directory, names.length).lookUp(directory, names);
-    return deeperBy(1, () => this.lookUp(entered, names.slice(1)));
+    return deeperBy(1, () => this.plain.lookUp(entered, names.slice(1)));
   }
 
   summarize(directory: FileHandle, names: readonly ByteString[]): Promise<Summary | number> {
     const entered = this.enter(directory, names);
-    if (entered) return this.summarize(entered, names.slice(1));
+    if (entered) return this.plain.summarize(entered, names.slice(1));
     const store = this.storeOf(directory, names.length);
     return (
       store.summarize?.(directory, names) ??
@@ -169,7 +200,7 @@ export class Namespace implements Store {
     const page = await this.storeOf(directory).list(directory, request);
     if (directory !== this.root || this.named.size === 0) return page;
     for (const entry of page.entries.filter(({ name }) => this.named.get(name)?.read))
-      entry.attributes = (await this.lookUp(directory, [entry.name])).attributes;
+      entry.attributes = (await this.plain.lookUp(directory, [entry.name])).attributes;
     return page;
   }
 
@@ -179,7 +210,7 @@ export class Namespace implements Store {
 
   open(directory: FileHandle, names: readonly ByteString[], request: OpenRequest): Answer<Opened> {
     const entered = this.enter(directory, names);
-    if (entered) return deeperBy(1, () => this.open(entered, names.slice(1), request));
+    if (entered) return deeperBy(1, () => this.plain.open(entered, names.slice(1), request));
     const changes = request.write === true || request.create === true;
     if (changes) this.writable(directory);
     return this.storeOf(directory, names.length).open(directory, names, request);
@@ -192,7 +223,9 @@ export class Namespace implements Store {
   ): Promise<{ file: FileHandle; changeInfo: ChangeInfo }> {
     if (this.isReadOnly(directory)) {
       // As on a read-only mount, so that `mkdir -p` gets past what is there.
-      const [found] = await Promise.allSettled([(async () => this.lookUp(directory, [name]))()]);
+      const [found] = await Promise.allSettled([
+        (async () => this.plain.lookUp(directory, [name]))(),
+      ]);
       refuseUnless(found.status === 'rejected', Status.EXIST);
     }
     return this.writable(directory, 1).create(directory, name, object);
@@ -270,7 +303,7 @@ export class Namespace implements Store {
 
   /** From the server's root. */
   pathOf(file: FileHandle, place: Place): Place {
-    const [name] = [...this.named].find(([, each]) => each === this.exportOf(file)) ?? [];
+    const { name } = this.exportOf(file);
     return name === undefined ? place : [name, ...place];
   }
 
@@ -299,8 +332,13 @@ export class Namespace implements Store {
     return handle.startsWith(this.namedAttributes.root);
   }
 
-  /** Whether it is the directory of the named exports, which belongs to none of them. */
+  isGuest(handle: FileHandle): boolean {
+    return this.guest !== undefined && handle.startsWith(this.guest.root.slice(0, STORE_ID_BYTES));
+  }
+
+  /** Whether it is a directory that belongs to no export, such as that of the named ones. */
   isHall(handle: FileHandle): boolean {
+    if (this.isGuest(handle)) return true;
     return this.named.size > 0 && handle.startsWith(this.root.slice(0, STORE_ID_BYTES));
   }
 
@@ -341,7 +379,7 @@ export class Namespace implements Store {
     return store;
   }
 
-  private writable(handle: FileHandle, deeper = 0): Store {
+  protected writable(handle: FileHandle, deeper = 0): Store {
     const { readOnly, write } = this.exportOf(handle);
     refuseUnless(!readOnly, Status.ROFS);
     refuseUnless(write, Status.ACCES);

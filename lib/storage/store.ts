@@ -141,6 +141,8 @@ export interface StoreFile {
   truncate(size: number): Answer<void>;
   /** As fallocate(2). No byte changes. */
   allocate?(range: FileRange, keepsSize: boolean): Promise<void>;
+  /** Makes this empty file share the data of another, by reflink. False where that cannot be done. */
+  cloneFrom?(source: StoreFile): Promise<boolean>;
   findData(position: number): Answer<{ start: number; end: number }>;
   /** `abandoned` says that its opener has gone without closing it. */
   close(abandoned?: boolean): Promise<void>;
@@ -203,6 +205,15 @@ export interface Store {
 export interface ExportedStore extends Store {
   /** The same files, with the permissions of another user. What is opened writes as that user. */
   as(account: Account): Store;
+  /** Gives each of two directories the other's name, in one step. Their old handles go stale. */
+  exchange(
+    first: FileHandle,
+    firstName: ByteString,
+    second: FileHandle,
+    secondName: ByteString,
+  ): Answer<void>;
+  /** Makes all of the directory's file system stable. */
+  syncAll?(directory: FileHandle): Promise<void>;
 }
 
 /** Whether the files' permissions bind a caller with this account. With none, it is the server itself. */

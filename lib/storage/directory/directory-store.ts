@@ -182,6 +182,21 @@ export class DirectoryStore implements ExportedStore {
     return { target: changeInfoOf(reached), source: changeInfoOf(reached, 1) };
   }
 
+  async exchange(
+    first: FileHandle,
+    firstName: ByteString,
+    second: FileHandle,
+    secondName: ByteString,
+  ): Promise<void> {
+    const other = this.tree.locate(this.tree.nodes.get(first), [firstName]);
+    await this.tree.follow(second, [secondName], FileCall.EXCHANGE, other);
+  }
+
+  async syncAll(directory: FileHandle): Promise<void> {
+    const { file } = await this.ownTree.follow(directory, [], FileCall.OPEN, OPEN_DIRECTORY, 0);
+    await callOrRefuse(FileCall.SYNC_ALL, file).finally(() => callOrRefuse(FileCall.CLOSE, file));
+  }
+
   async link(file: FileHandle, directory: FileHandle, name: ByteString): Promise<ChangeInfo> {
     const source = this.tree.locate(this.tree.nodes.get(file), []);
     return changeInfoOf(await this.tree.follow(directory, [name], FileCall.LINK, source));

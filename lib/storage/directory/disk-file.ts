@@ -35,6 +35,11 @@ export class DiskFile extends NativeFile implements StoreFile {
     return callOrRefuse(FileCall.ALLOCATE, this.itself, ...range, Number(keepsSize));
   }
 
+  async cloneFrom(source: StoreFile): Promise<boolean> {
+    if (!(source instanceof DiskFile)) return false;
+    return callAddon(FileCall.CLONE, [this.number, source.number], ({ error }) => error === 0);
+  }
+
   async findData(position: number): Promise<{ start: number; end: number }> {
     const { error, data } = await callOnPath(FileCall.FIND_DATA, [this.number, BigInt(position)]);
     if (error !== 0) throw new Refusal(statusOfErrno(error));

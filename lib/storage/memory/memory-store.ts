@@ -196,6 +196,18 @@ export class MemoryStore implements ExportedStore {
     };
   }
 
+  exchange(
+    first: FileHandle,
+    firstName: ByteString,
+    second: FileHandle,
+    secondName: ByteString,
+  ): void {
+    const aside = `${firstName}~`;
+    this.rename(first, firstName, first, aside);
+    this.rename(second, secondName, first, firstName);
+    this.rename(first, aside, second, secondName);
+  }
+
   link(file: FileHandle, target: FileHandle, name: ByteString): ChangeInfo {
     const inode = this.inodes.get(file);
     const directory = this.roomFor(target, name);

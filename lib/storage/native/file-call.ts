@@ -28,6 +28,9 @@ export const FileCall = {
   REMOVE_EXTENDED: 20,
   OPEN_VIEW: 21,
   ALLOCATE: 22,
+  EXCHANGE: 23,
+  CLONE: 24,
+  SYNC_ALL: 25,
 } as const;
 
 /** Names under an open file, of which the first `anchorDepth` must lead to `anchor`. */
