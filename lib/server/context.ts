@@ -5,11 +5,13 @@ import { type CreditBudget } from '../protocol/credit-budget.js';
 import { type Namespace } from '../storage/namespace.js';
 import { type Admission } from './auth/admission.js';
 import { type ExportRules } from './auth/rights.js';
+import { type Cell } from './cell.js';
 import { type Claims } from './clients/claims.js';
 import { type Clients } from './clients/clients.js';
 import { type Grace } from './clients/grace.js';
 import { type Fences } from './fences.js';
 import { type FileStates } from './files/file-states.js';
+import { type Holds } from './holds.js';
 import { type Handshakes } from './limits/handshakes.js';
 import { type Limits } from './limits/limits.js';
 import { type Quotas } from './limits/quotas.js';
@@ -48,6 +50,10 @@ export interface ServerContext {
   readonly handshakes: Handshakes;
   readonly quotas: Quotas;
   readonly upgrades: Upgrades;
+  readonly cell: Cell | undefined;
+  readonly holds: Holds;
+  /** From being accepted until all their work has ended. */
+  readonly accepted: ReadonlySet<Session>;
   /** Those that have connected, by id. */
   readonly sessions: Map<ByteString, Session>;
   /** To become a side session, by token. */

@@ -7,6 +7,7 @@ import { type Connection } from '../transport/connection.js';
 import { type Peer } from '../transport/peer.js';
 import { type Admission } from './auth/admission.js';
 import { type ExportRules } from './auth/rights.js';
+import { type Cell, type JoinCell } from './cell.js';
 import { Claims } from './clients/claims.js';
 import { Clients } from './clients/clients.js';
 import { Grace } from './clients/grace.js';
@@ -14,6 +15,8 @@ import { type Counters, type ServerContext } from './context.js';
 import { Fences } from './fences.js';
 import { FileStates } from './files/file-states.js';
 import { closeOpen } from './files/shares.js';
+import { checkNeedsNoCell } from './handover/leftovers.js';
+import { Holds } from './holds.js';
 import { Handshakes } from './limits/handshakes.js';
 import { type Limits } from './limits/limits.js';
 import { Quotas } from './limits/quotas.js';
@@ -68,8 +71,9 @@ export class Core implements ServerContext {
     appendSyncs: 0,
     refusedLogins: 0,
   };
-  /** From being accepted until all their work has ended. */
-  private readonly accepted = new Set<Session>();
+  readonly holds: Holds = new Holds(this);
+  cell: Cell | undefined;
+  readonly accepted = new Set<Session>();
 
   private constructor(parts: CoreParts) {
     this.store = parts.store;
@@ -86,12 +90,15 @@ export class Core implements ServerContext {
   }
 
   /** Takes up where the last run ended. If that fails, the store and the state are closed. */
-  static async start(parts: CoreParts): Promise<Core> {
+  static async start(parts: CoreParts, joinCell?: JoinCell): Promise<Core> {
     const core = new Core(parts);
     const letGo = core.clock.keepAlive();
     try {
+      if (!joinCell) await checkNeedsNoCell(core);
       await core.load();
+      core.cell = await joinCell?.(core);
     } catch (error) {
+      core.clients.stop();
       await core.closeParts();
       throw error;
     } finally {
@@ -112,6 +119,7 @@ export class Core implements ServerContext {
     try {
       this.clients.stop();
       for (const { journal } of this.state.durable) journal.stopInsisting();
+      if (this.cell) await this.cell.close();
       await Promise.all([...this.accepted].map((session) => this.closeSession(session)));
       await this.clients.departures();
       await this.closeOpens();

@@ -89,11 +89,12 @@ async function warnUnlessIdsCanChange(): Promise<void> {
 }
 
 export async function openExports(
-  { exports, stateDir, auth }: ServerSettings,
+  server: ServerSettings,
   clock: Clock,
 ): Promise<Pick<CoreParts, 'store' | 'rules' | 'state'>> {
+  const { exports, stateDir, auth } = server;
   const all: Named[] = exports instanceof Map ? [...exports] : [[undefined, exports]];
-  const directories = await stateDirectoriesOf(all, stateDir, secretFilesOf(auth));
+  const directories = await stateDirectoriesOf(all, stateDir, secretFilesOf(server));
   const hasUsers = auth !== undefined && actsAsCallers();
   if (hasUsers && directories.size > 0) await warnUnlessIdsCanChange();
   // As in a tmpfs, or else users other than the server's own could make nothing in it.

@@ -1,7 +1,7 @@
 import { type ByteString } from '../base/byte-string.js';
 import { HEADER_BYTES } from '../protocol/header.js';
 import { refusal, Refusal, refuseUnless, Status } from '../protocol/status.js';
-import { type FileHandle } from '../protocol/types.js';
+import { type FileHandle, fileHandle } from '../protocol/types.js';
 import { alignUp } from '../protocol/wire.js';
 import { MAX_MESSAGE_BYTES } from '../transport/limits.js';
 import { Change, type KnownClient } from './clients/known-client.js';
@@ -19,15 +19,26 @@ export type FenceList = ReadonlySet<ByteString>;
 export interface FenceTarget {
   file: FileHandle;
   isWholeExport: boolean;
+  /** With `isWholeExport`: only as far as this fileset goes. */
+  fileset?: string | undefined;
 }
 
-function keyOf({ file, isWholeExport }: FenceTarget): ByteString {
+/** How the handles of the files that it concerns begin. */
+function reachOf({ file, isWholeExport }: FenceTarget): ByteString {
   return isWholeExport ? exportIdOf(file) : file;
 }
 
-/** Who may use which file or export (draft section 4.4.4). A client must be on both lists. */
+function keyOf(target: FenceTarget): ByteString {
+  return target.fileset ?? reachOf(target);
+}
+
+function rowOf({ file, isWholeExport, fileset }: FenceTarget): ByteString {
+  return fileset ?? (isWholeExport ? WHOLE_EXPORT : file);
+}
+
+/** Who may use which file or export (draft section 4.4.4). A client must be on every list. */
 export class Fences {
-  /** By file handle, or by the id of an export. */
+  /** By file handle, or by the id of an export or a fileset. */
   private readonly lists = new Map<ByteString, FenceList>();
 
   constructor(private readonly server: ServerContext) {}
@@ -39,6 +50,10 @@ export class Fences {
   async load(): Promise<void> {
     for (const [root, { fences }] of this.server.state.byRoot) {
       for (const [recorded, row] of [...fences.rows]) {
+        if (recorded !== WHOLE_EXPORT && recorded.length < fileHandle.size) {
+          this.lists.set(recorded, new Set(row.ids));
+          continue;
+        }
         const isWholeExport = recorded === WHOLE_EXPORT;
         // A file system that is mounted inside the export may have got another device number.
         const file = isWholeExport
@@ -56,12 +71,19 @@ export class Fences {
     return this.lists.get(keyOf(target));
   }
 
-  admits({ fenceId }: KnownClient, handle: FileHandle): boolean {
-    if (this.lists.size === 0) return true;
-    const file = this.server.store.subjectOf(handle);
+  /** The files that have a list of their own. */
+  files(): FileHandle[] {
+    return [...this.lists.keys()].filter(({ length }) => length === fileHandle.size);
+  }
+
+  admits({ fenceId, fileset }: KnownClient, handle: FileHandle): boolean {
+    const { lists, server } = this;
+    if (lists.size === 0) return true;
+    const file = server.store.subjectOf(handle);
     return (
-      this.lists.get(file)?.has(fenceId) !== false &&
-      this.lists.get(exportIdOf(file))?.has(fenceId) !== false
+      lists.get(file)?.has(fenceId) !== false &&
+      lists.get(exportIdOf(file))?.has(fenceId) !== false &&
+      lists.get(fileset ?? server.cell?.filesetAt(file) ?? '')?.has(fenceId) !== false
     );
   }
 
@@ -89,25 +111,42 @@ export class Fences {
 
   /** Settles when the new list is stable, and nothing that it forbids can still land. */
   async change(request: Request, target: FenceTarget, list: FenceList | undefined): Promise<void> {
-    const { store, state } = this.server;
-    const { file, isWholeExport } = target;
     const ids = [...(list ?? [])];
     if (ids.reduce((sum, id) => sum + 4 + alignUp(4 + id.length, 8), 0) > MAX_LIST_BYTES)
       throw refusal('E2BIG');
-    const { fences, journal } = state.of(file);
-    const row = isWholeExport ? WHOLE_EXPORT : file;
-    if (list) {
-      fences.set(row, { place: isWholeExport ? [] : store.placeOf(file), ids });
-      this.lists.set(keyOf(target), list);
-      this.server.lender.endFencedLoans();
-    } else {
-      fences.delete(row);
-      this.lists.delete(keyOf(target));
-    }
-    recordSuccess(request, file);
-    const [flushed] = await Promise.allSettled([journal.flush(), this.drain(keyOf(target), list)]);
+    this.set(target, list);
+    recordSuccess(request, target.file);
+    const { journal } = this.server.state.of(target.file);
+    const [flushed] = await Promise.allSettled([
+      journal.flush(),
+      this.drain(reachOf(target), list),
+    ]);
     // It is in force, and will be written when that is possible.
     if (flushed.status === 'rejected') throw new Refusal(Status.IN_DOUBT);
+  }
+
+  /** It is not yet flushed, and what it forbids may still land. */
+  set(target: FenceTarget, list: FenceList | undefined): void {
+    const { store, state, lender } = this.server;
+    const { file, isWholeExport } = target;
+    const { fences } = state.of(file);
+    if (list) {
+      fences.set(rowOf(target), {
+        place: isWholeExport ? [] : (store.lastPlaceOf(file) ?? []),
+        ids: [...list],
+      });
+      this.lists.set(keyOf(target), list);
+      lender.endFencedLoans();
+    } else {
+      fences.delete(rowOf(target));
+      this.lists.delete(keyOf(target));
+    }
+  }
+
+  /** The list of a fileset whose root this is. One that is a whole export has the export's. */
+  targetOfFileset(fileset: string, root: FileHandle): FenceTarget {
+    const isExport = this.server.store.rootOf(root) === root;
+    return { file: root, isWholeExport: true, fileset: isExport ? undefined : fileset };
   }
 
   /** For a file that nobody can reach any more. */

@@ -28,6 +28,7 @@ import {
   type TlsSettings,
 } from './auth/options.js';
 import { type ExportRules, USUAL_RULES } from './auth/rights.js';
+import { type Membership, type MembershipOptions, parseMembership } from './cell-options.js';
 import { type LimitOptions, type Limits, limitsSchema } from './limits/limits.js';
 
 export interface MemoryOptions {
@@ -75,6 +76,8 @@ export interface ServeOptions extends ExportOptions {
   /** The port then speaks only `dafs+tls://`, and RDMA is not offered. */
   tls?: ServerTlsOptions | undefined;
   limits?: LimitOptions | undefined;
+  /** Join a cell, and show it as `/NAME`. A string stands for `{ repository }`. See docs/federation.md. */
+  cell?: string | MembershipOptions | undefined;
 }
 
 const LEASE = `a number of milliseconds from ${MIN_LEASE_MS} to ${MAX_LEASE_MS}`;
@@ -112,6 +115,10 @@ const schema = exportSchema.extend({
   ).optional(),
   tls: objectOr('{ cert, key }').optional(),
   limits: objectOr('an object').default({}),
+  cell: objectOr(
+    'a file, an ldap:// URL, or { repository }',
+    (value) => typeof value === 'string',
+  ).optional(),
 });
 
 type Policy = ExportRules & { readOnly: boolean; optimistic: boolean };
@@ -126,6 +133,7 @@ export interface ServerSettings extends Pick<
   auth: AuthSettings | 'none' | undefined;
   tls: TlsSettings | undefined;
   limits: Limits;
+  cell: Membership | undefined;
 }
 
 type Given = z.output<typeof exportSchema>;
@@ -246,5 +254,7 @@ export function parseServeOptions(options: ServeOptions, caller = 'serve'): Serv
         : undefined,
     tls,
     limits: parseOptions(caller, limitsSchema, given.limits, 'limits.'),
+    cell:
+      given.cell === undefined ? undefined : parseMembership(caller, given.cell, tls !== undefined),
   };
 }

@@ -3,17 +3,20 @@ import { lstatSync, readlinkSync } from 'node:fs';
 import { dirname, isAbsolute, join } from 'node:path';
 
 import { invalidValue, printable } from '../base/errors.js';
+import { hasScheme } from '../base/url.js';
 import { checkOutside } from '../state/location.js';
 import { type ServerSettings } from './options.js';
 
 // As in Linux.
 const MAX_LINKS = 40;
 
-export function secretFilesOf(auth: ServerSettings['auth']): string[] {
-  if (typeof auth !== 'object') return [];
+export function secretFilesOf({ auth, cell }: ServerSettings): string[] {
+  if (auth === undefined) return [];
+  const cellFile = cell && !hasScheme(cell.repository) ? [cell.repository] : [];
+  if (auth === 'none') return cellFile;
   const usualKeytab = process.env.KRB5_KTNAME?.replace(/^(WR)?FILE:/, '') ?? '/etc/krb5.keytab';
   const keytab = auth.kerberos && (auth.kerberos.keytab ?? usualKeytab);
-  return [auth.passwordFile, keytab].flatMap((path) => path ?? []);
+  return [auth.passwordFile, keytab, ...cellFile].flatMap((path) => path ?? []);
 }
 
 function isLink(path: string): boolean {

@@ -42,6 +42,8 @@ export type Caller = Pick<Request, 'session' | 'store'>;
 /** The request in progress on one stream. The object serves all of that stream's requests. */
 export class Request implements DoneListener {
   busy = false;
+  /** Whether its handler has been given it. */
+  hasBegun = false;
   /** Of the last request, or -1 before the first. */
   sequence = -1;
   analyzerFirst = 0;
@@ -84,6 +86,7 @@ export class Request implements DoneListener {
     const { view } = input;
     const { littleEndian } = this.session;
     this.busy = true;
+    this.hasBegun = false;
     this.input = input;
     this.at = at + HEADER_BYTES;
     this.end = at + length;
@@ -108,7 +111,10 @@ export class Request implements DoneListener {
         this.replyStatus(this.verdict);
         return;
       }
-      if (!this.session.server.fences.isEmpty) this.checkFence(this.handler);
+      const { fences, holds } = this.session.server;
+      if (!holds.isEmpty && holds.park(this)) return;
+      if (!fences.isEmpty) this.checkFence(this.handler);
+      this.hasBegun = true;
       this.handler.run(this);
     } catch (error) {
       this.fail(error);

@@ -11,6 +11,7 @@ import { sourceOf } from '../transport/peer.js';
 import { resolveHost } from '../transport/resolve-host.js';
 import { Admission } from './auth/admission.js';
 import { type TlsSettings } from './auth/options.js';
+import { type JoinCell } from './cell.js';
 import { Core } from './core.js';
 import { openExports } from './exports.js';
 import { parseServeOptions, type ServeOptions, type ServerSettings } from './options.js';
@@ -70,7 +71,11 @@ class RunningServer implements Server {
     this.#core = core;
   }
 
-  static async start(settings: ServerSettings, credits: CreditPolicy): Promise<Server> {
+  static async start(
+    settings: ServerSettings,
+    credits: CreditPolicy,
+    joinCell?: JoinCell,
+  ): Promise<Server> {
     const [address = settings.host] = await resolveHost(settings.host);
     const admission = new Admission({
       auth: settings.auth,
@@ -88,10 +93,11 @@ class RunningServer implements Server {
       onFault: warn,
     };
     const server = new RunningServer(
-      await Core.start({ ...parts, ...(await openExports(settings, systemClock)) }),
+      await Core.start({ ...parts, ...(await openExports(settings, systemClock)) }, joinCell),
     );
     try {
       await server.#listenEverywhere(address, settings);
+      await server.#core.cell?.start(server.url);
     } catch (error) {
       await server.close();
       throw error;
@@ -179,16 +185,16 @@ class RunningServer implements Server {
   }
 }
 
-/** @internal As `serve`, with a credit budget of the caller's choosing. */
+/** @internal */
+export function startServer(settings: ServerSettings, joinCell?: JoinCell): Promise<Server> {
+  return RunningServer.start(settings, creditsFor(settings), joinCell);
+}
+
+/** @internal Outside any cell, with a credit budget of the caller's choosing. */
 export async function serveWithCredits(
   options: ServeOptions,
   credits?: CreditPolicy,
 ): Promise<Server> {
   const settings = parseServeOptions(options);
   return RunningServer.start(settings, credits ?? creditsFor(settings));
-}
-
-/** Exports files over TCP or TLS, shared memory and, where there is a device, RDMA. */
-export function serve(options: ServeOptions): Promise<Server> {
-  return serveWithCredits(options);
 }

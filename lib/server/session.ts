@@ -14,8 +14,10 @@ import {
   verifyMessage,
 } from '../protocol/header.js';
 import { changesState } from '../protocol/procedure.js';
+import { CELL_CALL } from '../protocol/procedures/cell.js';
 import { APPEND_DIRECT, WRITE_DIRECT } from '../protocol/procedures/data.js';
 import { type AuthRequest } from '../protocol/procedures/security.js';
+import { NULL } from '../protocol/procedures/session.js';
 import { type Traffic } from '../protocol/procedures/side.js';
 import { Refusal, Status } from '../protocol/status.js';
 import { type WireMemory } from '../protocol/wire.js';
@@ -45,7 +47,7 @@ const REQUEST = requestHeader.offsets;
 const RESPONSE = responseHeader.offsets;
 
 export type SessionState =
-  'new' | 'connected' | 'authenticating' | 'joining' | 'authenticated' | 'side' | 'ended';
+  'new' | 'connected' | 'authenticating' | 'joining' | 'authenticated' | 'side' | 'peer' | 'ended';
 
 let arrivals = 0;
 
@@ -80,7 +82,7 @@ export class Session implements ConnectionHandler {
 
   private readonly account: CreditAccount | undefined;
   /** Streams exist for the most credits that the session has had. */
-  private readonly streams = [new Request(this, 0)];
+  readonly streams = [new Request(this, 0)];
   private readonly inProgress = new Tally();
   private readonly form = new ChainForm();
   private chain: Chain | undefined;
@@ -112,6 +114,10 @@ export class Session implements ConnectionHandler {
     return this.traffic !== undefined;
   }
 
+  get hasClient(): boolean {
+    return this.isAttached || this.isSide;
+  }
+
   /** Grants the first credits. Returns their number, or 0 if the budget has none left. */
   openCredits(wish: number): number {
     if (!this.account) return 0;
@@ -122,7 +128,7 @@ export class Session implements ConnectionHandler {
 
   attach(principal: Principal, client: KnownClient, responses: Responses): void {
     this.principal = principal;
-    this.store = filesFor(this.server, principal, principal.account);
+    this.store = filesFor(this.server, client, principal, principal.account);
     this.client = client;
     this.opens = client.opens;
     this.responses = responses;
@@ -146,6 +152,12 @@ export class Session implements ConnectionHandler {
     this.client = main.client;
     this.opens = passes;
     this.traffic = traffic;
+  }
+
+  /** For another server of the cell, or its administrator. It has no client, and no files. */
+  becomePeer(): void {
+    this.noteAuthenticated();
+    this.state = 'peer';
   }
 
   endLogin(): void {
@@ -340,6 +352,11 @@ export class Session implements ConnectionHandler {
     if (state === 'side') {
       request.store = this.store;
       const isAllowed = request.handler?.isForSides === true && request.chainFlags === 0;
+      return isAllowed ? Status.OK : Status.NOT_AUTHORIZED;
+    }
+    if (state === 'peer') {
+      const procedure = request.handler?.procedure;
+      const isAllowed = (procedure === CELL_CALL || procedure === NULL) && request.chainFlags === 0;
       return isAllowed ? Status.OK : Status.NOT_AUTHORIZED;
     }
     if (state !== 'authenticated') {

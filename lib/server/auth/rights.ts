@@ -2,6 +2,7 @@
 import { type Account } from '../../auth/account.js';
 import { type ByteString } from '../../base/byte-string.js';
 import { type Namespace, type Rights } from '../../storage/namespace.js';
+import { type KnownClient } from '../clients/known-client.js';
 import { type ServerContext } from '../context.js';
 import { actsAsCallers, isListed, type Principal } from './principal.js';
 
@@ -36,11 +37,13 @@ function rightsUnder(rules: ExportRules, principal: Principal, own: Account | un
 
 /** Credentials change whose permissions count. The access lists go by the principal all the same. */
 export function filesFor(
-  { store, rules, limits }: ServerContext,
+  { store, rules, limits, cell }: ServerContext,
+  client: KnownClient,
   principal: Principal,
   account: Account | undefined,
 ): Namespace {
   const rightsOf = (name: ByteString): Rights =>
     rightsUnder(rules.get(name) ?? USUAL_RULES, principal, account);
-  return store.seenWith(rightsOf, limits.pathDepth);
+  const files = store.seenWith(rightsOf, limits.pathDepth);
+  return cell ? cell.filesFor(files, client) : files;
 }

@@ -100,6 +100,12 @@ export class Batches {
     this.gatherer.flush(file);
   }
 
+  /** The function tells whether any of the writes that there are now has yet to finish. */
+  watchWrites(): () => boolean {
+    const writes = [...this.jobs.values()].filter(({ isWrite }) => isWrite);
+    return () => writes.some((job) => this.jobs.get(job.request.id) === job);
+  }
+
   /** Settles when every request has finished and has been reported. */
   async drain(): Promise<void> {
     this.flush();

@@ -46,6 +46,12 @@ export class Claims {
     }
   }
 
+  /** For a file that has moved here. It is not yet flushed. */
+  adopt(client: KnownClient, file: FileHandle, kinds: number): void {
+    Object.assign(this.entryOf(client, file), { kinds, stableKinds: kinds });
+    this.server.state.of(file).claims.set(file + client.key, kinds);
+  }
+
   has(client: KnownClient, file: FileHandle, kinds: number): boolean {
     const claimed = this.byFile.get(file)?.get(client);
     if (claimed) claimed.idleTicks = 0;

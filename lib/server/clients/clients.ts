@@ -2,13 +2,14 @@ import { randomBytes } from 'node:crypto';
 
 import { doNothing } from '../../base/abort.js';
 import { type ByteString } from '../../base/byte-string.js';
+import { filesetIn } from '../../protocol/procedures/cell.js';
 import { LEASE_TICKS } from '../../protocol/procedures/locks.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
 import { type Principal } from '../auth/principal.js';
 import { type ServerContext } from '../context.js';
 import { closeOpen } from '../files/shares.js';
 import { type Session } from '../session.js';
-import { type ClientKey } from '../state/records.js';
+import { type ClientKey, type ClientRecord } from '../state/records.js';
 import { ANY_PRINCIPAL, belongsTo, KnownClient, nameOf } from './known-client.js';
 
 /** What a client says of itself as it connects, and the id that it is told. */
@@ -35,10 +36,15 @@ export class Clients {
 
   load(): void {
     for (const { clients } of this.server.state.durable)
-      for (const [key, { fenceId, principal = ANY_PRINCIPAL }] of clients.rows)
-        this.server.grace.expect(
-          this.byKey.get(key) ?? this.add({ key, fenceId, newId: newClientId() }, principal),
-        );
+      for (const [key, record] of clients.rows) this.expect(key, record);
+  }
+
+  /** For one that is to come and reclaim: after a restart, or with a fileset that has moved here. */
+  expect(key: ClientKey, { fenceId, principal = ANY_PRINCIPAL }: ClientRecord): KnownClient {
+    const client =
+      this.byKey.get(key) ?? this.add({ key, fenceId, newId: newClientId() }, principal);
+    this.server.grace.expect(client);
+    return client;
   }
 
   /** Leases run from here on. */
@@ -56,10 +62,17 @@ export class Clients {
     principal: Principal,
   ): Promise<KnownClient> {
     const { key, fenceId } = introduction;
-    const { responses, state } = this.server;
+    const { responses, state, cell } = this.server;
+    const fileset = filesetIn(key);
+    refuseUnless(cell !== undefined || fileset === undefined, Status.MOVED);
     for (;;) {
       if (this.isStopping) session.connection.close(); // a refusal would keep the client from trying again
       refuseUnless(session.state !== 'ended', Status.ILLEGAL_STATE);
+      const barrier = cell?.admit(fileset);
+      if (barrier) {
+        await session.unlessClosed(barrier);
+        continue;
+      }
       const earlier = this.byName.get(nameOf(key));
       this.checkEntry(session, key, principal.id, earlier);
       responses.supersedeOthers(key, principal.id);

@@ -4,12 +4,12 @@ import { type ServerContext } from '../context.js';
 import { type Session } from '../session.js';
 import { type KnownClient } from './known-client.js';
 
-/** After a restart, holds up what could conflict with a reclaim, until its client is back or given up. */
+/** After a restart or a move, holds up what could conflict with a reclaim, until its client is back or given up. */
 export class Grace {
-  private readonly awaited = new Set<KnownClient>();
+  /** With the ticks of the lease for which each has been. */
+  private readonly awaited = new Map<KnownClient, number>();
   private readonly finishing = new Map<KnownClient, Promise<void>>();
   private readonly listeners: (() => void)[] = [];
-  private ticks = 0;
 
   constructor(private readonly server: ServerContext) {}
 
@@ -28,7 +28,7 @@ export class Grace {
 
   expect(client: KnownClient): void {
     client.isAwaited = true;
-    this.awaited.add(client);
+    this.awaited.set(client, 0);
   }
 
   /** Settles when no awaited client may reclaim one of these kinds of Claim: on `file`, or on any. */
@@ -66,9 +66,9 @@ export class Grace {
   }
 
   tick(): void {
-    if (++this.ticks !== LEASE_TICKS) return;
-    for (const client of this.awaited) {
-      if (this.finishing.has(client)) continue;
+    for (const [client, ticks] of this.awaited) {
+      this.awaited.set(client, ticks + 1);
+      if (ticks + 1 !== LEASE_TICKS || this.finishing.has(client)) continue;
       // One that is half-way could not tell later which of its locks it had got back.
       const isAbsent = client.sessions.size === 0 || client.announcesCompletion;
       (isAbsent ? this.server.clients.forget(client) : this.finish(client)).catch(

@@ -1,5 +1,6 @@
 import { type ByteString } from '../../base/byte-string.js';
 import { type Clock } from '../../base/clock.js';
+import { filesetIn, unboundName } from '../../protocol/procedures/cell.js';
 import { LEASE_TICKS } from '../../protocol/procedures/locks.js';
 import { type FileHandle, type StateId, verifier } from '../../protocol/types.js';
 import { type Connection } from '../../transport/connection.js';
@@ -13,6 +14,11 @@ const PATIENCE_MS = 250;
 
 export function nameOf(key: ClientKey): ByteString {
   return key.slice(verifier.size);
+}
+
+/** The `clientId` that it was given. */
+export function shownNameOf(key: ClientKey): ByteString {
+  return unboundName(nameOf(key));
 }
 
 /** The owner of a record that names none. */
@@ -63,6 +69,12 @@ export class KnownClient {
   isAwaited = false;
   /** It uses our extensions, and so will say when it has reclaimed all. */
   announcesCompletion = false;
+  /** It has said so, and thereby shown that it knows what to do after MOVED. */
+  followsJunctions = false;
+  /** Of the cell, as the client has last seen it. */
+  revision = 0;
+  /** The id of the fileset that is its root. */
+  readonly fileset: string | undefined;
   /** Set when the server begins to forget it. Settles when all that it held is free. */
   departure: Promise<void> | undefined;
 
@@ -79,7 +91,9 @@ export class KnownClient {
     readonly id: ByteString,
     public fenceId: ByteString,
     readonly principal: string,
-  ) {}
+  ) {
+    this.fileset = filesetIn(key);
+  }
 
   /** Whether what it holds goes to whoever asks for it. */
   get hasLapsed(): boolean {

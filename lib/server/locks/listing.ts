@@ -10,7 +10,7 @@ import {
 } from '../../protocol/procedures/locks.js';
 import { type FileHandle } from '../../protocol/types.js';
 import { isUnprivileged, type Place } from '../../storage/store.js';
-import { nameOf } from '../clients/known-client.js';
+import { shownNameOf } from '../clients/known-client.js';
 import { type Caller } from '../request.js';
 import { placeOfLocks } from './lock-records.js';
 import { type Lock } from './lock.js';
@@ -27,13 +27,15 @@ function entryOf(lock: Lock, state: number, autorecovers: boolean, path: string)
     options:
       (lock.isPersistent ? LockOption.PERSIST : 0) | (autorecovers ? LockOption.AUTORECOVER : 0),
     state,
-    clientName: nameOf(lock.client),
+    clientName: shownNameOf(lock.client),
     path,
   };
 }
 
 /** As with a listing, the caller must be able to read each directory on the way. */
-function visibilityFor({ store }: Caller): (file: FileHandle, place: Place) => Promise<boolean> {
+function visibilityFor({
+  store: { plain: store },
+}: Caller): (file: FileHandle, place: Place) => Promise<boolean> {
   const known = new Map<string, Promise<boolean>>();
   const isReadable = async (root: FileHandle, directory: Place): Promise<boolean> => {
     const key = root + directory.join('/');
@@ -58,6 +60,9 @@ function visibilityFor({ store }: Caller): (file: FileHandle, place: Place) => P
 async function* entriesUnder(caller: Caller, top: FileHandle): AsyncGenerator<ListedLock> {
   const { server } = caller.session;
   const { store } = server;
+  if (store.isGuest(top)) return;
+  const { fileset } = caller.session.client;
+  const above = fileset === undefined ? 0 : server.cell?.pathOf(fileset)?.length;
   const base = store.pathOf(top, caller.store.placeOf(top));
   const isVisible = visibilityFor(caller);
   for (const { file, locks, waiters } of [...server.locks.active]) {
@@ -69,7 +74,7 @@ async function* entriesUnder(caller: Caller, top: FileHandle): AsyncGenerator<Li
     )
       continue;
     if (!(await isVisible(file, place))) continue;
-    const path = names.join('/');
+    const path = names.slice(above).join('/');
     for (const lock of locks.all().sort((a, b) => a.start - b.start))
       yield entryOf(
         lock,

@@ -2,6 +2,7 @@
 import { type ServerContext } from '../context.js';
 import { type FileState } from '../files/file-states.js';
 import { type ExportState } from '../state/export-state.js';
+import { type LockRecord } from '../state/records.js';
 import { type FileHandle } from '../../protocol/types.js';
 import { type Place } from '../../storage/store.js';
 import { isDurable, type Lock } from './lock.js';
@@ -11,14 +12,9 @@ export function placeOfLocks({ state, store }: ServerContext, file: FileHandle):
   return store.lastPlaceOf(file) ?? state.of(file).locks.rows.get(file)?.place ?? [];
 }
 
-/** It is not yet flushed. */
-export function recordLocks(
-  server: ServerContext,
-  { file }: FileState,
-  all: readonly Lock[],
-): void {
-  const table = server.state.of(file).locks;
-  const locks = all
+/** Of those that are durable. */
+export function recordsOf(all: readonly Lock[]): LockRecord[] {
+  return all
     .filter(isDurable)
     .map(
       ({
@@ -38,6 +34,27 @@ export function recordLocks(
         undo: undo?.name ?? null,
       }),
     );
+}
+
+/** Rejects if its undo log is missing or damaged. */
+export async function lockOfRecord(
+  { store, state }: ServerContext,
+  file: FileHandle,
+  { end, undo: name, ...rest }: LockRecord,
+): Promise<Lock> {
+  const { shelf } = state.of(file).journal;
+  const undo = name === null ? undefined : await Undo.load(shelf, store, file, name);
+  return { ...rest, end: end ?? Infinity, undo };
+}
+
+/** It is not yet flushed. */
+export function recordLocks(
+  server: ServerContext,
+  { file }: FileState,
+  all: readonly Lock[],
+): void {
+  const table = server.state.of(file).locks;
+  const locks = recordsOf(all);
   if (locks.length === 0) table.delete(file);
   else table.set(file, { place: placeOfLocks(server, file), locks });
 }
@@ -59,7 +76,7 @@ export async function checkUndoLogs({ locks, journal }: ExportState): Promise<vo
 
 /** Gives each file's locks to `adopt`. Rejects if an undo log is missing or damaged. */
 export async function loadLocks(
-  { store }: ServerContext,
+  server: ServerContext,
   { locks: table, journal }: ExportState,
   adopt: (file: FileHandle, locks: Lock[]) => void,
 ): Promise<void> {
@@ -67,14 +84,13 @@ export async function loadLocks(
   const logs = new Set<string>();
   for (const [recorded, row] of [...table.rows]) {
     const needsFile = row.locks.some(({ undo }) => undo !== null);
-    const found = await store.recall(recorded, row.place, needsFile ? Infinity : 0);
+    const found = await server.store.recall(recorded, row.place, needsFile ? Infinity : 0);
     const file = found ?? recorded;
     const locks: Lock[] = [];
-    for (const { end, undo: name, ...rest } of row.locks) {
+    for (const record of row.locks) {
       // A file that cannot be found now may be on a disk that is not mounted yet, so all is kept.
-      const undo = name === null ? undefined : await Undo.load(shelf, store, file, name);
-      if (name !== null) logs.add(name);
-      locks.push({ ...rest, end: end ?? Infinity, undo });
+      locks.push(await lockOfRecord(server, file, record));
+      if (record.undo !== null) logs.add(record.undo);
     }
     if (file !== recorded) {
       table.delete(recorded);

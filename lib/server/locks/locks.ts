@@ -3,7 +3,7 @@ import { type Conflict, LockType } from '../../protocol/procedures/locks.js';
 import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
 import { type FileHandle, type StateId } from '../../protocol/types.js';
 import { Claim } from '../clients/claims.js';
-import { type KnownClient, nameOf } from '../clients/known-client.js';
+import { type KnownClient, shownNameOf } from '../clients/known-client.js';
 import { type ServerContext } from '../context.js';
 import { type FileState } from '../files/file-states.js';
 import { type Open } from '../files/opens.js';
@@ -27,7 +27,7 @@ import {
 import { ageTurns, dequeue, enqueue } from './queue.js';
 import { Undo } from './undo.js';
 
-function claimOf({ isWrite }: Lock): number {
+export function claimOf({ isWrite }: Lock): number {
   return isWrite ? Claim.WRITE_LOCK : Claim.READ_LOCK;
 }
 
@@ -63,19 +63,26 @@ export class Locks {
 
   /** Restores the durable locks, and finishes the rollbacks that the last run had begun or owed. */
   async load(): Promise<void> {
-    const { clients, files, state: all } = this.server;
-    for (const each of all.durable) {
-      await loadLocks(this.server, each, (file, locks) => {
-        const state = files.acquire(file);
-        this.table.apply(state, { before: [], after: locks });
-        files.release(state);
-      });
-    }
-    for (const state of [...this.active]) {
+    for (const each of this.server.state.durable)
+      await loadLocks(this.server, each, this.adopt.bind(this));
+    await this.breakOrphans();
+  }
+
+  /** For durable locks from the journal, or from another server. Follow with `breakOrphans`. */
+  adopt(file: FileHandle, locks: readonly Lock[]): FileState {
+    const { files } = this.server;
+    const state = files.acquire(file);
+    this.table.apply(state, { before: [], after: locks });
+    files.release(state);
+    return state;
+  }
+
+  async breakOrphans(among: Iterable<FileState> = this.active): Promise<void> {
+    const { byKey } = this.server.clients;
+    for (const state of [...among])
       await this.table.inTurn(state, () =>
-        this.table.revoke(state, ({ client }) => !clients.byKey.has(client)),
+        this.table.revoke(state, ({ client }) => !byKey.has(client)),
       );
-    }
   }
 
   /** With `waits`, a wish that is refused for another's sake keeps a place in the queue. */
@@ -318,7 +325,7 @@ export class Locks {
     const conflict: Conflict = {
       clientId: this.server.clients.byKey.get(lock.client)?.id ?? '',
       owner: lock.owner,
-      clientName: nameOf(lock.client),
+      clientName: shownNameOf(lock.client),
       position: lock.start,
       length: lock.end - lock.start,
       type: lock.isWrite ? LockType.WRITE : LockType.READ,

@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { doNothing } from '../../base/abort.js';
 import { joined, overlap, type Span, uncovered } from '../../base/spans.js';
 import { type FileHandle, MAX_TRANSFER_BYTES } from '../../protocol/types.js';
-import { damaged, type Log, type Shelf } from '../../state/shelf.js';
+import { damaged, type Log, type RecordReader, type Shelf } from '../../state/shelf.js';
 import { dropSetId, readBytes, sizeOf, writeBytes } from '../../storage/file-bytes.js';
 import { type Store, type StoreFile } from '../../storage/store.js';
 import { refusalOfState } from '../state/export-state.js';
@@ -130,6 +130,11 @@ export class Undo {
       await this.zero(file, { start: start + data.length, end: Math.min(end, this.size) });
     });
     await this.store.commit(this.handle);
+  }
+
+  /** For copying the log to another server. */
+  read(reader: RecordReader): Promise<void> {
+    return this.log.read(reader);
   }
 
   async close(): Promise<void> {

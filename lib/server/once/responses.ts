@@ -28,6 +28,10 @@ export class Responses {
     return this.byStream[stream];
   }
 
+  all(): [stream: number, response: Response][] {
+    return this.byStream.flatMap((response, stream) => (response ? [[stream, response]] : []));
+  }
+
   keep(stream: number, response: Response): void {
     this.byStream[stream] = response;
   }
@@ -88,6 +92,10 @@ export class ResponseCache {
     return this.bySession.get(sessionId);
   }
 
+  all(): Responses[] {
+    return [...this.bySession.values()];
+  }
+
   /** Those of the same client that came before it. */
   before(own: Responses): Responses[] {
     const all = [...this.bySession.values()].filter(
@@ -96,8 +104,14 @@ export class ResponseCache {
     return all.slice(0, Math.max(all.indexOf(own), 0));
   }
 
-  open(sessionId: ByteString, client: ClientKey, principal: string): Responses {
+  open(
+    sessionId: ByteString,
+    client: ClientKey,
+    principal: string,
+    isSuperseded = false,
+  ): Responses {
     const responses = new Responses(sessionId, client, principal);
+    responses.isSuperseded = isSuperseded;
     this.bySession.set(sessionId, responses);
     this.record(responses);
     return responses;

@@ -56,7 +56,8 @@ async function entryOf(
   directory: FileHandle,
   name: ByteString,
 ): Promise<Found | undefined> {
-  return store.isAttribute(directory) ? undefined : entryToChange(store, directory, name);
+  const isStored = !store.isAttribute(directory) && !store.isGuest(directory);
+  return isStored ? entryToChange(store.plain, directory, name) : undefined;
 }
 
 function handlesOf(...entries: (Found | undefined)[]): FileHandle[] {

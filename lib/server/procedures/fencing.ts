@@ -17,25 +17,36 @@ import { type FileHandle } from '../../protocol/types.js';
 import { type Namespace } from '../../storage/namespace.js';
 import { isUnprivileged } from '../../storage/store.js';
 import { type FenceList, type FenceTarget } from '../fences.js';
-import { type Handler, type Request } from '../request.js';
+import { type Caller, type Handler, type Request } from '../request.js';
 import { handle, PAST_FENCES } from './handle.js';
 
-async function targetOf(store: Namespace, file: FileHandle, object: number): Promise<FenceTarget> {
+async function targetOf(
+  { store, session: { server, client } }: Caller,
+  file: FileHandle,
+  object: number,
+): Promise<FenceTarget> {
   refuseUnless(object === FenceObject.FILE || object === FenceObject.FILE_SYSTEM);
   refuseUnless(store.isExported(file), Status.BADHANDLE);
   refuseUnless(!store.isHall(file) && !store.isAttribute(file));
   store.rightsAt(file);
   const isWholeExport = object === FenceObject.FILE_SYSTEM;
   if (!isWholeExport || file !== fileSystemOf(file)) await store.lookUp(file, []);
-  return { file, isWholeExport };
+  if (!isWholeExport || !server.cell || client.fileset === undefined)
+    return { file, isWholeExport };
+  return server.fences.targetOfFileset(client.fileset, await server.cell.rootOf(client.fileset));
 }
 
 /** Where no list says who, it is the owner of the file or the export's root, and whoever may write it. */
-async function mayFence(store: Namespace, { file, isWholeExport }: FenceTarget): Promise<boolean> {
+async function mayFence(
+  store: Namespace,
+  { file, isWholeExport, fileset }: FenceTarget,
+): Promise<boolean> {
   const { fence, account } = store.rightsAt(file);
   if (fence !== undefined || !isUnprivileged(account)) return fence ?? true;
-  const subject = isWholeExport ? store.rootOf(file) : file;
-  return (await store.isOwn(subject)) || ((await store.access(subject)) & constants.W_OK) !== 0;
+  const subject = isWholeExport && fileset === undefined ? store.rootOf(file) : file;
+  return (
+    (await store.plain.isOwn(subject)) || ((await store.access(subject)) & constants.W_OK) !== 0
+  );
 }
 
 function changed(
@@ -54,7 +65,7 @@ async function change(
   update: (list: FenceList | undefined) => FenceList | undefined,
 ): Promise<object> {
   const { fences } = request.session.server;
-  const target = await targetOf(request.store, file, object);
+  const target = await targetOf(request, file, object);
   refuseUnless(await mayFence(request.store, target), Status.PERM);
   await fences.change(request, target, update(fences.get(target)));
   return {};
@@ -63,9 +74,9 @@ async function change(
 export const fencingHandlers: Handler[] = [
   handle(
     GET_FENCING_LIST,
-    async ({ file }, { session, store }) => {
+    async ({ file }, request) => {
       const object = file === fileSystemOf(file) ? FenceObject.FILE_SYSTEM : FenceObject.FILE;
-      const list = session.server.fences.get(await targetOf(store, file, object));
+      const list = request.session.server.fences.get(await targetOf(request, file, object));
       refuseUnless(list !== undefined, Status.NOT_FOUND);
       return { ids: [...list] };
     },

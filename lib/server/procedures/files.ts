@@ -34,7 +34,11 @@ function summarize(
 }
 
 export const fileHandlers: Handler[] = [
-  handle(GET_ROOT_HANDLE, (_, { store }) => ({ file: store.rootOf(store.root) })),
+  handle(GET_ROOT_HANDLE, (_, { store, session: { server, client } }) =>
+    server.cell && client.fileset !== undefined
+      ? server.cell.rootOf(client.fileset).then((file) => ({ file }))
+      : { file: store.rootOf(store.root) },
+  ),
 
   handle(
     LOOKUP,

@@ -2,6 +2,7 @@ import { type Handler } from '../request.js';
 import { appendHandlers } from './append.js';
 import { attributeHandlers } from './attributes.js';
 import { batchHandlers } from './batch.js';
+import { cellHandlers } from './cell.js';
 import { dataHandlers } from './data.js';
 import { entryHandlers } from './entries.js';
 import { fencingHandlers } from './fencing.js';
@@ -32,6 +33,7 @@ const HANDLERS = new Map(
     ...fencingHandlers,
     ...recoveryHandlers,
     ...sideHandlers,
+    ...cellHandlers,
   ].map((handler) => [handler.procedure.number, handler]),
 );
 

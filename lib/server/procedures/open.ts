@@ -124,12 +124,15 @@ class Opening {
     const { claim, owner } = this.input;
     const { session } = this.request;
     const stateId = stateIdOf(session.client.key, file, owner);
+    const { fileset } = session.client;
+    const version =
+      fileset === undefined ? undefined : session.server.cell?.versionOf(fileset, file);
     const offers = session.server.lender.offers(session, file);
     return {
       ...BLANK_RESULT,
       file,
       stateId,
-      changeInfo,
+      changeInfo: version ? { ...version, atomic: false } : changeInfo,
       flags: offers ? OFFERS_REFERENCES : 0,
       namesFound: claim.type === 'path' ? claim.path.length : 0,
     };

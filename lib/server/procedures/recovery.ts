@@ -114,6 +114,7 @@ export const recoveryHandlers: Handler[] = [
   ),
 
   handle(RECLAIM_COMPLETE, async (_, { session }) => {
+    session.client.followsJunctions = true;
     await session.unlessClosed(session.server.grace.finish(session.client));
     return { ...session.server.limits, leaseMs: Math.floor(session.server.leaseMs) };
   }),

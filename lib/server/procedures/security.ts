@@ -63,7 +63,7 @@ export const securityHandlers: Handler[] = [
     const { server, principal, client, terms } = session;
     refuseUnless(principal.isTrusted, Status.NOT_AUTHORIZED);
     const account = await accountOf(session, credentials);
-    const files = filesFor(server, principal, account);
+    const files = filesFor(server, client, principal, account);
     return { handle: client.credentials.register(account, terms.maxCredentials, files) };
   }),
 

@@ -10,6 +10,7 @@ import { type Continuity } from '../../storage/directory/directory-store.js';
 import {
   type ClientRecord,
   type FenceRecord,
+  type LocationRecord,
   type LocksRecord,
   type ResponseRecord,
   type SessionRecord,
@@ -38,6 +39,9 @@ export class ExportState implements Continuity {
   readonly claims: Table<number>;
   readonly locks: Table<LocksRecord>;
   readonly fences: Table<FenceRecord>;
+  readonly locations: Table<LocationRecord>;
+  /** A sync has failed in this run, and has given its file another verifier. */
+  hasLostWrites = false;
   private readonly store: Table<StoreRecord>;
   private record: StoreRecord;
 
@@ -52,6 +56,7 @@ export class ExportState implements Continuity {
     this.claims = journal.table('claims');
     this.locks = journal.table('locks');
     this.fences = journal.table('fences');
+    this.locations = journal.table('locations');
     this.store = journal.table('store');
     this.record = this.store.rows.get(ONLY_ROW) ?? {
       key: random(32),
@@ -94,6 +99,7 @@ export class ExportState implements Continuity {
   }
 
   noteLoss(): Promise<void> {
+    this.hasLostWrites = true;
     return this.update({ mount: null, mayHaveUnsynced: true }).catch(doNothing);
   }
 

@@ -84,7 +84,7 @@ export interface LocksRecord {
   locks: LockRecord[];
 }
 
-/** By file handle, or WHOLE_EXPORT. */
+/** By file handle, the id of a fileset, or WHOLE_EXPORT. */
 export interface FenceRecord {
   place: Place;
   ids: ByteString[];
@@ -103,3 +103,44 @@ export interface StoreRecord {
   /** Writes with this verifier may be unsynced in files that are no longer open. */
   mayHaveUnsynced?: boolean;
 }
+
+/** What a server has of a fileset besides its files, as that goes to another server. */
+export interface Parcel {
+  /** Of this server and earlier ones: all that was written under them is on the new server's disk. */
+  verifiers: ByteString[];
+  fence: ByteString[] | null;
+  files: ParcelFile[];
+  /** Those that have something to reclaim. */
+  clients: (ClientRecord & { key: ClientKey })[];
+  sessions: (SessionRecord & { id: ByteString; responses: [stream: number, Response][] })[];
+}
+
+export interface ParcelFile {
+  file: FileHandle;
+  /** From the fileset's root, joined by '/'. */
+  path: ByteString;
+  fence: ByteString[] | null;
+  locks: LockRecord[];
+  claims: [ClientKey, kinds: number][];
+}
+
+/**
+ * By a directory's names within its export, joined by '/': what the server knows of a location there.
+ * It counts before the cell's repository, which may be behind.
+ */
+export type LocationRecord = { fileset: string; location: string } & (
+  | { kind: 'replica'; confirmed?: { digest: string; atMs: number } }
+  | { kind: 'arriving'; from: string; isWhole: boolean }
+  | {
+      kind: 'arrived';
+      verifiers: ByteString[];
+      handles: [former: FileHandle, present: FileHandle, path: ByteString][];
+    }
+  | {
+      kind: 'left';
+      atMs: number;
+      to: { id: string; server: string; path: string };
+      /** Until the new server has said that it has it. */
+      parcel?: Parcel;
+    }
+);
