@@ -1,6 +1,7 @@
 // The public API. Whatever is exported here is a promise.
 export { connect } from './client/connect.js';
-export { serve } from './server/server.js';
+export { serve } from './serve.js';
+export { createCell, openCell, repairCell } from './federation/admin/open.js';
 export { DafsError } from './base/errors.js';
 
 export type { LockHolder } from './base/errors.js';
@@ -20,6 +21,7 @@ export type {
   ReadFileOptions,
   WriteFileOptions,
 } from './client/path-options.js';
+export type { Whereabouts } from './client/paths/attributes.js';
 export type { DafsDir } from './client/paths/dir.js';
 export type { DirentWithStats } from './client/paths/listing.js';
 export type { CpOptions } from './client/trees/copy-tree.js';
@@ -48,3 +50,19 @@ export type {
 export type { LimitOptions } from './server/limits/limits.js';
 export type { Server, ServerStats } from './server/server.js';
 export type { Transport } from './transport/connection.js';
+export type { LdapOptions, MembershipOptions } from './server/cell-options.js';
+export type { Cell } from './federation/admin/cell.js';
+export type {
+  CellOptions,
+  CreateCellOptions,
+  ReplicateOptions,
+  SiteOptions,
+} from './federation/admin/options.js';
+export type { WatchOptions } from './federation/admin/servers.js';
+export type {
+  CellStatus,
+  FilesetStatus,
+  LocationStatus,
+  ServerStatus,
+} from './federation/admin/status.js';
+export type { CopyOutcome, CopyProgress } from './federation/peers/messages.js';

@@ -1,10 +1,10 @@
 import { doNothing } from '../base/abort.js';
 import { asError, hasCode, printable } from '../base/errors.js';
 import { Gate } from '../base/gate.js';
+import { type LdapOptions } from '../server/cell-options.js';
 import { readRegularFile, rewriteFile } from '../state/rewritten-file.js';
 import { type Namespace } from './namespace/namespace.js';
 import { formatCellFile, parseCellFile } from './repository/cell-file.js';
-import { type LdapOptions } from './repository/ldap/settings.js';
 import { openRepository } from './repository/open.js';
 import { type Repository } from './repository/repository.js';
 
@@ -14,13 +14,14 @@ export interface KnownCellSettings {
   cell: string;
   ldap?: LdapOptions | undefined;
   /** A file for the last namespace, so that a server can also start without the repository. */
-  copyPath: string;
+  copyPath: string | undefined;
   pollMs: number;
   onChange: (namespace: Namespace) => void;
   warn: (message: string) => void;
 }
 
 async function readCopy({ copyPath, warn }: KnownCellSettings): Promise<Namespace | undefined> {
+  if (copyPath === undefined) return undefined;
   try {
     return parseCellFile(await readRegularFile(copyPath), copyPath);
   } catch (error) {
@@ -95,7 +96,7 @@ export class KnownCell {
 
   private async save(): Promise<void> {
     const { namespace, settings } = this;
-    if (namespace === this.saved) return;
+    if (namespace === this.saved || settings.copyPath === undefined) return;
     try {
       await rewriteFile(settings.copyPath, () => formatCellFile(namespace), COPY_MODE);
       this.saved = namespace;

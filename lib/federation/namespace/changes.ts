@@ -4,11 +4,19 @@ import { randomUUID } from 'node:crypto';
 import { type ByteString } from '../../base/byte-string.js';
 import { DafsError, printable } from '../../base/errors.js';
 import { parseUrl } from '../../base/url.js';
-import { type Item, type ItemOf, parseItem, serverUrlOf } from './items.js';
+import {
+  type Fileset,
+  type Item,
+  type ItemOf,
+  type Location,
+  type Move,
+  parseItem,
+  serverUrlOf,
+} from './items.js';
 import { type Change, type Namespace } from './namespace.js';
 import { namesIn, storedPath } from './paths.js';
 
-function find<K extends 'site' | 'fileset' | 'server'>(
+export function find<K extends 'site' | 'fileset' | 'server'>(
   namespace: Namespace,
   kind: K,
   name: string,
@@ -28,10 +36,32 @@ export function addServer(namespace: Namespace, url: string, site?: string): Cha
 
 export function removeServer(namespace: Namespace, url: string): Change {
   const server = find(namespace, 'server', serverUrlOf(url));
-  const held = namespace.all('location').find((location) => location.server === server.url);
+  const held = [...namespace.all('location'), ...namespace.all('move')].find(
+    (location) => location.server === server.url,
+  );
   if (!held) return { remove: [server] };
   const name = namespace.fileset(held.fileset)?.name ?? '';
   throw new DafsError('EBUSY', `${server.url} holds '${name}'; move or remove that first`);
+}
+
+/** The server and the path of a URL, as a cell writes them. */
+export function placeOfUrl(url: string): { server: string; path: string } {
+  return { server: serverUrlOf(url), path: storedPath(namesIn(parseUrl(url).path)) };
+}
+
+function isAt({ server, path }: Location | Move, url: string): boolean {
+  const place = placeOfUrl(url);
+  return server === place.server && path === place.path;
+}
+
+function newPlace(
+  namespace: Namespace,
+  kind: 'location' | 'move',
+  { id }: Fileset,
+  url: string,
+): Item[] {
+  const place = parseItem(kind, { id: randomUUID(), fileset: id, ...placeOfUrl(url) }) as Item;
+  return [place, ...(addServer(namespace, url).put ?? [])];
 }
 
 function newFileset(
@@ -43,25 +73,94 @@ function newFileset(
   const fileset = parseItem('fileset', { id: randomUUID(), name, source });
   if (namespace.named('fileset', name))
     throw new DafsError('EEXIST', `the cell has a fileset '${name}' already`);
-  const rest = urls.flatMap((url) => {
-    const place = { server: serverUrlOf(url), path: storedPath(namesIn(parseUrl(url).path)) };
-    const location = parseItem('location', { id: randomUUID(), fileset: fileset.id, ...place });
-    return [location, ...(addServer(namespace, url).put ?? [])];
-  });
-  return { put: [fileset, ...rest] };
+  return {
+    put: [fileset, ...urls.flatMap((url) => newPlace(namespace, 'location', fileset, url))],
+  };
 }
 
 export function addFileset(namespace: Namespace, name: string, url: string): Change {
   return newFileset(namespace, name, [url]);
 }
 
+/** For a replica of that source which is there already, it adds the locations that are new. */
 export function addReplica(
   namespace: Namespace,
   source: string,
   name: string,
   urls: readonly string[],
 ): Change {
-  return newFileset(namespace, name, urls, find(namespace, 'fileset', source).id);
+  const { id } = find(namespace, 'fileset', source);
+  const known = namespace.named('fileset', name);
+  if (known?.source !== id) return newFileset(namespace, name, urls, id);
+  const fresh = urls.filter((url) => !namespace.locationsOf(known).some((each) => isAt(each, url)));
+  return { put: fresh.flatMap((url) => newPlace(namespace, 'location', known, url)) };
+}
+
+function findReplica(namespace: Namespace, name: string): Fileset {
+  const fileset = find(namespace, 'fileset', name);
+  if (fileset.source !== undefined) return fileset;
+  throw new DafsError('EINVAL', `'${name}' is no replica; make one with \`dafs cell replicate\``);
+}
+
+/** A field that is given as undefined goes. */
+export function changeReplica(
+  namespace: Namespace,
+  name: string,
+  fields: { request?: string; period?: number | undefined },
+): Change {
+  const { id, source, period, request } = findReplica(namespace, name);
+  return { put: [parseItem('fileset', { id, name, source, period, request, ...fields })] };
+}
+
+/** A URL without a path stands for the replica's location on that server. */
+export function removeLocations(
+  namespace: Namespace,
+  name: string,
+  urls: readonly string[],
+): Change {
+  const locations = namespace.locationsOf(findReplica(namespace, name));
+  const remove = urls.map((url) => {
+    const found = locations.find((each) => isAt(each, url) || isAt({ ...each, path: '/' }, url));
+    if (found) return found;
+    throw new DafsError('ENOENT', `'${name}' has no location at ${printable(url)}`);
+  });
+  if (new Set(remove).size < locations.length) return { remove };
+  throw new DafsError('EINVAL', `'${name}' would have no location; remove the replica itself`);
+}
+
+/** A move to the same place is taken up again, and one to another is replaced. */
+export function planMove(namespace: Namespace, name: string, url: string): Change {
+  const fileset = find(namespace, 'fileset', name);
+  const planned = namespace.moveOf(fileset);
+  if (planned && isAt(planned, url)) return {};
+  if (
+    fileset.source === undefined &&
+    namespace.locationsOf(fileset)[0]?.server === serverUrlOf(url)
+  )
+    throw new DafsError(
+      'EINVAL',
+      `'${name}' is on ${serverUrlOf(url)} already; give another server`,
+    );
+  return { put: newPlace(namespace, 'move', fileset, url) };
+}
+
+/** Records what the servers have done. */
+export function completeMove(
+  namespace: Namespace,
+  id: string,
+  from: string,
+  to: Pick<Move, 'id' | 'server' | 'path'>,
+): Change {
+  const fileset = namespace.fileset(id);
+  const [old] = fileset ? namespace.locationsOf(fileset) : [];
+  if (!fileset || old?.id !== from) return {};
+  return {
+    remove: [old, namespace.moveOf(fileset) ?? []].flat(),
+    put: [
+      parseItem('location', { ...to, fileset: id }),
+      ...(addServer(namespace, to.server).put ?? []),
+    ],
+  };
 }
 
 /** Its files stay. The junctions within it go, since no path leads to them any more. */
@@ -78,7 +177,14 @@ export function removeFileset(namespace: Namespace, name: string): Change {
   if (replica)
     throw new DafsError('EBUSY', `'${name}' has the replica '${replica.name}'; remove that first`);
   const within = junctions.filter(({ parent }) => parent === fileset.id);
-  return { remove: [fileset, ...namespace.locationsOf(fileset), ...within] };
+  return {
+    remove: [
+      fileset,
+      ...namespace.locationsOf(fileset),
+      ...[namespace.moveOf(fileset) ?? []].flat(),
+      ...within,
+    ],
+  };
 }
 
 /** The junction belongs to the innermost fileset on `path`, and shows wherever that does. */

@@ -1,6 +1,6 @@
 // What holds for every cell. It is checked for each change, and for all that is read.
 import { DafsError } from '../../base/errors.js';
-import { type Fileset, type Item, keyOf, type Location } from './items.js';
+import { type Fileset, type Item, keyOf, type Location, type Move } from './items.js';
 import { type Branch, type Namespace } from './namespace.js';
 import { namesOfStored, storedPath } from './paths.js';
 
@@ -21,7 +21,7 @@ function checkReferences(namespace: Namespace, item: Item): void {
   if (item.kind === 'server') need('site', item.site);
   if (item.kind === 'fileset') need('fileset', item.source);
   if (item.kind === 'junction') for (const id of [item.parent, item.target]) need('fileset', id);
-  if (item.kind !== 'location') return;
+  if (item.kind !== 'location' && item.kind !== 'move') return;
   need('fileset', item.fileset);
   need('server', item.server);
 }
@@ -46,20 +46,27 @@ function checkFileset(namespace: Namespace, fileset: Fileset): void {
   if (length === 0) refuse(`the fileset '${name}' has no location`);
   if (source === undefined && length > 1)
     refuse(`'${name}' can be written, and so can have only one location`);
+  if (source !== undefined && namespace.moveOf(fileset))
+    refuse(`'${name}' is a replica, and cannot move; add a location, and remove another`);
+  if (source === undefined && (fileset.period ?? fileset.request) !== undefined)
+    refuse(`'${name}' is no replica, and cannot be updated`);
+  const servers = new Set(namespace.locationsOf(fileset).map(({ server }) => server));
+  if (servers.size < length) refuse(`'${name}' cannot have two locations on one server`);
   if (source !== undefined && namespace.fileset(source)?.source !== undefined)
     refuse(`'${name}' cannot be a replica of a replica; make it from the original`);
 }
 
-/** An update replaces all that is in a replica's directory, so no other fileset may overlap one. */
+/** An update or a move replaces all that is in its directory, so no other fileset may lie in that. */
 function checkLocations(namespace: Namespace): void {
-  const filesetOf = ({ fileset }: Location): Fileset => namespace.fileset(fileset) as Fileset;
-  const clash = (inner: Location, outer: Location, how: string): never =>
+  type Place = Location | Move;
+  const filesetOf = ({ fileset }: Place): Fileset => namespace.fileset(fileset) as Fileset;
+  const clash = (inner: Place, outer: Place, how: string): never =>
     refuse(
       `${inner.server}${inner.path} of '${filesetOf(inner).name}' ${how} the directory of '${filesetOf(outer).name}'`,
       'EEXIST',
     );
-  const byUrl = new Map<string, Location>();
-  for (const location of namespace.all('location')) {
+  const byUrl = new Map<string, Place>();
+  for (const location of [...namespace.all('location'), ...namespace.all('move')]) {
     const other = byUrl.get(location.server + location.path);
     if (other) clash(location, other, 'is');
     byUrl.set(location.server + location.path, location);
@@ -67,8 +74,8 @@ function checkLocations(namespace: Namespace): void {
   for (const inner of byUrl.values()) {
     for (const names = namesOfStored(inner.path); names.pop() !== undefined;) {
       const outer = byUrl.get(inner.server + storedPath(names));
-      if (outer && (filesetOf(inner).source ?? filesetOf(outer).source) !== undefined)
-        clash(inner, outer, 'would, with one of them a replica, lie within');
+      if (outer && (outer.kind === 'move' || filesetOf(outer).source !== undefined))
+        clash(inner, outer, 'would be overwritten, as it would lie within');
     }
   }
 }

@@ -13,7 +13,8 @@ import { isStoredPath } from './paths.js';
 export const FORMAT_VERSION = 1;
 
 const MAX_NAME_BYTES = 255;
-const MAX_COST = 1_000_000;
+export const MAX_COST = 1_000_000;
+export const MAX_PERIOD_SECONDS = 366 * 86_400;
 
 function textThat(isGood: (text: string) => boolean, expected: string): z.ZodType<string> {
   return z.string(expected).refine(isGood, expected);
@@ -73,9 +74,20 @@ export const ITEM_SCHEMAS = {
   /** What it costs to go between two sites, either way. */
   link: z.strictObject({ from: name, to: name, cost: wholeNumber(0, MAX_COST) }),
   server: z.strictObject({ url: serverUrl, site: name.optional() }),
-  /** One with a `source` is a read-only replica of that. */
-  fileset: z.strictObject({ id, name, source: id.optional() }),
+  /**
+   * One with a `source` is a read-only replica of that. It is updated every `period` seconds, and
+   * when asked for with its `request`.
+   */
+  fileset: z.strictObject({
+    id,
+    name,
+    source: id.optional(),
+    period: wholeNumber(1, MAX_PERIOD_SECONDS).optional(),
+    request: id.optional(),
+  }),
   location: z.strictObject({ id, fileset: id, server: serverUrl, path }),
+  /** The location that a fileset is to have in place of its own. */
+  move: z.strictObject({ id, fileset: id, server: serverUrl, path }),
   /** Shows `target` at `path` within `parent`; without one, within the cell's own directory. */
   junction: z.strictObject({ parent: id.optional(), path, target: id }),
 };
@@ -88,6 +100,7 @@ export type Site = ItemOf<'site'>;
 export type Server = ItemOf<'server'>;
 export type Fileset = ItemOf<'fileset'>;
 export type Location = ItemOf<'location'>;
+export type Move = ItemOf<'move'>;
 export type Junction = ItemOf<'junction'>;
 
 export const KINDS = Object.keys(ITEM_SCHEMAS) as Kind[];
@@ -104,6 +117,8 @@ export function keyOf(item: Item): string {
       return `server:${item.url}`;
     case 'location':
       return `location:${item.id}`;
+    case 'move':
+      return `move:${item.fileset}`;
     case 'junction':
       return `junction:${item.parent ?? ''}${item.path}`;
   }

@@ -13,6 +13,7 @@ import {
   keyOf,
   type Kind,
   type Location,
+  type Move,
   parseFields,
 } from './items.js';
 import { namesOfStored } from './paths.js';
@@ -74,6 +75,10 @@ export class Namespace {
 
   link(from: string, to: string): ItemOf<'link'> | undefined {
     return this.byKey.get(keyOf({ kind: 'link', from, to, cost: 0 })) as ItemOf<'link'> | undefined;
+  }
+
+  moveOf({ id }: Fileset): Move | undefined {
+    return this.byKey.get(`move:${id}`) as Move | undefined;
   }
 
   fileset(id: string): Fileset | undefined {

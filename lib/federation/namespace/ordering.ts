@@ -2,7 +2,6 @@
 import { BlockList, isIP } from 'node:net';
 
 import { parseUrl } from '../../base/url.js';
-import { type Fileset, type Location } from './items.js';
 import { type Namespace } from './namespace.js';
 
 /** In an IPv6 socket's view, an IPv4 network's prefix is longer by this. */
@@ -39,16 +38,20 @@ export class Ordering {
     return this.networks.find(({ list }) => list.check(address, familyOf(address)))?.site;
   }
 
+  siteOfServer(url: string): string | undefined {
+    return this.serverSites.get(url);
+  }
+
   /**
    * By the cost from `site`, and then by load. Ties fall by chance, so that clients which ask at the
    * same moment spread out.
    */
-  locationsFor(
-    fileset: Fileset,
+  rank<Place extends { server: string }>(
+    all: readonly Place[],
     site: string | undefined,
     loadOf: (server: string) => number,
-  ): Location[] {
-    const ranked = this.namespace.locationsOf(fileset).map((location) => ({
+  ): Place[] {
+    const ranked = all.map((location) => ({
       location,
       cost: this.costBetween(site, this.serverSites.get(location.server)),
       load: loadOf(location.server),

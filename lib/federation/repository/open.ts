@@ -1,8 +1,8 @@
 import { invalidValue } from '../../base/errors.js';
 import { hasScheme } from '../../base/url.js';
+import { type LdapOptions } from '../../server/cell-options.js';
 import { type Namespace } from '../namespace/namespace.js';
 import { FileRepository } from './file-repository.js';
-import { type LdapOptions } from './ldap/settings.js';
 import { type Repository } from './repository.js';
 
 /**

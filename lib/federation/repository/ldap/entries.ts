@@ -75,7 +75,11 @@ export function itemIn(entry: Entry): Item | undefined {
   const fields = fieldsOf(kind).map((field) => {
     const values = valuesIn(entry, capitalized(field));
     if (field === 'networks') return [field, values];
-    return [field, field === 'cost' ? Number(values[0]) : values[0]];
+    const [value] = values;
+    return [
+      field,
+      value !== undefined && ['cost', 'period'].includes(field) ? Number(value) : value,
+    ];
   });
   return parseItem(kind, Object.fromEntries(fields), `'${entry.dn}'`) as Item;
 }

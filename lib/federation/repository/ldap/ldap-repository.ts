@@ -4,17 +4,13 @@ import { doNothing } from '../../../base/abort.js';
 import { DafsError } from '../../../base/errors.js';
 import { Gate } from '../../../base/gate.js';
 import { type Item } from '../../namespace/items.js';
+import { type LdapOptions } from '../../../server/cell-options.js';
 import { type Change, Namespace } from '../../namespace/namespace.js';
 import { type Decision, isEmpty, type Repository } from '../repository.js';
 import { CellTree, type StoredHead } from './cell-tree.js';
 import { Connection, explain, isRefusal } from './connection.js';
 import { digestOf, entryKeyOf } from './entries.js';
-import {
-  type Endpoint,
-  type LdapOptions,
-  type LdapSettings,
-  parseLdapSettings,
-} from './settings.js';
+import { type Endpoint, type LdapSettings, parseLdapSettings } from './settings.js';
 
 /** For a replica that has the head of a revision, and is yet to get its entries. */
 const CATCH_UP_PAUSES_MS = [0, 100, 400];

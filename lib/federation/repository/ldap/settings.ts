@@ -6,22 +6,12 @@ import { z } from 'zod';
 import { invalidValue, printable } from '../../../base/errors.js';
 import { flag, objectOr, parseOptions, text, wholeNumber } from '../../../base/options.js';
 import { withoutSecrets } from '../../../base/url.js';
-import { type TlsMaterial, tlsMaterialSchema } from '../../../transport/tls-options.js';
+import { type LdapOptions } from '../../../server/cell-options.js';
+import { tlsMaterialSchema } from '../../../transport/tls-options.js';
 
 const CALLER = 'a cell';
 const DEFAULT_TIMEOUT_MS = 5000;
 const PORTS = { ldap: 389, ldaps: 636 };
-
-export interface LdapOptions {
-  /** Without it, the bind is anonymous. */
-  auth?: { dn: string; password: string } | undefined;
-  /** For `ldaps://`. With `ldap://` it turns StartTLS on. */
-  tls?: TlsMaterial | undefined;
-  /** For `ldap://`. By default it is on with `tls`, or where a password would leave the host. */
-  startTls?: boolean | undefined;
-  /** For each request, before the next server is tried. */
-  timeoutMs?: number | undefined;
-}
 
 export interface Endpoint {
   readonly host: string;
