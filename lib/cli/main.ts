@@ -8,6 +8,7 @@ import { commandLine } from './arguments.js';
 import { noteInherited } from './child/inherited.js';
 import { addBenchCommand } from './commands/bench.js';
 import { addCatCommand } from './commands/cat.js';
+import { addCellCommand } from './commands/cell.js';
 import { addCpCommand } from './commands/cp.js';
 import { addDfCommand } from './commands/df.js';
 import { addFenceCommand } from './commands/fence.js';
@@ -67,6 +68,7 @@ addLocksCommand(program);
 addFenceCommand(program);
 addMountCommand(program);
 addRunCommand(program);
+addCellCommand(program);
 addBenchCommand(program);
 
 // Help for a reader that has gone is no failure, and a message that cannot be written is lost.

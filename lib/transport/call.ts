@@ -56,6 +56,8 @@ export function step<Arguments, Result>(
 export interface WireTerms {
   readonly littleEndian: boolean;
   readonly maxRequestBytes: number;
+  /** The handles and state ids that have got others in their place, at another server. */
+  readonly aliases?: ReadonlyMap<unknown, string> | undefined;
 }
 
 const scratch = wireMemory(Buffer.allocUnsafeSlow(MAX_MESSAGE_BYTES));
@@ -67,6 +69,14 @@ export function inDoubt(cause: DafsError): DafsError {
 }
 
 type Fields = Partial<Record<string, unknown>>;
+
+function withAliases(input: Fields, aliases: ReadonlyMap<unknown, string>): Fields {
+  const output = { ...input };
+  for (const key of ['file', 'source', 'stateId'])
+    while (aliases.has(output[key])) output[key] = aliases.get(output[key]);
+  if (input.claim) output.claim = withAliases(input.claim, aliases);
+  return output;
+}
 
 /** A call that is encoded and decoded from its procedure's layout. */
 export class LayoutCall<Result> implements Call {
@@ -185,7 +195,8 @@ export class LayoutCall<Result> implements Call {
   }
 
   private encodeInput(): Buffer {
-    const { maxRequestBytes, littleEndian } = this.wire;
+    const { maxRequestBytes, littleEndian, aliases } = this.wire;
+    if (aliases) this.input = withAliases(this.input as Fields, aliases);
     const writer = new Writer(scratch, 0, maxRequestBytes - HEADER_BYTES, littleEndian);
     writeSection(writer, this.content.procedure.arguments, this.input);
     return Buffer.from(scratch.bytes.subarray(0, writer.end));

@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 
 import { doNothing } from '../../base/abort.js';
 import { asError } from '../../base/errors.js';
-import { serve } from '../../server/server.js';
+import { serve } from '../../serve.js';
 
 export type Greeting = { url: string } | { problem: string };
 

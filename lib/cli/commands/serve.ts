@@ -4,6 +4,7 @@ import { printable } from '../../base/errors.js';
 import { DEFAULT_PORT } from '../../base/url.js';
 import { MAX_LEASE_MS, MIN_LEASE_MS } from '../../protocol/procedures/locks.js';
 import { type MemoryOptions } from '../../server/options.js';
+import { addLdapOptions } from '../cell/repository-flags.js';
 import type { NamedExport, ServeFlags } from '../serve/flags.js';
 import { parseSize, secondsWithin, wholeNumberUpTo } from '../values.js';
 
@@ -13,6 +14,7 @@ Examples:
   dafs serve --memory 2G --port 0
   dafs serve --export home=/home --read-only-export iso=/srv/iso --export scratch=memory:1G
   dafs serve /data --host 0.0.0.0 --password-file passwords --tls-cert cert.pem --tls-key key.pem
+  dafs serve /data --cell /etc/dafs/cell.json
   dafs serve --config /etc/dafs/server.json`;
 
 function parseMemory(text: string): MemoryOptions {
@@ -47,7 +49,13 @@ async function run(root: string | undefined, flags: ServeFlags): Promise<void> {
   const { configure } = await import('../serve/flags.js');
   const { options, warnings } = await configure(root, flags);
   const what = options.root ?? Object.keys(options.exports ?? { memory: true }).join(', ');
-  const { serve } = await import('../../server/server.js');
+  const { serve } = await import('../../serve.js');
+  // A cell's warnings are for the operator, and need no stack or process id.
+  const [usual] = process.listeners('warning');
+  process.removeAllListeners('warning').on('warning', (warning) => {
+    if (warning.name === 'DafsCellWarning') console.error(`dafs: warning: ${warning.message}`);
+    else usual?.(warning);
+  });
   const server = await serve(options);
   const stopped = nextSignal();
   for (const warning of warnings) console.error(`dafs: warning: ${printable(warning)}`);
@@ -58,7 +66,7 @@ async function run(root: string | undefined, flags: ServeFlags): Promise<void> {
 }
 
 export function addServeCommand(program: Command): void {
-  program
+  const command = program
     .command('serve')
     .summary('export directories or memory')
     .description(
@@ -106,6 +114,15 @@ export function addServeCommand(program: Command): void {
     .option('--tls-key <file>', 'the key of that certificate')
     .option('--tls-ca <file>', 'clients must also have a certificate from these authorities')
     .option('--no-root-squash', 'let root, and callers who have no name, act as root')
-    .addHelpText('after', EXAMPLES)
-    .action(run);
+    .option('--cell <cell>', 'join the cell in this JSON file or at this ldap:// URL')
+    .option(
+      '--cell-url <url>',
+      'how clients and other servers reach this one (default: where it listens)',
+    )
+    .option(
+      '--cell-ca <file>',
+      "the authorities of the other servers' certificates (default: --tls-ca)",
+    )
+    .option('--site <site>', 'its site in the cell (default: by its address)');
+  addLdapOptions(command).addHelpText('after', EXAMPLES).action(run);
 }

@@ -50,6 +50,23 @@ export class Progress {
     }
   }
 
+  /** For work that goes on elsewhere, and whose size is not known at first. */
+  async follow<T>(
+    name: string,
+    work: (show: (doneBytes: number, size: number, phase: string) => void) => Promise<T>,
+  ): Promise<T> {
+    const transfer = { name, size: 0, doneBytes: 0, startedAt: performance.now() };
+    this.transfers.add(transfer);
+    try {
+      return await work((doneBytes, size, phase) => {
+        Object.assign(transfer, { doneBytes, size, name: `${name}: ${phase}` });
+        if (this.isWanted) this.draw();
+      });
+    } finally {
+      this.transfers.delete(transfer);
+    }
+  }
+
   /** Makes way for other output. */
   clear(): void {
     if (this.isShowing) process.stderr.write(`\r${ERASE_REST}`);

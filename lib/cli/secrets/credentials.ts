@@ -3,7 +3,8 @@ import { type Command, Option } from 'commander';
 
 import { DafsError, invalidValue, printable } from '../../base/errors.js';
 import { Gate } from '../../base/gate.js';
-import { type DafsUrl, formatUrl } from '../../base/url.js';
+import { type DafsUrl, formatUrl, withoutSecrets } from '../../base/url.js';
+import { isTrustRule, TRUST_RULE } from '../../client/cell/trust.js';
 import type { ConnectOptions } from '../../client/options.js';
 import { readNamedFile, readPem } from '../named-file.js';
 import { checkedPassword, passwordOnFirstLine, typedPassword } from './password.js';
@@ -15,13 +16,16 @@ export interface CredentialFlags {
   tlsCa?: string;
   tlsCert?: string;
   tlsKey?: string;
+  trust?: string[];
 }
 
 /** It may have to ask the user. */
-export type Login = (signal: AbortSignal) => Promise<Pick<ConnectOptions, 'auth' | 'tls'>>;
+export type Login = (
+  signal: AbortSignal,
+) => Promise<Pick<ConnectOptions, 'auth' | 'tls' | 'trust'>>;
 
 /** An empty variable is one that is not set. */
-function variable(name: string): string | undefined {
+export function variable(name: string): string | undefined {
   return process.env[name] === '' ? undefined : process.env[name];
 }
 
@@ -46,7 +50,20 @@ export function addCredentialOptions(command: Command): Command {
     const name = new Option(flags).name().replaceAll('-', '_').toUpperCase();
     command.option(flags, `${description} (env: DAFS_${name})`);
   }
-  return command;
+  const trust =
+    "a cell's other servers that may have the credentials, with commas: hosts, *.domain or networks (env: DAFS_TRUST)";
+  return command.option('--trust <servers>', trust, (text, earlier: string[] = []) => [
+    ...earlier,
+    text,
+  ]);
+}
+
+function trustOf(flags: CredentialFlags): string[] {
+  const lists = flags.trust ?? [variable('DAFS_TRUST') ?? []].flat();
+  const rules = lists.flatMap((list) => list.split(',')).map((rule) => rule.trim());
+  const wrong = rules.find((rule) => !isTrustRule(rule));
+  if (wrong === undefined) return rules;
+  throw invalidValue(`--trust: '${printable(withoutSecrets(wrong))}' is not ${TRUST_RULE}`);
 }
 
 function givenPassword({ passwordFrom }: CredentialFlags): string | undefined {
@@ -90,15 +107,16 @@ export class Credentials {
   loginAt(url: DafsUrl): Login {
     const { flags } = this;
     const tls = url.isSecure ? (this.tls ??= tlsOf(flags)) : undefined;
+    const trust = trustOf(flags);
     if (url.user === undefined) {
       const kerberos = flags.kerberos ?? isOn('DAFS_KERBEROS');
-      return () => Promise.resolve({ tls, auth: { kerberos } });
+      return () => Promise.resolve({ tls, trust, auth: { kerberos } });
     }
     const allowCleartext = flags.allowCleartext ?? isOn('DAFS_ALLOW_CLEARTEXT');
     const given = (this.password ??= givenPassword(flags));
     return async (signal) => {
       const password = given ?? (await this.terminal.alone(() => this.ask(url, signal)));
-      return { tls, auth: { password, allowCleartext } };
+      return { tls, trust, auth: { password, allowCleartext } };
     };
   }
 

@@ -9,6 +9,7 @@ import { invalidValue, printable } from '../../base/errors.js';
 import { parseJsonc } from '../../base/jsonc.js';
 import { isObject } from '../../base/options.js';
 import { decodeText } from '../../base/text-file.js';
+import { hasScheme } from '../../base/url.js';
 import { readNamedFile } from '../named-file.js';
 import { sizeOf } from '../values.js';
 
@@ -18,7 +19,8 @@ export type Unchecked = Record<string, unknown>;
 // In these, a name of an export or a position in a list is '*'.
 const PATH =
   /^(root|exports\.\*(\.root)?|socketPath|stateDir|auth\.(passwordFile|kerberos\.keytab))$/;
-const PEM_PATH = /^tls\.(cert|key|ca|crl)(\.\*)?$/;
+const PEM_PATH = /^((cell\.ldap\.)?tls\.(cert|key|ca|crl)|cell\.ca)(\.\*)?$/;
+const CELL = /^cell(\.repository)?$/;
 const MEMORY = /^(exports\.\*\.)?memory$/;
 const SIZE = /^((exports\.\*\.)?memory\.maxBytes|limits\.[a-z]+Bytes)$/;
 
@@ -42,7 +44,8 @@ export function readConfigFile(path: string): Unchecked {
   function convertText(text: string, kind: string, key: string): unknown {
     if (SIZE.test(kind)) return bytesOf(text, key);
     if (MEMORY.test(kind)) return { maxBytes: bytesOf(text, key) };
-    if (text === '' || !(PATH.test(kind) || PEM_PATH.test(kind))) return text;
+    const isFile = CELL.test(kind) && !hasScheme(text);
+    if (text === '' || !(isFile || PATH.test(kind) || PEM_PATH.test(kind))) return text;
     return resolve(
       directory,
       text.replace(/^~(?=\/|$)/, () => homedir()),
@@ -51,7 +54,7 @@ export function readConfigFile(path: string): Unchecked {
 
   function convert(value: unknown, kinds: string[], keys: string[]): unknown {
     if (typeof value === 'string') return convertText(value, kinds.join('.'), keys.join('.'));
-    if (keys.length > 3) return value;
+    if (keys.length > 4) return value;
     if (Array.isArray(value))
       return value.map((each, index) => convert(each, [...kinds, '*'], [...keys, `${index}`]));
     if (!isObject(value)) return value;

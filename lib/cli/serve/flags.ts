@@ -5,15 +5,19 @@ import { type ExportOptions, parseServeOptions, type ServeOptions } from '../../
 import { tlsMaterialSchema } from '../../transport/tls-options.js';
 import { readPem } from '../named-file.js';
 import { inspectExports } from './advice.js';
+import { type CellFlags, cellOf } from './cell-flags.js';
 import type { Unchecked } from './config-file.js';
 
 export type NamedExport = [name: string, options: ExportOptions];
 
 /** None but `rootSquash` has a default, which would override the file. */
-export interface ServeFlags extends Pick<
-  ServeOptions,
-  'memory' | 'host' | 'port' | 'socketPath' | 'stateDir' | 'readOnly' | 'optimistic'
-> {
+export interface ServeFlags
+  extends
+    CellFlags,
+    Pick<
+      ServeOptions,
+      'memory' | 'host' | 'port' | 'socketPath' | 'stateDir' | 'readOnly' | 'optimistic'
+    > {
   config?: string;
   export?: NamedExport[];
   readOnlyExport?: NamedExport[];
@@ -112,7 +116,7 @@ function asWritten(file: Unchecked, merged: Unchecked): Unchecked {
     const given = Object.entries(file.auth).filter(([, value]) => value !== false);
     options.auth = { ...merged.auth, ...Object.fromEntries(given) };
   }
-  return { ...options, tls: merged.tls };
+  return { ...options, tls: merged.tls, cell: merged.cell };
 }
 
 /** Checks all that can be checked before anything starts. */
@@ -130,6 +134,7 @@ export async function configure(
     ...definedOf({ host, port, socketPath, stateDir, leaseMs: lease }),
     auth: authOf(flags, file.auth),
     tls: tlsOf(flags, file.tls, title),
+    cell: cellOf(flags, file.cell, title),
   };
   parseServeOptions(asWritten(file, merged), title);
   const options: ServeOptions = withPolicy(merged, flags);
