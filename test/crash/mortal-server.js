@@ -69,6 +69,15 @@ export class MortalServer {
     return this.#child.ask('stopAt', steps);
   }
 
+  /** It kills itself 'before' or 'after' a method of a class in dist/, once so many calls have been `skipped`. */
+  dieAt(module, name, method, when, skipped) {
+    return this.#child.ask('dieAt', { module, name, method, when, skipped });
+  }
+
+  signal(name) {
+    this.#child.process.kill(name);
+  }
+
   /** The server need not wait for this client any longer. */
   excuse(clientId) {
     this.#child.tell('excuse', clientId);

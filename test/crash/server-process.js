@@ -2,7 +2,7 @@
 import { nameOf } from '../../dist/server/clients/known-client.js';
 import { Clients } from '../../dist/server/clients/clients.js';
 import { Responses } from '../../dist/server/once/responses.js';
-import { serve } from '../../dist/server/server.js';
+import { serve } from '../../dist/serve.js';
 import { DirectoryStore } from '../../dist/storage/directory/directory-store.js';
 import { excuse, stopAt, watchSteps } from './steps.js';
 
@@ -43,11 +43,27 @@ const commands = {
     isWatching = true;
     stopAt(steps);
   },
+  async dieAt({ module, name, method, when, skipped = 0 }) {
+    const { prototype } = (await import(`../../dist/${module}.js`))[name];
+    const original = prototype[method];
+    prototype[method] = async function (...args) {
+      const isDue = skipped-- === 0;
+      if (isDue && when === 'before') process.kill(process.pid, 'SIGKILL');
+      const result = await original.apply(this, args);
+      if (isDue) process.kill(process.pid, 'SIGKILL');
+      return result;
+    };
+  },
   excuse,
   admitAll: () => admitAll(),
   stats: () => server.stats(),
 };
 
+// That another server of its cell is away is no failure of this one.
+const [usual] = process.listeners('warning');
+process.removeAllListeners('warning').on('warning', (warning) => {
+  if (warning.name !== 'DafsCellWarning') usual(warning);
+});
 process.on('message', async ({ id, command, argument }) => {
   process.send({ id, result: await commands[command](argument) });
 });

@@ -137,7 +137,11 @@ await t.test('locations are ordered by the cost between sites, and then by load'
   const orderFor = (address, loadOf = (server) => hosts.indexOf(hostOf(server))) => {
     const ordering = new Ordering(cell.now);
     return ordering
-      .locationsFor(cell.now.named('fileset', 'copy'), ordering.siteOf(address), loadOf)
+      .rank(
+        cell.now.locationsOf(cell.now.named('fileset', 'copy')),
+        ordering.siteOf(address),
+        loadOf,
+      )
       .map(({ server }) => hostOf(server));
   };
   const fromLab = ['10.9.0.1', '[fd00::2]', 'west', '10.1.0.1', 'nowhere'];

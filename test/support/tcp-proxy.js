@@ -67,6 +67,8 @@ export async function startProxy(t, url, { admitted = Infinity, ignores = false 
   return {
     url: `dafs://127.0.0.1:${proxy.address().port}`,
     links,
+    /** In both directions. */
+    passedBytes: () => sockets.reduce((sum, { bytesRead }) => sum + bytesRead, 0),
     stopListening: () => proxy.close(),
     turnedAway: () => sockets.length - 2 * links.length,
     /** What becomes of connections from now on: they 'pass', 'close' or 'hang'. */
