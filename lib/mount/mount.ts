@@ -224,6 +224,8 @@ export class Mount implements MountContext, KernelListener {
     // They may have been renamed since they were opened.
     for (const { file, open } of this.handles.all()) {
       if (open.link !== link || file.node.area.fileset !== link.fileset) continue;
+      // A replica keeps its last version under the name that the new one has taken.
+      if (link.fileset?.isReplica) continue;
       const names = this.remote.namesOf(file.node);
       open.holding.names = names;
       for (const owner of file.locks.owners.values())

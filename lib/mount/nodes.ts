@@ -223,9 +223,11 @@ export class Nodes {
     const known = directory.children?.get(name);
     if (known?.area.top === known && known?.area.fileset === fileset) return known;
     const area = new Area(fileset, []);
-    return (area.top = this.add(
-      new Node(++this.lastId, area, attributes.handle ?? '', attributes),
-    ));
+    const top = (area.top = new Node(++this.lastId, area, attributes.handle ?? '', attributes));
+    // A server's root can be a fileset of the cell below it. With one number, find(1) sees a loop.
+    if (top.handle === this.root.handle)
+      top.formerInode = this.inodeOf(attributes, top.handle) ^ (1n << 62n);
+    return this.add(top);
   }
 
   private nodeAt({ directory: { area, children }, name }: Place, attributes: FileAttributes): Node {

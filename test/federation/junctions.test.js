@@ -122,6 +122,11 @@ await t.test('each kind of call follows a junction that the client has not seen'
     t.equal(await outcomeOf(call(client)), 'ok', name);
     await client.close();
   }
+  for (const flags of ['r+', 'a']) {
+    const client = await startClient(t, `${c.url}/acme`);
+    t.equal(await outcomeOf(client.open('src/main.c', flags)), 'ok', 'from within the cell');
+    t.equal(await outcomeOf(client.open('new', 'w')), 'EROFS');
+  }
   t.strictSame(b.list('lib'), ['linked', 'main.c', 'named', 'soft', 'sub', 'z.c']);
   t.match([b.text('lib/linked'), fs.statSync(b.path('lib/linked')).mode & 0o777], ['newe', 0o600]);
 });

@@ -85,9 +85,9 @@ await mountSuite(
       async (t) => {
         const {
           cell,
-          servers: [a, b],
+          servers: [a, b, c],
           connect,
-        } = await startCell(t, 2);
+        } = await startCell(t, 3);
         a.write({ 'data/dir/locked': '', 'data/direct': '' });
         const mounted = await mount(t, a.url);
         const call = await agent(t, `${mounted.path}/data/dir`);
@@ -104,7 +104,7 @@ await mountSuite(
         ]);
         for (const [turn, server] of [
           [2, b],
-          [3, a],
+          [3, c],
           [4, b],
         ]) {
           await cell.migrate('data', server.at('data'));
@@ -236,7 +236,11 @@ await mountSuite(
         source.write({ 'data/new': seededBytes(1 << 20) });
         await cell.update('copy');
         const version = describeTree(source.path('data'));
-        await disk.preview((path) => t.strictSame(describeTree(`${path}/copy`), version));
+        await disk.preview((path) => {
+          // A server that starts here drops the last version's links to the same files.
+          fs.rmSync(`${path}/.dafs-cell`, { recursive: true });
+          t.strictSame(describeTree(`${path}/copy`), version);
+        });
         await cell.migrate('moving', holder.at('moving'));
         await disk.preview((path) =>
           t.strictSame(describeTree(`${path}/moving`), describeTree(source.path('moving'))),

@@ -11,6 +11,7 @@ import { makeAuthority, needsOpenssl } from '../support/certificates.js';
 import { needsRoot } from '../support/environment.js';
 import { startClient, temporaryDirectory } from '../support/fixtures.js';
 import { dialRaw } from '../support/raw-client.js';
+import { Type } from '../support/raw-peer.js';
 import { emptyCell, joinCell, outcomeOf, provide, startCell } from './cells.js';
 
 const ANN = { user: 'ann', password: 'secret' };
@@ -177,14 +178,9 @@ await t.test(
     await raw.start();
     const lookUp = (...path) => raw.call('LOOKUP', { file: raw.root, path });
     const create = (directory) =>
-      raw.call('CREATE', {
-        file: directory,
-        name: 'new',
-        object: { type: 'directory' },
-        attributes: {},
-      });
+      raw.call('CREATE', { file: directory, name: 'new', type: Type.DIRECTORY, attributes: {} });
     t.equal((await lookUp('acme', 'far')).status, 'MOVED');
-    const [data, copy] = [(await lookUp('data')).result.file, (await lookUp('copy')).result.file];
+    const [data, copy] = [await raw.lookUp('data'), await raw.lookUp('copy')];
     t.equal((await create(copy)).status, 'ROFS');
     await cell.migrate('data', b.at('data'));
     t.equal((await create(data)).status, 'MOVED');

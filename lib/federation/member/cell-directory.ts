@@ -101,6 +101,12 @@ export class CellDirectory implements Store {
     return this.branchAt(this.placeOf(directory)).children.has(name);
   }
 
+  /** Throws unless the names lead to a directory of the cell itself, or to a name that one lacks. */
+  checkWay(directory: FileHandle, names: Place): void {
+    const parent = this.branchAt([...this.placeOf(directory), ...names.slice(0, -1)]);
+    refuseUnless(!parent.children.get(names.at(-1) ?? '')?.junction, Status.MOVED);
+  }
+
   /** What a listing says of a junction. */
   entryOf(place: Place): FileAttributes {
     const fileId = Buffer.from(digestOf(place.join('/')), 'latin1').readUint32LE() | 1;

@@ -66,6 +66,8 @@ export class CellView extends Namespace {
 
   override open(directory: FileHandle, names: Place, request: OpenRequest): Answer<Opened> {
     const path = this.checkPath(directory, names, request.unlinked);
+    // The cell's own directory takes no change, but what its junctions lead to may.
+    if (this.isGuest(directory)) this.member.top.checkWay(directory, names);
     // An attribute is changed through its file, and so has to come by here again.
     if (!path) return super.open(directory, names, request);
     if (request.write === true || request.create === true) this.checkChange(path);
