@@ -8,6 +8,7 @@ import { Disk } from '../crash/disk.js';
 import { agent, expectAll, mount, mountSuite, PRELOADED, script } from '../mount/setting.js';
 import { seededBytes, temporaryDirectory } from '../support/fixtures.js';
 import { describeTree, provide, startCell, writeOddTree } from './cells.js';
+import { expireHandles } from './expiry.js';
 
 await mountSuite(
   import.meta.filename,
@@ -59,6 +60,9 @@ await mountSuite(
       t.equal(new Set(distinct).size, distinct.length, 'no two files have one inode number');
 
       const call = await agent(t, `${path}/acme/src/in/b`);
+      expireHandles();
+      await expectAll(t, call, [[`listdir('..')`, ['b']]]);
+      expireHandles();
       await expectAll(t, call, [
         [`load('../../main.c')`, 'main'],
         [`load('../../../b/file')`, 'b'],

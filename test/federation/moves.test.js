@@ -3,10 +3,12 @@ import * as fs from 'node:fs';
 
 import t from 'tap';
 
+import { Original } from '../../dist/federation/copy/original.js';
 import { needs, TRANSPORTS } from '../support/environment.js';
 import { seededBytes, until } from '../support/fixtures.js';
 import { startProxy } from '../support/tcp-proxy.js';
 import { describeTree, digestOf, outcomeOf, provide, startCell, writeOddTree } from './cells.js';
+import { expireHandles } from './expiry.js';
 import { startWriters } from './writers.js';
 
 async function startMovable(t, files, options) {
@@ -59,6 +61,46 @@ for (const transport of TRANSPORTS) {
     await writers.check(t, servers[2].path('data'));
   });
 }
+
+await t.test('a tree may have more files than a server keeps handles', async (t) => {
+  const { cell, servers, join, move, connect } = await startMovable(t, {
+    'in/held': '',
+    fenced: '',
+  });
+  const { listHeld } = Original.prototype;
+  t.capture(Original.prototype, 'listHeld', function () {
+    return listHeld.call(this).finally(expireHandles);
+  });
+  const client = await join({ fenceId: 'me' });
+  await client.fence('fenced', { allow: ['me'] });
+  await client.fence('/', { allow: ['me', 'you'], scope: 'filesystem' });
+  const file = await client.open('in/held', 'r+');
+  const lock = await file.lock({ autorecover: true });
+  await file.write('undone');
+  await cell.replicate('data', 'copy', [servers[2].at('copy')]);
+  await cell.attach('copy', 'copy');
+  const reader = await connect(servers[0], '/acme/copy');
+  await move();
+  await lock.rollback();
+
+  const calls = [
+    [() => client.readFile('in/held', 'utf8'), ''],
+    [() => client.stat('/').then((stats) => stats.isDirectory()), true],
+    [() => client.mkdir('new'), undefined],
+    [() => client.rename('new', 'in/new'), undefined],
+    [() => client.link('fenced', 'again'), undefined],
+    [() => client.getFence('fenced'), ['me']],
+    [() => client.getFence('/', { scope: 'filesystem' }), ['me', 'you']],
+    [
+      () => reader.readdir('/', { recursive: true }).then((all) => all.sort()),
+      ['fenced', 'in', 'in/held'],
+    ],
+  ];
+  for (const [call, expected] of calls) {
+    expireHandles();
+    t.strictSame(await call(), expected);
+  }
+});
 
 await t.test('opens, locks and fences go along', async (t) => {
   const {

@@ -10,3 +10,8 @@ export function isStale(error: unknown): boolean {
     error instanceof DafsError && ['STALE', 'FHEXPIRED', 'BADHANDLE'].includes(error.status ?? '')
   );
 }
+
+/** The server keeps the places of only so many handles. */
+export function isExpired(error: unknown): boolean {
+  return error instanceof DafsError && error.status === 'FHEXPIRED';
+}

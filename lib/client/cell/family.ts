@@ -10,7 +10,7 @@ import { Resolver } from '../paths/resolver.js';
 import { type Origin } from '../recovery/reconnector.js';
 import { type Session } from '../session/session.js';
 import { type Atlas, type Fileset } from './atlas.js';
-import { isMoved, isStale } from './detours.js';
+import { isExpired, isMoved, isStale } from './detours.js';
 import { linkToFileset } from './fileset-link.js';
 
 /** A link that has been idle for one or two of these is closed, and the oldest idle ones beyond the limit at once. */
@@ -86,7 +86,8 @@ export class Family {
     // The root of a replica is another directory after each update.
     if (!isMoved(error) && !(fileset && isStale(error))) return false;
     if (!isRetired) await this.learn(link, names);
-    return isRetired || isMoved(error) || link.root !== root;
+    // Asking has also shown the server the root again, if it had forgotten where that is.
+    return isRetired || isMoved(error) || isExpired(error) || link.root !== root;
   }
 
   /** After MOVED: finds out where `names` lead from the link's root. */

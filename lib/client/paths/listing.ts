@@ -14,6 +14,7 @@ import {
 } from '../../protocol/procedures/directories.js';
 import { type FileHandle, ObjectType } from '../../protocol/types.js';
 import { childOf, encodeName, type NameEncoding, type Path } from '../arguments.js';
+import { isExpired } from '../cell/detours.js';
 import { type Link } from '../link.js';
 import { receiveStaged } from '../memory/loan.js';
 import { stat } from './attributes.js';
@@ -89,7 +90,7 @@ export async function* pagesFrom(
         link.session.call(READDIR_DIRECT, { ...input, buffers: [buffer] }),
       );
     const { result, value } = await read().catch((error: unknown) => {
-      if (!recall || !(error instanceof DafsError) || error.status !== 'FHEXPIRED') throw error;
+      if (!recall || !isExpired(error)) throw error;
       return recall().then(read);
     });
     page = { ...result, entries: value };

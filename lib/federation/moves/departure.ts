@@ -166,6 +166,7 @@ export class Departure {
     );
     return member.barring(home.fileset, async () => {
       await packing.cutOff();
+      await original.folder.get(); // listing a large tree has made the root's handle expire
       // The lease of a client may have run out, and its writes have been rolled back.
       for (const listed of logs.length > 0 ? locked : [])
         if ((await original.live.stampOf(listed)) !== listed.stamp) return undefined;
