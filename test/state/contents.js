@@ -29,8 +29,8 @@ export function copyOf(t, directory) {
 }
 
 /** The rows of each table. No server may be using the directory. */
-export async function tablesIn(directory) {
+export async function tablesIn(directory, names = TABLES) {
   const journal = await Journal.load(await DiskShelf.open(directory), systemClock);
   await journal.close();
-  return Object.fromEntries(TABLES.map((name) => [name, [...journal.table(name).rows.values()]]));
+  return Object.fromEntries(names.map((name) => [name, [...journal.table(name).rows.values()]]));
 }

@@ -87,7 +87,7 @@ function locationOf(
     return { url, health: 'broken', ageMs: null, problem: 'its server does not know of it' };
   const { state, atMs, problem } = report;
   if (state !== 'here') return { url, health: 'left', ageMs: null, problem: null };
-  if (source !== undefined && atMs === null)
+  if (source !== undefined && atMs === null && problem === null)
     return { url, health: 'empty', ageMs: null, problem: null };
   return {
     url,

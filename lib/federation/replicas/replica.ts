@@ -4,7 +4,7 @@ import { createHash } from 'node:crypto';
 
 import { type ByteString } from '../../base/byte-string.js';
 import { concurrently } from '../../base/concurrently.js';
-import { DafsError } from '../../base/errors.js';
+import { asError, DafsError, hasCode } from '../../base/errors.js';
 import { Gate } from '../../base/gate.js';
 import { type FileVersion } from '../../protocol/procedures/cell.js';
 import { type FileHandle } from '../../protocol/types.js';
@@ -32,6 +32,8 @@ export class Replica {
   /** Until it has been loaded. */
   loading: Promise<void> | undefined;
   problem: string | undefined;
+  /** What a later version has written is not ours to replace. */
+  private newerFormat: Error | undefined;
   private current: Manifest | undefined;
   private previous: Manifest | undefined;
   private next: Manifest | undefined;
@@ -44,6 +46,7 @@ export class Replica {
     this.loading = this.load()
       .catch((error: unknown) => {
         this.problem = member.describe(error);
+        if (hasCode(error, 'ENOTSUP')) this.newerFormat = asError(error);
       })
       .finally(() => (this.loading = undefined));
   }
@@ -85,6 +88,7 @@ export class Replica {
     const { member, folder } = this;
     const { fileset, location, path } = this.home;
     await this.loading;
+    if (this.newerFormat) throw this.newerFormat;
     if (member.records.at(path)?.location !== location) {
       checkUsable(await probe(member, path), path, 'a replica');
       await member.records.store(path, { kind: 'replica', fileset, location });
