@@ -1,7 +1,7 @@
 // The public API as a program sees it, through the built declarations. It is compiled, never run.
 import { type BigIntStats, type Stats } from 'node:fs';
 
-import { type Client, connect, DafsError, type IoRequest, serve } from 'dafs-native';
+import { type Client, connect, createCell, DafsError, type IoRequest, serve } from 'dafs-native';
 
 type Same<A, B> = [A, B] extends [B, A] ? true : false;
 /** `exactly<T>()(value, true)` compiles only if the value's type is T. */
@@ -38,4 +38,23 @@ export async function reading(client: Client): Promise<void> {
   file.submitRead(client.allocate(8));
   // @ts-expect-error: only shared memory can be registered
   client.register(new ArrayBuffer(8));
+}
+
+export async function federating(client: Client): Promise<void> {
+  await using cell = await createCell('cell.json', { name: 'acme' });
+  await using server = await serve({ root: '/data', cell: { repository: 'cell.json' } });
+  await cell.add('data', server.url);
+  const { wireBytes } = await cell.replicate('data', 'copy', ['dafs://two/copy'], {
+    onProgress({ phase }) {
+      exactly<'scanning' | 'copying' | 'holding' | 'finishing'>()(phase, true);
+    },
+  });
+  exactly<number>()(wireBytes, true);
+  exactly<number | null | undefined>()(
+    (await cell.status()).filesets[0]?.locations[0]?.ageMs,
+    true,
+  );
+  exactly<string | undefined>()((await client.locate('/acme'))?.server, true);
+  // @ts-expect-error: a cell needs a name
+  await createCell('cell.json', {});
 }

@@ -26,12 +26,15 @@ const FORMAT_1 = `{
     {"url":"dafs://two:3237","site":"west"}
   ],
   "filesets": [
-    {"id":"${COPY}","name":"copy","source":"${DATA}"},
+    {"id":"${COPY}","name":"copy","source":"${DATA}","period":900,"request":"${HERE}"},
     {"id":"${DATA}","name":"données"}
   ],
   "locations": [
     {"id":"${HERE}","fileset":"${DATA}","server":"dafs://one:3237","path":"/data"},
-    {"id":"${THERE}","fileset":"${COPY}","server":"dafs://two:3237","path":"/"}
+    {"id":"${THERE}","fileset":"${COPY}","server":"dafs://two:3237","path":"/copy"}
+  ],
+  "moves": [
+    {"id":"${CELL}","fileset":"${DATA}","server":"dafs://two:3237","path":"/new"}
   ],
   "junctions": [
     {"path":"/data","target":"${DATA}"},

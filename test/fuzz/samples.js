@@ -19,7 +19,7 @@ const each = (names, value) => Object.fromEntries(names.split(' ').map((name) =>
 
 export class Samples {
   /** What replies have given, for later requests to use. */
-  known = { opens: [], file: [], sessionId: [], token: [] };
+  known = { opens: [], file: [], sessionId: [], token: [], cellId: [] };
 
   constructor(random) {
     this.random = random;
@@ -43,6 +43,8 @@ export class Samples {
     if (section === 'COMMIT.arguments') given.position = BigInt(random.below(100));
     if (section === 'GET_FSATTR.result') given.attributes = this.#fileSystemAttributes();
     if (section === 'SERVER_AUTH.result') given.id = 'host';
+    if (section.startsWith('FOLLOW_HANDLE')) given.version = this.#any();
+    if (section.startsWith('FIND_FILESET')) given.id = this.makers.cellId();
     if (section.includes('FENCING')) given.object = 1 + random.below(2);
     if (section.startsWith('RELEASE_CRED')) given.handle = '\x01\0\0\0';
     if (section.startsWith('LIST_LOCKS')) given.locks = random.few(() => this.#any({ path: 'a' }));
@@ -67,8 +69,7 @@ export class Samples {
   }
 
   #fileSystemAttributes() {
-    const location = () => this.#any({ server: 'server' });
-    const locations = () => ({ root: ['root'], locations: this.random.few(location) });
+    const locations = () => this.#any({ root: ['root'] });
     const failoverLocations = this.random.few(locations);
     return fileSystemAttributes.blockOf({ hasLinks: true, bytesFree: 1n, failoverLocations });
   }
@@ -98,13 +99,16 @@ export class Samples {
     const device = () => ({ major: 1n, minor: 3n });
     const file = () => random.pick(known.file) ?? bytes(64);
     return {
-      ...each('file source handle', file),
+      ...each('file source handle root', file),
+      ...each('cell cellId', () => random.pick(known.cellId) ?? bytes(36)),
+      server: () => random.pick(['', '', 'server']),
+      crossings: () => random.few(() => any({ id: bytes(36) })),
       sessionId: () => random.pick(known.sessionId) ?? bytes(8),
       token: () => random.pick(known.token) ?? bytes(16),
       ...each('stateId pass clientId clientVerifier analyzer', () => bytes(8)),
       verifier: () => (random.oneIn(4) ? bytes(8) : '\0'.repeat(8)),
       ...each('proof socketId', () => bytes(16)),
-      ...each('name oldName target who mimeType password oid rdmaProblem', name),
+      ...each('name oldName target who mimeType password oid rdmaProblem cellName', name),
       ...each('owner fenceId clientName', () => random.pick(['one', 'two'])),
       ...each('ids allow deny messages', () => random.few(() => random.pick(['one', 'two']))),
       path: () => [name(), ...(random.oneIn(4) ? random.few(name) : [])],
@@ -125,9 +129,9 @@ export class Samples {
       buffer,
       buffers: () => random.few(buffer),
       requests: () => random.few(request),
-      ...each('completions entries acl', () => random.few(() => any())),
+      ...each('completions entries acl locations', () => random.few(() => any())),
       groups: () => random.few(small),
-      stateIds: () => random.few(() => bytes(8)),
+      ...each('stateIds formerVerifiers', () => random.few(() => bytes(8))),
       attributes: () => this.attributes(),
       auth: arm('none text gss default custom', () => ({ id: name() })),
       credentials: arm('name id gss default'),

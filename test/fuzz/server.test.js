@@ -1,10 +1,11 @@
 // Damaged requests against a live server, before and after authentication. Each seed has a server of
-// its own, with two exports to damage and one that belongs to a bystander.
+// its own, with two exports to damage and one that belongs to a bystander. Half are in a cell.
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
 import * as fs from 'node:fs';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 
+import { createCell } from 'dafs-native';
 import t from 'tap';
 
 import { fileAttributes } from '../../dist/protocol/attributes.js';
@@ -17,7 +18,7 @@ import { WildClient } from './wild-client.js';
 
 const NAMES = Object.keys(procedures);
 const OPENINGS = NAMES.filter((name) =>
-  /^CLIENT_|^CONNECT_BIND|_TRANSPORT|SECINFO|^JOIN_SIDE/.test(name),
+  /^CLIENT_|^CONNECT_BIND|_TRANSPORT|SECINFO|^JOIN_|CELL_CALL/.test(name),
 );
 const REQUESTS_PER_SEED = 600;
 
@@ -40,13 +41,15 @@ function makeTree(scope) {
   return { top, disk, describeOutside };
 }
 
-async function startScene(scope) {
+async function startScene(scope, isInCell) {
   const { top, disk, describeOutside } = makeTree(scope);
+  const cell = isInCell ? await createCell(`${top}/cell.json`, { name: 'new' }) : undefined;
   const local = `uid:${process.getuid()}`;
   const { url } = await startServer(scope, {
     host: '127.0.0.1',
     stateDir: `${top}/state`,
     leaseMs: 3_600_000,
+    cell: cell && `${top}/cell.json`,
     exports: {
       disk,
       memory: { memory: { maxBytes: 2 ** 23 } },
@@ -59,9 +62,13 @@ async function startScene(scope) {
         String(await receive()) === 'me' ? 'bystander' : 'guest',
     },
   });
+  await cell?.add('inner', `${url}/disk/directory`);
+  await cell?.attach('inner', 'file');
+  await cell?.close();
   const auth = { authenticate: ({ send }) => send(Buffer.from('me')) };
   return {
     url,
+    cellId: cell && JSON.parse(fs.readFileSync(`${top}/cell.json`)).id,
     describeOutside,
     bystander: await startClient(scope, `${url}/quiet`, { auth, transport: 'tcp' }),
   };
@@ -70,8 +77,9 @@ async function startScene(scope) {
 class Campaign {
   clients = [];
 
-  constructor(random, { url, bystander }, succeeded) {
+  constructor(random, { url, bystander, cellId }, succeeded) {
     Object.assign(this, { random, url, bystander, succeeded, samples: new Samples(random) });
+    if (cellId) this.samples.known.cellId.push(cellId);
   }
 
   async run() {
@@ -152,7 +160,7 @@ class Campaign {
     if (status === 'OK') this.succeeded.add(name);
 
     const { known } = this.samples;
-    for (const field of ['file', 'sessionId', 'token'])
+    for (const field of ['file', 'sessionId', 'token', 'cellId'])
       if (result?.[field]) known[field].push(result[field]);
     if (result?.stateId) client.opens.push({ file: result.file, stateId: result.stateId });
     return { status, result };
@@ -162,7 +170,7 @@ class Campaign {
 t.test('damaged requests harm nobody else', async (t) => {
   const succeeded = new Set();
   await forEachSeed(t, 8, async (random, scope) => {
-    const scene = await startScene(scope);
+    const scene = await startScene(scope, random.oneIn(2));
     const { describeOutside, bystander } = scene;
     const before = describeOutside();
     const file = await bystander.open('mine', 'w+');

@@ -6,7 +6,14 @@ import t from 'tap';
 import { run, runModule } from '../support/fixtures.js';
 
 t.test('the package exports its promises and nothing else', async (t) => {
-  t.same(Object.keys(dafs), ['DafsError', 'connect', 'serve']);
+  t.same(Object.keys(dafs), [
+    'DafsError',
+    'connect',
+    'createCell',
+    'openCell',
+    'repairCell',
+    'serve',
+  ]);
   t.throws(() => createRequire(import.meta.url).resolve('dafs-native/dist/client/session.js'), {
     code: 'ERR_PACKAGE_PATH_NOT_EXPORTED',
   });

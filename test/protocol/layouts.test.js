@@ -95,6 +95,11 @@ t.test('procedures have the numbers, classes, offsets and sizes of the draft', a
     REVOKE_PASS: [1014, 'simple', '0 /8', '/0'],
     ALLOCATE: [1016, 'modifying', '0 64 72 80 88 /96', '/0'],
     COUNT_SIDES: [1015, 'simple', '/0', '0 8 16 24 /32'],
+    LOCATE: [1017, 'simple', '0 8 /16', '0 64 72 76 80 84 88 92 /96'],
+    FIND_FILESET: [1018, 'simple', '0 /4', '0 4 8 12 16 /20'],
+    FOLLOW_HANDLE: [1019, 'simple', '0 64 80 /88', '0 64 /72'],
+    JOIN_CELL: [1020, 'special', '0 4 8 /12', '/0'],
+    CELL_CALL: [1021, 'special', '0 16 20 /24', '0 4 /8'],
   };
   t.strictSame(Object.keys(procedures).sort(), Object.keys(expected).sort(), 'none is left out');
   for (const [name, row] of Object.entries(expected)) {

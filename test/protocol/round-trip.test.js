@@ -58,6 +58,7 @@ const attributes = fc
   .map(([values, more]) => ({ included: fileAttributes.blockOf(values).included | more, values }));
 
 const location = record({ server: text, path });
+const crossing = { depth: u32, id: text, name: text, isReplica: bool, locations: few(location) };
 const fileSystem = record(
   {
     ...each('hasLinks hasSymlinks canSetTime caseInsensitive casePreserving', bool),
@@ -327,6 +328,22 @@ const VALUES = {
   },
   'RECALL_HANDLE.arguments': { file, path },
   'RECALL_HANDLE.result': { verifier: id },
+  'LOCATE.arguments': { revision: safe, path },
+  'LOCATE.result': {
+    root: file,
+    revision: safe,
+    isOutdated: bool,
+    ...each('cellName cellId server', text),
+    crossings: few(record(crossing)),
+    formerVerifiers: few(id),
+  },
+  'FIND_FILESET.arguments': { id: text },
+  'FIND_FILESET.result': crossing,
+  'FOLLOW_HANDLE.arguments': { file, version: record(each('before after', u64)), path },
+  'FOLLOW_HANDLE.result': { file, verifier: id },
+  'JOIN_CELL.arguments': each('cell server token', text),
+  'CELL_CALL.arguments': { buffer, length: u32, isLast: bool },
+  'CELL_CALL.result': { length: u32, isLast: bool },
 };
 
 /** Inline data brings its own length. */

@@ -162,6 +162,11 @@ const TABLE = {
   GRANT_PASS: [1013, 'file:fh@0 stateId:o64@64 access:u32@72', 'pass:o64@0 verifier:o64@8'],
   REVOKE_PASS: [1014, 'pass:o64@0', ''],
   COUNT_SIDES: [1015, '', 'reads:u64@0 bytesRead:u64@8 writes:u64@16 bytesWritten:u64@24'],
+  LOCATE: [1017, 'revision:u64@0 path:path@8', 'root:fh@0 revision:u64@64 isOutdated:u32@72'],
+  FIND_FILESET: [1018, 'id:string@0', 'id:string@4 name:string@8 isReplica:u32@12'],
+  FOLLOW_HANDLE: [1019, 'file:fh@0 version:o128@64 path:path@80', 'file:fh@0 verifier:o64@64'],
+  JOIN_CELL: [1020, 'cell:string@0 server:string@4 token:string@8', ''],
+  CELL_CALL: [1021, 'buffer:dob@0 length:u32@16 isLast:u32@20', 'length:u32@0 isLast:u32@4'],
 };
 
 export const PROCEDURES = Object.fromEntries(
