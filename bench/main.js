@@ -3,7 +3,7 @@
 //   npm run bench -- [--seconds 1] [--rounds 3] [--blocks 4096,65536] [--plots DIR] [SUITE…]
 //
 // The suites with NFS or nginx need root and `scripts/setup --bench`, and run in a network namespace
-// with only loopback. `mount` and `andrew` need those too. The suite `copy` needs 8 GiB in the
+// with only loopback. `mount` and `andrew` need those too, and those of cells need root. The suite `copy` needs 8 GiB in the
 // temporary directory. The suites `appends` and `writes` measure syncs, so TMPDIR must be on the
 // disk of interest.
 import { execFileSync, spawnSync } from 'node:child_process';
@@ -11,6 +11,9 @@ import { mkdirSync, mkdtempSync, rmSync } from 'node:fs';
 import { cpus, release, tmpdir } from 'node:os';
 import { parseArgs } from 'node:util';
 
+import { benchListing, benchLookups } from './cell/junctions.js';
+import { benchPauses } from './cell/pauses.js';
+import { benchBalancing, benchFailover, benchUpdate } from './cell/replicas.js';
 import { benchAppends, benchLocks, benchWrites } from './changes.js';
 import { benchCopy } from './copy.js';
 import { writeDataFile } from './data-file.js';
@@ -42,6 +45,16 @@ import { benchOptimistic, benchScale } from './scale.js';
  * @property {string} cPeer The program of peers/peer.c.
  */
 
+/** These put servers into network namespaces. */
+const CELL_SUITES = new Map([
+  ['balancing', benchBalancing],
+  ['failover', benchFailover],
+  ['listing', benchListing],
+  ['lookups', benchLookups],
+  ['pauses', benchPauses],
+  ['update', benchUpdate],
+]);
+
 const SUITES = new Map([
   ['reads', benchReads],
   ['overwrites', benchOverwrites],
@@ -57,6 +70,7 @@ const SUITES = new Map([
   ['writes', benchWrites],
   ['timer', benchTimer],
   ['idle', benchIdle],
+  ...CELL_SUITES,
   // Last, since dropping its gigabytes from the cache stalls the machine for a while.
   ['copy', benchCopy],
 ]);
@@ -76,7 +90,6 @@ function refuse(message) {
  * @returns {Promise<Setting>}
  */
 async function setUp(choices, withPeers) {
-  if (withPeers) execFileSync('ip', ['link', 'set', 'lo', 'up']);
   const work = mkdtempSync(`${tmpdir()}/dafs-bench-`);
   process.on('exit', () => rmSync(work, { recursive: true, force: true, maxRetries: 3 }));
   const directory = `${work}/export`;
@@ -120,14 +133,16 @@ for (const peer of [benchMount, benchAndrew].some((each) => suites.includes(each
   : [])
   if (spawnSync(peer, ['--version']).error) refuse(`needs ${peer}: run scripts/setup --bench`);
 const withPeers = [benchReads, benchOverwrites, benchGzip].some((each) => suites.includes(each));
-if (withPeers && !values.isolated) {
-  if (process.getuid?.() !== 0) refuse('needs root, to run the peers in namespaces of their own');
-  for (const peer of ['ganesha.nfsd', 'nginx'])
+const withCells = [...CELL_SUITES.values()].some((each) => suites.includes(each));
+if ((withPeers || withCells) && !values.isolated) {
+  if (process.getuid?.() !== 0) refuse('needs root, to run servers in namespaces of their own');
+  for (const peer of withPeers ? ['ganesha.nfsd', 'nginx'] : [])
     if (spawnSync(peer, ['-v']).error) refuse(`needs ${peer}: run scripts/setup --bench`);
   const again = ['--net', '--mount', ...process.argv, '--isolated'];
   process.exit(spawnSync('unshare', again, { stdio: 'inherit' }).status ?? 1);
 }
 
+if (values.isolated) execFileSync('ip', ['link', 'set', 'lo', 'up']);
 const setting = await setUp({ seconds, rounds, blocks, plots: values.plots }, withPeers);
 console.log(`${cpus().length} x ${cpus()[0]?.model}, Linux ${release()}, Node ${process.version}`);
 const targets = [];
