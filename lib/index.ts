@@ -32,7 +32,7 @@ export type { AdviseOptions, DafsFile, StatOptions } from './client/file.js';
 export type { RangeOptions } from './client/io/io-arguments.js';
 export type { IoRequest, SubmitOptions } from './client/io/io-request.js';
 export type { ConnectOptions } from './client/options.js';
-export type { ExportOptions, MemoryOptions, ServeOptions } from './server/options.js';
+export type { ExportOptions, MemoryOptions, MetricsOptions, ServeOptions } from './server/options.js';
 export type { Account } from './auth/account.js';
 export type { AuthExchange } from './auth/conversation.js';
 export type {
@@ -48,7 +48,10 @@ export type {
   ServerTlsOptions,
 } from './server/auth/options.js';
 export type { LimitOptions } from './server/limits/limits.js';
-export type { Server, ServerStats } from './server/server.js';
+export type { Server } from './server/server.js';
+export type { LogEntry, LogLevel } from './server/watch/log.js';
+export type { ServerStats } from './server/watch/stats.js';
+export type { RequestTrace } from './transport/tracing.js';
 export type { Transport } from './transport/connection.js';
 export type { LdapOptions, MembershipOptions } from './server/cell-options.js';
 export type { Cell } from './federation/admin/cell.js';

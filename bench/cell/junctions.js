@@ -148,6 +148,7 @@ export async function benchLookups(setting) {
   for (let round = -50; round < 50 * setting.rounds; round++)
     for (const cell of cells) await lookUp(cell, round < 0 ? [[], []] : cell.times);
 
+  /** @type {number[][]} */
   const rows = [];
   for (const { count, file, times } of cells) {
     const cell = await openCell(file);

@@ -4,9 +4,11 @@ import { setMaxListeners } from 'node:events';
 import { type Command } from 'commander';
 
 import { invalidValue } from '../base/errors.js';
+import { parseUrl } from '../base/url.js';
+import type { ConnectOptions } from '../client/options.js';
 import { addConnectionOptions, type ConnectionFlags, connectOptionsOf } from './connection.js';
-import { ExitStatus, Failure } from './failure.js';
-import { type Place } from './files/place.js';
+import { blaming, ExitStatus, Failure } from './failure.js';
+import { type Origin, type Place } from './files/place.js';
 import { Volumes } from './files/volumes.js';
 import { Progress } from './output/progress.js';
 import { ReaderGone, StandardOutput } from './output/standard-output.js';
@@ -33,13 +35,14 @@ export class Job {
   readonly output = new StandardOutput();
   readonly progress: Progress;
   private readonly volumes: Volumes;
+  private readonly credentials: Credentials;
   private readonly interruption = new AbortController();
 
   constructor(private readonly options: JobOptions) {
-    const credentials = new Credentials(options, () => {
+    this.credentials = new Credentials(options, () => {
       this.progress.clear();
     });
-    this.volumes = new Volumes(connectOptionsOf(options), credentials);
+    this.volumes = new Volumes(connectOptionsOf(options), this.credentials);
     setMaxListeners(0, this.signal); // every file under way listens
     this.progress = new Progress(process.stderr.isTTY && !options.quiet);
   }
@@ -57,6 +60,13 @@ export class Job {
     const place = this.place(argument);
     if (place.isRemote) return place;
     throw invalidValue(`${place.shown}: not a URL; give dafs://host[:port]/path`);
+  }
+
+  /** For a command that makes its own connections. It may ask for a password. */
+  async connectOptionsAt({ url, disguise }: Origin): Promise<ConnectOptions> {
+    const login = this.credentials.loginAt(parseUrl(url));
+    const proof = await blaming({ shown: disguise ?? url }, () => login(this.signal));
+    return { ...connectOptionsOf(this.options), ...proof };
   }
 
   /** From now on, only a server that answers is waited for. */

@@ -11,6 +11,7 @@ import { addCatCommand } from './commands/cat.js';
 import { addCellCommand } from './commands/cell.js';
 import { addCpCommand } from './commands/cp.js';
 import { addDfCommand } from './commands/df.js';
+import { addDoctorCommand } from './commands/doctor.js';
 import { addFenceCommand } from './commands/fence.js';
 import { addLockCommand } from './commands/lock.js';
 import { addLocksCommand } from './commands/locks.js';
@@ -23,6 +24,7 @@ import { addRmCommand } from './commands/rm.js';
 import { addRunCommand } from './commands/run.js';
 import { addServeCommand } from './commands/serve.js';
 import { addStatCommand } from './commands/stat.js';
+import { addTopCommand } from './commands/top.js';
 import { ExitStatus } from './failure.js';
 import { refuseTypedPasswords, withoutTypedPasswords } from './secrets/typed-passwords.js';
 
@@ -70,6 +72,8 @@ addMountCommand(program);
 addRunCommand(program);
 addCellCommand(program);
 addBenchCommand(program);
+addTopCommand(program);
+addDoctorCommand(program);
 
 // Help for a reader that has gone is no failure, and a message that cannot be written is lost.
 for (const stream of [process.stdout, process.stderr]) stream.on('error', () => undefined);

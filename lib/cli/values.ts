@@ -43,3 +43,8 @@ export function parseId(text: string): string {
   if (text !== '' && text.length <= MAX_ID_LENGTH && text.isWellFormed()) return text;
   throw new InvalidArgumentError(`An id is UTF-8 text of 1 to ${MAX_ID_LENGTH} characters.`);
 }
+
+/** For an option that may be repeated. */
+export function collect(text: string, earlier: string[] = []): string[] {
+  return [...earlier, text];
+}

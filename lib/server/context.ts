@@ -18,11 +18,13 @@ import { type Quotas } from './limits/quotas.js';
 import { type Locks } from './locks/locks.js';
 import { type ResponseCache } from './once/responses.js';
 import { type Lender } from './references/lender.js';
-import { type ServerStats } from './server.js';
 import { type Session } from './session.js';
 import { type Invitation } from './sides.js';
 import { type ServerState } from './state/server-state.js';
 import { type Upgrades } from './upgrades.js';
+import { type Log } from './watch/log.js';
+import { type Meter } from './watch/meter.js';
+import { type ServerStats } from './watch/stats.js';
 
 export type Counters = Pick<
   ServerStats,
@@ -33,6 +35,8 @@ export type Counters = Pick<
   | 'notices'
   | 'appendSyncs'
   | 'refusedLogins'
+  | 'replays'
+  | 'expiredLeases'
 >;
 
 /** What all of a server's sessions share. */
@@ -69,6 +73,10 @@ export interface ServerContext {
   /** By a directory's handle and then a name. Each name changes one request at a time. */
   readonly names: Gates;
   readonly counters: Counters;
+  readonly meter: Meter;
+  readonly log: Log;
+  /** The users who may see all that the server is doing. */
+  readonly monitors: readonly string[];
   /** Hears of a fault in the server itself. The request is answered with SERVERFAULT. */
   readonly onFault: (error: unknown) => void;
 }

@@ -28,6 +28,8 @@ import { Session } from './session.js';
 import { type Invitation } from './sides.js';
 import { type ServerState } from './state/server-state.js';
 import { Upgrades } from './upgrades.js';
+import { Log } from './watch/log.js';
+import { Meter } from './watch/meter.js';
 
 /** How long `stop()` waits for requests in progress before it cuts their connections. */
 const DRAIN_MS = 2000;
@@ -35,7 +37,8 @@ const DRAIN_MS = 2000;
 export type CoreParts = Pick<
   ServerContext,
   'store' | 'rules' | 'limits' | 'state' | 'clock' | 'leaseMs' | 'admission' | 'onFault'
-> & { credits: CreditPolicy };
+> &
+  Partial<Pick<ServerContext, 'log' | 'monitors'>> & { credits: CreditPolicy };
 
 /** A server but for its listeners. It knows the disk, the network and time only through its parts. */
 export class Core implements ServerContext {
@@ -70,7 +73,12 @@ export class Core implements ServerContext {
     notices: 0,
     appendSyncs: 0,
     refusedLogins: 0,
+    replays: 0,
+    expiredLeases: 0,
   };
+  readonly meter = new Meter();
+  readonly log: Log;
+  readonly monitors: readonly string[];
   readonly holds: Holds = new Holds(this);
   cell: Cell | undefined;
   readonly accepted = new Set<Session>();
@@ -86,6 +94,8 @@ export class Core implements ServerContext {
     this.leaseMs = parts.leaseMs;
     this.admission = parts.admission;
     this.onFault = parts.onFault;
+    this.log = parts.log ?? new Log();
+    this.monitors = parts.monitors ?? [];
     this.budget = new CreditBudget(parts.credits);
   }
 
@@ -139,6 +149,9 @@ export class Core implements ServerContext {
     await this.fences.load();
     await this.locks.load();
     this.clients.start();
+    const clients = this.grace.awaitedCount;
+    if (clients > 0)
+      this.log.write('info', 'grace_started', `waiting for ${clients} of the last run's clients`, { clients });
   }
 
   private async closeSession(session: Session): Promise<void> {

@@ -18,6 +18,7 @@ import { type ExportSettings, type ServerSettings } from './options.js';
 import { checkOutOfReach, secretFilesOf } from './own-files.js';
 import { ExportState } from './state/export-state.js';
 import { ServerState } from './state/server-state.js';
+import { type Log } from './watch/log.js';
 
 /** A server's one export has no name. */
 type Named = [name: string | undefined, settings: ExportSettings];
@@ -78,25 +79,26 @@ async function loadState(path: string, clock: Clock): Promise<ExportState> {
 }
 
 /** As in a container that has dropped them. Only root's own calls can work then. */
-async function warnUnlessIdsCanChange(): Promise<void> {
+async function warnUnlessIdsCanChange(log: Log): Promise<void> {
   const status = await readFile('/proc/self/status', 'latin1').catch(() => '');
   const [, lowBits = 'ff'] = /^CapEff:\s*\w*(\w\w)$/m.exec(status) ?? [];
   if ((parseInt(lowBits, 16) & TO_CHANGE_IDS) === TO_CHANGE_IDS) return;
   const reason =
     'a server that runs as root needs CAP_SETUID and CAP_SETGID to act as its callers, and so ' +
     'will refuse them with EPERM; give it both, or run it as another user';
-  process.emitWarning(new DafsError('EPERM', reason));
+  log.fault(new DafsError('EPERM', reason));
 }
 
 export async function openExports(
   server: ServerSettings,
   clock: Clock,
+  log: Log,
 ): Promise<Pick<CoreParts, 'store' | 'rules' | 'state'>> {
   const { exports, stateDir, auth } = server;
   const all: Named[] = exports instanceof Map ? [...exports] : [[undefined, exports]];
   const directories = await stateDirectoriesOf(all, stateDir, secretFilesOf(server));
   const hasUsers = auth !== undefined && actsAsCallers();
-  if (hasUsers && directories.size > 0) await warnUnlessIdsCanChange();
+  if (hasUsers && directories.size > 0) await warnUnlessIdsCanChange(log);
   // As in a tmpfs, or else users other than the server's own could make nothing in it.
   const memoryMode = hasUsers ? 0o1777 : 0o755;
   const opened = new Map<ByteString, Export>();

@@ -10,6 +10,7 @@ import { recordSuccess } from './once/intents.js';
 import { type Request } from './request.js';
 import { WHOLE_EXPORT } from './state/records.js';
 import { exportIdOf } from './state/server-state.js';
+import { logFence } from './watch/events.js';
 
 /** A list must fit in one response. */
 const MAX_LIST_BYTES = MAX_MESSAGE_BYTES - HEADER_BYTES - 16;
@@ -116,6 +117,7 @@ export class Fences {
       throw refusal('E2BIG');
     this.set(target, list);
     recordSuccess(request, target.file);
+    logFence(request.session, target, list);
     const { journal } = this.server.state.of(target.file);
     const [flushed] = await Promise.allSettled([
       journal.flush(),

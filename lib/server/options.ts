@@ -6,9 +6,11 @@ import { z } from 'zod';
 import { type Account, accountSchema } from '../auth/account.js';
 import { invalidValue, printable } from '../base/errors.js';
 import {
+  callback,
   flag,
   isObject,
   objectOr,
+  oneOf,
   parseOptions,
   text,
   titleOf,
@@ -21,6 +23,7 @@ import {
   type AccessOptions,
   accessSchema,
   type AuthSettings,
+  names,
   parseAuth,
   parseTls,
   type ServerAuthOptions,
@@ -30,6 +33,7 @@ import {
 import { type ExportRules, USUAL_RULES } from './auth/rights.js';
 import { type Membership, type MembershipOptions, parseMembership } from './cell-options.js';
 import { type LimitOptions, type Limits, limitsSchema } from './limits/limits.js';
+import { LOG_LEVELS, type LogEntry, type LogLevel } from './watch/log.js';
 
 export interface MemoryOptions {
   /** The most that data, names and attributes may take. Default: half of the host's memory. */
@@ -52,6 +56,13 @@ export interface ExportOptions {
   rootSquash?: boolean | undefined;
   /** Also for users who have no account on this host. Default: 65534 and 65534. */
   anonymous?: Account | undefined;
+}
+
+export interface MetricsOptions {
+  /** 0 picks a free one. */
+  port: number;
+  /** Default: the server's. */
+  host?: string | undefined;
 }
 
 /** Give one of `root`, `memory` and `exports`. */
@@ -78,6 +89,14 @@ export interface ServeOptions extends ExportOptions {
   limits?: LimitOptions | undefined;
   /** Join a cell, and show it as `/NAME`. A string stands for `{ repository }`. See docs/federation.md. */
   cell?: string | MembershipOptions | undefined;
+  /** Serve Prometheus metrics over HTTP, to anyone. A number stands for `{ port }`. */
+  metrics?: number | MetricsOptions | undefined;
+  /** Who may use `dafs top`, besides this host's root and the server's own user. As in `access`. */
+  monitors?: string[] | undefined;
+  /** Gets each entry of the log. Default: errors and warnings go to `process.emitWarning`. */
+  onLog?: ((entry: LogEntry) => void) | undefined;
+  /** The least that is logged. Default: `'info'`. */
+  logLevel?: LogLevel | undefined;
 }
 
 const LEASE = `a number of milliseconds from ${MIN_LEASE_MS} to ${MAX_LEASE_MS}`;
@@ -119,7 +138,13 @@ const schema = exportSchema.extend({
     'a file, an ldap:// URL, or { repository }',
     (value) => typeof value === 'string',
   ).optional(),
+  metrics: objectOr('a port, or { host, port }', (value) => typeof value === 'number').optional(),
+  monitors: names.default([]),
+  onLog: callback<(entry: LogEntry) => void>().optional(),
+  logLevel: oneOf(...LOG_LEVELS).default('info'),
 });
+
+const metricsSchema = z.object({ port: wholeNumber(0, 65535), host: text.optional() });
 
 type Policy = ExportRules & { readOnly: boolean; optimistic: boolean };
 
@@ -127,8 +152,9 @@ export type ExportSettings = ({ root: string } | { maxBytes: number }) & Policy;
 
 export interface ServerSettings extends Pick<
   z.output<typeof schema>,
-  'host' | 'port' | 'socketPath' | 'stateDir' | 'leaseMs'
+  'host' | 'port' | 'socketPath' | 'stateDir' | 'leaseMs' | 'monitors' | 'onLog' | 'logLevel'
 > {
+  metrics: MetricsOptions | undefined;
   exports: ExportSettings | Map<string, ExportSettings>;
   auth: AuthSettings | 'none' | undefined;
   tls: TlsSettings | undefined;
@@ -140,8 +166,8 @@ type Given = z.output<typeof exportSchema>;
 
 function checkJustOne(what: string, choices: Record<string, unknown>): void {
   if (Object.values(choices).filter(Boolean).length === 1) return;
-  const names = Object.keys(choices).map((name) => `'${name}'`);
-  throw invalidValue(`${what} needs exactly one of the options ${names.join(', ')}`);
+  const quoted = Object.keys(choices).map((name) => `'${name}'`);
+  throw invalidValue(`${what} needs exactly one of the options ${quoted.join(', ')}`);
 }
 
 function policyOf(caller: string, given: Given, at: string, usual: Policy): Policy {
@@ -236,7 +262,8 @@ function checkNamesCanMatch(caller: string, exports: ServerSettings['exports']):
 export function parseServeOptions(options: ServeOptions, caller = 'serve'): ServerSettings {
   checkPlaces(caller, options);
   const given = parseOptions(caller, schema, options);
-  const { host, port, socketPath, stateDir, leaseMs } = given;
+  const { host, port, socketPath, stateDir, leaseMs, monitors, onLog, logLevel } = given;
+  const metrics = typeof given.metrics === 'number' ? { port: given.metrics } : given.metrics;
   const tls = given.tls ? parseTls(caller, given.tls) : undefined;
   const exports = parseExports(caller, given);
   if (!isObject(given.auth)) checkNamesCanMatch(caller, exports);
@@ -246,6 +273,10 @@ export function parseServeOptions(options: ServeOptions, caller = 'serve'): Serv
     socketPath,
     stateDir,
     leaseMs,
+    monitors,
+    onLog,
+    logLevel,
+    metrics: metrics ? parseOptions(caller, metricsSchema, metrics, 'metrics.') : undefined,
     exports,
     auth: isObject(given.auth)
       ? parseAuth(caller, given.auth, tls)

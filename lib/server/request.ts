@@ -15,6 +15,7 @@ import { type Namespace } from '../storage/namespace.js';
 import { type StoreFile } from '../storage/store.js';
 import { type DoneListener, type Outcome } from '../transport/engine.js';
 import { MAX_MESSAGE_BYTES } from '../transport/limits.js';
+import { type Span } from '../transport/tracing.js';
 import { type Chain } from './chain.js';
 import { type ServerContext } from './context.js';
 import { type FileUse } from './files/opens.js';
@@ -61,6 +62,10 @@ export class Request implements DoneListener {
   hasResponse = false;
   /** Of a response that has been erased, but may still be on the disk; or -1. */
   unerasedSequence = -1;
+
+  /** 0 unless it is being timed. */
+  startMs = 0;
+  span: Span | undefined;
 
   input = NO_MEMORY;
   /** Where the fixed section starts in `input`. */

@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
 
 import { systemClock } from '../base/clock.js';
-import { asError, DafsError } from '../base/errors.js';
+import { DafsError } from '../base/errors.js';
 import { formatUrl } from '../base/url.js';
 import { type CreditPolicy } from '../protocol/credit-budget.js';
 import { socketNameOf } from '../protocol/procedures/session.js';
@@ -14,39 +14,15 @@ import { type TlsSettings } from './auth/options.js';
 import { type JoinCell } from './cell.js';
 import { Core } from './core.js';
 import { openExports } from './exports.js';
-import { parseServeOptions, type ServeOptions, type ServerSettings } from './options.js';
-
-export interface ServerStats {
-  /** What clients can connect over. */
-  transports: Transport[];
-  sessions: number;
-  /** Connections that have no session yet. */
-  handshakes: number;
-  /** How often a caller has failed to authenticate. */
-  refusedLogins: number;
-  /** How many requests all sessions together may have in progress now. */
-  credits: number;
-  openFiles: number;
-  /** Ranges that are locked or broken. */
-  locks: number;
-  /** Clients of the last run that have yet to reclaim. While there are any, it is the grace period. */
-  awaitedClients: number;
-  /** Open files that clients may now read without a request. */
-  optimisticFiles: number;
-  requests: number;
-  bytesRead: number;
-  bytesWritten: number;
-  /** Batch writes that went to the store as part of a larger one. */
-  gatheredWrites: number;
-  /** Messages that reported batch requests over a back-control channel. */
-  notices: number;
-  /** Groups of appends that shared one write and one sync of their file. */
-  appendSyncs: number;
-}
+import { type MetricsOptions, parseServeOptions, type ServeOptions, type ServerSettings } from './options.js';
+import { Log } from './watch/log.js';
+import { type ServerStats, statsOf } from './watch/stats.js';
 
 export interface Server extends AsyncDisposable {
   /** Such as `dafs://127.0.0.1:3237`. */
   readonly url: string;
+  /** With the option `metrics`: such as `http://127.0.0.1:9337/metrics`. */
+  readonly metricsUrl: string | undefined;
   stats(): ServerStats;
   /** Stops listening, answers the requests in progress, and closes every session. */
   close(): Promise<void>;
@@ -57,12 +33,9 @@ function creditsFor({ limits }: ServerSettings): CreditPolicy {
   return { total: 16 * Math.max(limits.sessions, limits.handshakes, 1024), floor: 8, ceiling: 128 };
 }
 
-function warn(error: unknown): void {
-  process.emitWarning(asError(error));
-}
-
 class RunningServer implements Server {
   url = '';
+  metricsUrl: string | undefined;
   readonly #core: Core;
   readonly #listeners: { close(): void }[] = [];
   #closed: Promise<void> | undefined;
@@ -77,11 +50,12 @@ class RunningServer implements Server {
     joinCell?: JoinCell,
   ): Promise<Server> {
     const [address = settings.host] = await resolveHost(settings.host);
+    const log = new Log(settings.logLevel, settings.onLog);
     const admission = new Admission({
       auth: settings.auth,
       requiresCertificate: settings.tls?.requiresCertificate ?? false,
       clock: systemClock,
-      onFault: warn,
+      onFault: log.fault,
     });
     await admission.prepare(address);
     const parts = {
@@ -90,13 +64,16 @@ class RunningServer implements Server {
       limits: settings.limits,
       admission,
       credits,
-      onFault: warn,
+      log,
+      monitors: settings.monitors,
+      onFault: log.fault,
     };
     const server = new RunningServer(
-      await Core.start({ ...parts, ...(await openExports(settings, systemClock)) }, joinCell),
+      await Core.start({ ...parts, ...(await openExports(settings, systemClock, log)) }, joinCell),
     );
     try {
       await server.#listenEverywhere(address, settings);
+      if (settings.metrics) await server.#listenForMetrics(address, settings.metrics);
       await server.#core.cell?.start(server.url);
     } catch (error) {
       await server.close();
@@ -106,18 +83,7 @@ class RunningServer implements Server {
   }
 
   stats(): ServerStats {
-    const { budget, counters, upgrades, sessions, files, locks, grace } = this.#core;
-    return {
-      transports: upgrades.rdmaPort === 0 ? ['shm', 'tcp'] : ['shm', 'rdma', 'tcp'],
-      sessions: [...sessions.values()].filter(({ state }) => state === 'authenticated').length,
-      handshakes: this.#core.handshakes.count,
-      credits: budget.granted,
-      openFiles: files.openCount,
-      locks: [...locks.active].reduce((sum, state) => sum + state.locks.size, 0),
-      awaitedClients: grace.awaitedCount,
-      optimisticFiles: this.#core.lender.loanCount,
-      ...counters,
-    };
+    return statsOf(this.#core);
   }
 
   close(): Promise<void> {
@@ -177,6 +143,14 @@ class RunningServer implements Server {
     return listener.listen(where).catch((error: unknown) => {
       throw (error as DafsError).during('listen', formatUrl(where.address, where.port, true));
     });
+  }
+
+  async #listenForMetrics(usual: string, { host, port }: MetricsOptions): Promise<void> {
+    const { serveMetrics } = await import('./watch/metrics-server.js');
+    const [address = usual] = host === undefined ? [] : await resolveHost(host);
+    const listener = await serveMetrics(this.#core, { address, port });
+    this.#listeners.push(listener);
+    this.metricsUrl = listener.url;
   }
 
   async #shutDown(): Promise<void> {

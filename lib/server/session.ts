@@ -42,6 +42,7 @@ import { Request } from './request.js';
 import { type Sides } from './sides.js';
 import { INITIAL_TERMS } from './terms.js';
 import { type Ticket } from './upgrades.js';
+import { logSession } from './watch/events.js';
 
 const REQUEST = requestHeader.offsets;
 const RESPONSE = responseHeader.offsets;
@@ -133,6 +134,7 @@ export class Session implements ConnectionHandler {
     this.opens = client.opens;
     this.responses = responses;
     this.isAttached = true;
+    logSession(this, 'session_opened', 'has connected');
   }
 
   noteAuthenticated(): void {
@@ -224,6 +226,7 @@ export class Session implements ConnectionHandler {
     request.verdict = this.judge(request, lastSequence);
     this.inProgress.enter();
     this.server.counters.requests++;
+    if (this.server.meter.isOn) this.server.meter.start(request);
     if (request.chainFlags === 0 && !this.form.isOpen) request.run();
     else this.runInChain(request);
   }
@@ -264,6 +267,7 @@ export class Session implements ConnectionHandler {
     const { chain } = request;
     chain?.finishStep(request, status, output, at + HEADER_BYTES);
     this.connection.send(length);
+    if (request.startMs !== 0) this.server.meter.end(request, status);
     request.busy = false;
     request.chain = undefined;
     this.inProgress.leave();
@@ -395,6 +399,7 @@ export class Session implements ConnectionHandler {
     await Promise.all([this.inProgress.idle(), this.batches.idle(), this.sides?.end()]);
     if (this.account) this.server.budget.close(this.account);
     if (!this.isAttached) return;
+    logSession(this, 'session_closed', 'has left');
     if (!this.terms.responseCache) this.server.responses.discard(this.responses);
     this.server.responses.freeze(this.responses);
     this.server.clients.leave(this, this.client);

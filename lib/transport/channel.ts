@@ -15,9 +15,12 @@ import { MAX_CREDITS, StreamWindow } from '../protocol/streams.js';
 import { MalformedMessage, type WireMemory } from '../protocol/wire.js';
 import { type Connection } from './connection.js';
 import { type Call } from './call.js';
+import { type Span, Tracer } from './tracing.js';
 
 const REQUEST = requestHeader.offsets;
 const RESPONSE = responseHeader.offsets;
+
+const tracer = new Tracer('client');
 
 export interface SentCall {
   readonly call: Call;
@@ -34,6 +37,8 @@ export class Channel {
   private readonly inFlight = new Array<Call | undefined>(MAX_CREDITS).fill(undefined);
   /** For each stream, how many calls were sent before its latest. */
   private readonly order = new Float64Array(MAX_CREDITS);
+  /** By stream, from the first call that is traced. */
+  private spans: Map<number, Span> | undefined;
   private sent = 0;
   private receiveDepth = 1;
   /** The most receives that there has turned out to be memory for. */
@@ -76,6 +81,8 @@ export class Channel {
     if (this.checksums) sealMessage(view, at, length);
     this.inFlight[stream] = call;
     this.order[stream] = this.sent++;
+    if (tracer.isOn)
+      (this.spans ??= new Map()).set(stream, tracer.start(call.procedure, connection.transport));
     connection.send(length);
   }
 
@@ -113,12 +120,9 @@ export class Channel {
     const { littleEndian } = this;
     const stream = view.getUint16(at + RESPONSE.stream, littleEndian);
     const target = view.getUint16(at + RESPONSE.targetCredits, littleEndian);
-    call.onReply(
-      view.getUint32(at + RESPONSE.status, littleEndian),
-      input,
-      at + HEADER_BYTES,
-      at + length,
-    );
+    const status = view.getUint32(at + RESPONSE.status, littleEndian);
+    if (this.spans) this.endSpan(stream, status);
+    call.onReply(status, input, at + HEADER_BYTES, at + length);
     this.inFlight[stream] = undefined;
     this.window.release(stream, target);
   }
@@ -130,6 +134,13 @@ export class Channel {
       call ? { call, stream, sequence: window.sequenceOf(stream) } : [],
     );
     this.inFlight.fill(undefined);
+    for (const { stream } of all) this.endSpan(stream, undefined);
     return all.sort((a, b) => (order[a.stream] as number) - (order[b.stream] as number));
+  }
+
+  private endSpan(stream: number, status: number | undefined): void {
+    const span = this.spans?.get(stream);
+    this.spans?.delete(stream);
+    if (span) tracer.end(span, status);
   }
 }

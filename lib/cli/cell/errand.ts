@@ -113,6 +113,6 @@ export function defineErrand(command: Command, examples: string[], work: Work): 
     .action(() => {
       const [address = '', ...operands] = command.processedArgs.flat() as string[];
       const errand = new Errand(address, command.opts());
-      return errand.run(() => work(errand, operands, command.opts() as never));
+      return errand.run(() => work(errand, operands, command.opts<never>()));
     });
 }

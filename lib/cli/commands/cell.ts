@@ -7,6 +7,7 @@ import { createCell, repairCell } from '../../federation/admin/open.js';
 import { bytesOfArgument } from '../arguments.js';
 import { defineErrand, type Errand } from '../cell/errand.js';
 import { statusText } from '../cell/status-text.js';
+import { collect } from '../values.js';
 import { toJson } from '../output/names.js';
 
 const CELL = 'a JSON file, or an ldap:// or ldaps:// URL';
@@ -26,10 +27,6 @@ function parsePeriod(text: string): number {
   if (text === 'never') return 0;
   if (seconds <= 366 * SECONDS.d) return seconds * 1000;
   throw new InvalidArgumentError('It must look like 30s, 15m, 6h or 1d, up to 366d, or be never.');
-}
-
-function collect(text: string, earlier: string[] = []): string[] {
-  return [...earlier, text];
 }
 
 function addCost(text: string, earlier: [string, number][] = []): [string, number][] {

@@ -1,12 +1,13 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 
-import { printable } from '../../base/errors.js';
 import { DEFAULT_PORT } from '../../base/url.js';
 import { MAX_LEASE_MS, MIN_LEASE_MS } from '../../protocol/procedures/locks.js';
-import { type MemoryOptions } from '../../server/options.js';
+import type { MemoryOptions, MetricsOptions } from '../../server/options.js';
+import { Log, LOG_LEVELS } from '../../server/watch/log.js';
 import { addLdapOptions } from '../cell/repository-flags.js';
 import type { NamedExport, ServeFlags } from '../serve/flags.js';
-import { parseSize, secondsWithin, wholeNumberUpTo } from '../values.js';
+import { LOG_FORMATS, printerOf } from '../serve/log-lines.js';
+import { collect, parseSize, secondsWithin, wholeNumberUpTo } from '../values.js';
 
 const EXAMPLES = `
 Examples:
@@ -19,6 +20,11 @@ Examples:
 
 function parseMemory(text: string): MemoryOptions {
   return { maxBytes: parseSize(text) };
+}
+
+function parseMetrics(text: string): MetricsOptions {
+  const [, host, port = ''] = /^(?:\[?(.+?)\]?:)?([^:]*)$/s.exec(text) ?? [];
+  return { host, port: wholeNumberUpTo(65535)(port) };
 }
 
 function addExport(text: string, earlier: NamedExport[] = []): NamedExport[] {
@@ -34,11 +40,11 @@ function addExport(text: string, earlier: NamedExport[] = []): NamedExport[] {
 }
 
 /** A second signal finds no listener, and ends the process at once. */
-function nextSignal(): Promise<void> {
+function nextSignal(): Promise<NodeJS.Signals> {
   return new Promise((resolve) => {
-    const stop = (): void => {
+    const stop = (signal: NodeJS.Signals): void => {
       process.off('SIGINT', stop).off('SIGTERM', stop);
-      resolve();
+      resolve(signal);
     };
     process.on('SIGINT', stop).on('SIGTERM', stop);
   });
@@ -50,19 +56,20 @@ async function run(root: string | undefined, flags: ServeFlags): Promise<void> {
   const { options, warnings } = await configure(root, flags);
   const what = options.root ?? Object.keys(options.exports ?? { memory: true }).join(', ');
   const { serve } = await import('../../serve.js');
-  // A cell's warnings are for the operator, and need no stack or process id.
-  const [usual] = process.listeners('warning');
-  process.removeAllListeners('warning').on('warning', (warning) => {
-    if (warning.name === 'DafsCellWarning') console.error(`dafs: warning: ${warning.message}`);
-    else usual?.(warning);
-  });
-  const server = await serve(options);
+  const onLog = printerOf(flags.logFormat);
+  const log = new Log(options.logLevel, onLog);
+  const server = await serve({ ...options, onLog });
   const stopped = nextSignal();
-  for (const warning of warnings) console.error(`dafs: warning: ${printable(warning)}`);
-  console.log(server.url);
-  console.error(`dafs: serving ${printable(what)} over ${server.stats().transports.join(', ')}`);
-  await stopped;
+  const { url, metricsUrl } = server;
+  const { transports } = server.stats();
+  for (const warning of warnings) log.write('warn', 'advice', warning);
+  console.log(url);
+  log.write('info', 'started', `serving ${what} over ${transports.join(', ')}`, { url, transports });
+  if (metricsUrl) log.write('info', 'metrics', `metrics are at ${metricsUrl}`, { url: metricsUrl });
+  const signal = await stopped;
+  log.write('info', 'stopping', `${signal}: answering what is in progress`, { signal });
   await server.close();
+  log.write('info', 'stopped', 'stopped');
 }
 
 export function addServeCommand(program: Command): void {
@@ -114,6 +121,14 @@ export function addServeCommand(program: Command): void {
     .option('--tls-key <file>', 'the key of that certificate')
     .option('--tls-ca <file>', 'clients must also have a certificate from these authorities')
     .option('--no-root-squash', 'let root, and callers who have no name, act as root')
+    .option(
+      '--metrics <[host:]port>',
+      'serve Prometheus metrics at /metrics (default host: that of --host)',
+      parseMetrics,
+    )
+    .option('--monitor <user>', 'this user may run `dafs top`; may be repeated', collect)
+    .addOption(new Option('--log-level <level>', 'the least that is logged (default: info)').choices(LOG_LEVELS))
+    .addOption(new Option('--log-format <format>', 'json is an object on each line (default: text)').choices(LOG_FORMATS))
     .option('--cell <cell>', 'join the cell in this JSON file or at this ldap:// URL')
     .option(
       '--cell-url <url>',

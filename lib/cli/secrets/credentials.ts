@@ -7,6 +7,7 @@ import { type DafsUrl, formatUrl, withoutSecrets } from '../../base/url.js';
 import { isTrustRule, TRUST_RULE } from '../../client/cell/trust.js';
 import type { ConnectOptions } from '../../client/options.js';
 import { readNamedFile, readPem } from '../named-file.js';
+import { collect } from '../values.js';
 import { checkedPassword, passwordOnFirstLine, typedPassword } from './password.js';
 
 export interface CredentialFlags {
@@ -52,10 +53,7 @@ export function addCredentialOptions(command: Command): Command {
   }
   const trust =
     "a cell's other servers that may have the credentials, with commas: hosts, *.domain or networks (env: DAFS_TRUST)";
-  return command.option('--trust <servers>', trust, (text, earlier: string[] = []) => [
-    ...earlier,
-    text,
-  ]);
+  return command.option('--trust <servers>', trust, collect);
 }
 
 function trustOf(flags: CredentialFlags): string[] {

@@ -7,6 +7,7 @@ import { readPem } from '../named-file.js';
 import { inspectExports } from './advice.js';
 import { type CellFlags, cellOf } from './cell-flags.js';
 import type { Unchecked } from './config-file.js';
+import { type LogFormat } from './log-lines.js';
 
 export type NamedExport = [name: string, options: ExportOptions];
 
@@ -16,8 +17,10 @@ export interface ServeFlags
     CellFlags,
     Pick<
       ServeOptions,
-      'memory' | 'host' | 'port' | 'socketPath' | 'stateDir' | 'readOnly' | 'optimistic'
+      'memory' | 'host' | 'port' | 'socketPath' | 'stateDir' | 'readOnly' | 'optimistic' | 'metrics' | 'logLevel'
     > {
+  monitor?: string[];
+  logFormat?: LogFormat;
   config?: string;
   export?: NamedExport[];
   readOnlyExport?: NamedExport[];
@@ -124,7 +127,7 @@ export async function configure(
   root: string | undefined,
   flags: ServeFlags,
 ): Promise<{ options: ServeOptions; warnings: string[] }> {
-  const { config, host, port, socketPath, stateDir, lease } = flags;
+  const { config, host, port, socketPath, stateDir, lease, metrics, monitor, logLevel } = flags;
   const file =
     config === undefined ? {} : (await import('./config-file.js')).readConfigFile(config);
   const title = config === undefined ? 'dafs serve' : `'${printable(config)}'`;
@@ -132,6 +135,7 @@ export async function configure(
     ...file,
     ...sourceOf(root, flags),
     ...definedOf({ host, port, socketPath, stateDir, leaseMs: lease }),
+    ...definedOf({ metrics, monitors: monitor, logLevel }),
     auth: authOf(flags, file.auth),
     tls: tlsOf(flags, file.tls, title),
     cell: cellOf(flags, file.cell, title),

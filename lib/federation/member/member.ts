@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 import { doNothing } from '../../base/abort.js';
 import { toText } from '../../base/byte-string.js';
-import { DafsError, printable } from '../../base/errors.js';
+import { DafsError } from '../../base/errors.js';
 import { Gate } from '../../base/gate.js';
 import { Tally } from '../../base/tally.js';
 import { formatUrl, parseUrl } from '../../base/url.js';
@@ -55,8 +55,10 @@ const CATCH_UP_MS = 5000;
 const RETRY_MS = 50;
 const QUICK_LOOK_MS = 500;
 
-function warn(message: string): void {
-  process.emitWarning(printable(message), 'DafsCellWarning');
+function warningsOf({ log }: ServerContext): (message: string) => void {
+  return (message) => {
+    log.write('warn', 'cell', message);
+  };
 }
 
 function hasDetached(before: Namespace, after: Namespace): boolean {
@@ -83,7 +85,7 @@ export class Member implements Cell {
   readonly farewells = new Farewells(this);
   readonly jobs = new Jobs(this);
   readonly junctionDirectories = new JunctionDirectories(this);
-  readonly warn = warn;
+  readonly warn: (message: string) => void;
   private readonly visitors: Visitors;
   private readonly stop = new AbortController();
   readonly stopping: AbortSignal = this.stop.signal;
@@ -99,6 +101,7 @@ export class Member implements Cell {
     private readonly settings: Membership,
     readonly known: KnownCell,
   ) {
+    this.warn = warningsOf(server);
     this.records = new LocationRecords(server, this.layOut.bind(this));
     this.layout = new Layout(known.namespace, '', this.records.all());
     this.lastDetachment = known.namespace.head.revision;
@@ -118,7 +121,7 @@ export class Member implements Cell {
       copyPath: state && join(state.journal.shelf.place, COPY),
       pollMs: settings.pollMs,
       onChange: () => member?.noteChange(),
-      warn,
+      warn: warningsOf(server),
     });
     return (member = new Member(server, settings, known));
   }
@@ -143,14 +146,14 @@ export class Member implements Cell {
         await known.refresh();
       }
     } catch (error) {
-      warn(
+      this.warn(
         `${url} is not yet among the cell's servers, and so hears of changes late: ${this.describe(error)}`,
       );
     }
     const { name } = this.layout.top;
     const files = this.server.store;
     if (await (async () => files.lookUp(files.root, [name]))().catch(doNothing))
-      warn(`the cell hides the server's own '/${toText(name)}'`);
+      this.warn(`the cell hides the server's own '/${toText(name)}'`);
     this.url = url;
     this.noteChange();
     this.farewells.resumeAll();
@@ -290,7 +293,7 @@ export class Member implements Cell {
   background(work: Promise<unknown>): void {
     void this.running.track(() =>
       work.catch((error: unknown) => {
-        if (!this.stopping.aborted) warn(this.describe(error));
+        if (!this.stopping.aborted) this.warn(this.describe(error));
       }),
     );
   }

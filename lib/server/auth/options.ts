@@ -70,7 +70,7 @@ export interface AccessOptions {
   fence?: string[] | undefined;
 }
 
-const names = z.array(
+export const names = z.array(
   text.refine((name) => /^(\*(@[^*]+)?|[^*]+)$/.test(name), "a name, '*' or '*@REALM'"),
   'an array of names',
 );

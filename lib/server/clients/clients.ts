@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 
 import { doNothing } from '../../base/abort.js';
-import { type ByteString } from '../../base/byte-string.js';
+import { type ByteString, toText } from '../../base/byte-string.js';
 import { filesetIn } from '../../protocol/procedures/cell.js';
 import { LEASE_TICKS } from '../../protocol/procedures/locks.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
@@ -10,7 +10,7 @@ import { type ServerContext } from '../context.js';
 import { closeOpen } from '../files/shares.js';
 import { type Session } from '../session.js';
 import { type ClientKey, type ClientRecord } from '../state/records.js';
-import { ANY_PRINCIPAL, belongsTo, KnownClient, nameOf } from './known-client.js';
+import { ANY_PRINCIPAL, belongsTo, KnownClient, nameOf, shownNameOf } from './known-client.js';
 
 /** What a client says of itself as it connects, and the id that it is told. */
 export interface Introduction {
@@ -111,6 +111,17 @@ export class Clients {
     return (client.departure ??= Promise.resolve().then(() => this.depart(client)));
   }
 
+  /** For one whose lease has run out. */
+  expire(client: KnownClient): Promise<void> {
+    if (!client.departure) {
+      const clientId = toText(shownNameOf(client.key));
+      const message = `'${clientId}' has been silent for a lease, and loses its opens and locks`;
+      this.server.counters.expiredLeases++;
+      this.server.log.write('info', 'lease_expired', message, { clientId });
+    }
+    return this.forget(client);
+  }
+
   /** A client that has lost its connection keeps its place for as long as it is known. */
   countSessions(client: KnownClient): void {
     const isKnown = this.byKey.get(client.key) === client;
@@ -179,7 +190,7 @@ export class Clients {
       // One that is still connected may only be slow, and keeps what nobody else is waiting for.
       const isInTheWay =
         locks.isInTheWay(client) || [...client.changes].some(({ source }) => source);
-      if (client.sessions.size === 0 || isInTheWay) this.forget(client).catch(onFault);
+      if (client.sessions.size === 0 || isInTheWay) this.expire(client).catch(onFault);
     }
     grace.tick();
     claims.tick();

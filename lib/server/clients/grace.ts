@@ -60,7 +60,8 @@ export class Grace {
 
   dismiss(client: KnownClient): void {
     client.isAwaited = false;
-    this.awaited.delete(client);
+    if (this.awaited.delete(client) && this.isOver)
+      this.server.log.write('info', 'grace_ended', 'no client is awaited any more');
     this.finishing.delete(client);
     for (const listener of this.listeners.splice(0)) listener();
   }
@@ -71,7 +72,7 @@ export class Grace {
       if (ticks + 1 !== LEASE_TICKS || this.finishing.has(client)) continue;
       // One that is half-way could not tell later which of its locks it had got back.
       const isAbsent = client.sessions.size === 0 || client.announcesCompletion;
-      (isAbsent ? this.server.clients.forget(client) : this.finish(client)).catch(
+      (isAbsent ? this.server.clients.expire(client) : this.finish(client)).catch(
         this.server.onFault,
       );
     }

@@ -61,6 +61,8 @@ export class KnownClient {
   readonly credentials = new CredentialTable();
   /** As its quotas count them. `opens` are descriptors. */
   readonly usage = { sessions: 0, opens: 0, locks: 0 };
+  /** Requests count only while the meter is on. */
+  readonly traffic = { requests: 0, bytesRead: 0, bytesWritten: 0, lastMs: 0 };
   /** Set this with each request. */
   heard = false;
   /** That of its first session with this run of the server, or 0. */

@@ -1,4 +1,5 @@
 import { type Handler } from '../request.js';
+import { activityHandlers } from './activity.js';
 import { appendHandlers } from './append.js';
 import { attributeHandlers } from './attributes.js';
 import { batchHandlers } from './batch.js';
@@ -34,6 +35,7 @@ const HANDLERS = new Map(
     ...recoveryHandlers,
     ...sideHandlers,
     ...cellHandlers,
+    ...activityHandlers,
   ].map((handler) => [handler.procedure.number, handler]),
 );
 

@@ -70,6 +70,7 @@ async function fetchResponse(
   const { session } = request;
   const { status, body } = await responseTo(session, asked);
   refuseUnless(HEADER_BYTES + body.length <= session.terms.maxResponseBytes, Status.TOOSMALL);
+  session.server.counters.replays++;
   const at = request.beginReply();
   request.sendReply(status, at, session.connection.output.bytes.write(body, at, 'latin1'));
 }

@@ -30,6 +30,7 @@ import { type Introduction, newClientId } from '../clients/clients.js';
 import { type Handler, type Request } from '../request.js';
 import { type Session, type SessionState } from '../session.js';
 import { DEFAULT_CREDITS, negotiate, settleMessageBytes } from '../terms.js';
+import { logRefusedLogin } from '../watch/events.js';
 import { handle, type HandlerOptions } from './handle.js';
 
 const BEFORE_AUTHENTICATION = { needsSession: false };
@@ -124,8 +125,10 @@ async function admit(session: Session, request: AuthRequest, clientKey = ''): Pr
     session.authType = request.type;
     return { outcome: { auth, trusted: principal?.isTrusted ?? false }, principal };
   } catch (error) {
-    if (error instanceof Refusal && REFUSALS.includes(error.status))
+    if (error instanceof Refusal && REFUSALS.includes(error.status)) {
       server.counters.refusedLogins++;
+      logRefusedLogin(session);
+    }
     throw error;
   } finally {
     if (isOver) session.endLogin();
