@@ -38,7 +38,7 @@ await t.test('from one server to three', async (t) => {
   await cell('attach', 'docs', '/docs');
   t.match(
     await cell('replicate', 'docs', 'mirror', `${b}/mirror`, `${c}/mirror`, '--every', '2h'),
-    /^mirror: 1 file of 4; \S+ sent, writers held for \d+ ms\n$/,
+    /^mirror: 1 file, 4B; \S+ sent, writers held for \d+ ms\n$/,
   );
   await cell('attach', 'mirror', 'pub/mirror');
   t.match(JSON.parse(await cell('migrate', 'docs', `${b}/docs`, '--json')), { files: 1, bytes: 4 });
@@ -161,4 +161,16 @@ await t.test('a cell in LDAP, which its servers outlast', { skip: needsSlapd() }
   const client = await startClient(t, a);
   t.equal(await codeOf(client.appendFile('/acme/data/file', ' and more')), 'ok');
   t.equal(fs.readFileSync(`${roots[1]}/data/file`, 'utf8'), 'text and more');
+});
+
+t.test('rm and mv leave alone a fileset that is attached within a tree', async (t) => {
+  const { cell, servers } = await startCell(t, 1);
+  const [one] = servers;
+  await provide(cell, one, 'home', { 'alice/own': 'own' });
+  await provide(cell, one, 'shared', { file: 'shared' }, 'home/alice/shared');
+  const [alice, target] = [one.at('acme/home/alice'), temporaryDirectory(t)];
+  t.match(await dafs('mv', alice, target), { status: 1, stderr: /shared: cannot move the root/ });
+  t.same([one.list('home/alice'), fs.readdirSync(target)], [['own', 'shared'], []]);
+  t.match(await dafs('rm', '-r', alice), { status: 1, stderr: /shared: resource busy/ });
+  t.same([one.list('home/alice'), one.text('shared/file')], [['shared'], 'shared']);
 });

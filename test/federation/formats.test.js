@@ -74,7 +74,7 @@ await t.test('a move: the rows alone send clients on', async (t) => {
   await Promise.all([one.stop(), two.stop()]);
   const { fileset, location } = idsOf(file, 'data');
   const to = { id: '00000000-0000-4000-8000-000000000000', server: two.url, path: '/moved' };
-  await putRow(one, 'data', { kind: 'left', fileset, location, atMs: 1000, to });
+  await putRow(one, 'data', { kind: 'left', fileset, location, inode: '', digest: '', atMs: 1000, to });
   const arrived = { kind: 'arrived', fileset, location: to.id, verifiers: [], handles: [] };
   await putRow(two, 'moved', arrived);
   await Promise.all([one.start(), two.start()]);
@@ -83,4 +83,16 @@ await t.test('a move: the rows alone send clients on', async (t) => {
   for (const path of ['/acme/data/file', '/data/file'])
     t.equal(await outcomeOf(client.appendFile(path, '!')), 'ok');
   t.same([one.text('data/file'), two.text('moved/file')], ['old', 'new!!']);
+});
+
+await t.test('a location whose path is edited by hand is a new one', async (t) => {
+  const { cell, file, servers } = await startCell(t, 2);
+  const [one, two] = servers;
+  await provide(cell, one, 'data', { file: 'text' });
+  await cell.replicate('data', 'copy', [two.at('copy')]);
+  two.write({ 'mine/kept': 'mine' });
+  fs.writeFileSync(file, fs.readFileSync(file, 'utf8').replace('"/copy"', '"/mine"'));
+  await t.rejects(cell.update('copy'), { code: 'ENOTEMPTY' });
+  t.match((await cell.status()).filesets[0].locations, [{ url: two.at('mine'), health: 'empty' }]);
+  t.same([two.list(), two.list('mine'), two.list('copy')], [['copy', 'mine'], ['kept'], ['file']]);
 });

@@ -102,6 +102,30 @@ await t.test('a tree may have more files than a server keeps handles', async (t)
   }
 });
 
+await t.test('a move back overwrites nothing but the old copy, as it was left', async (t) => {
+  const { cell, servers, move, connect, warnings } = await startMovable(t, { 'in/file': 'old' });
+  const [a, b] = servers;
+  await move();
+  a.write({ 'data/in/added': 'mine' });
+  await t.rejects(move(0), { code: 'ENOTEMPTY', message: /changed since the fileset left/ });
+  t.equal(a.text('data/in/added'), 'mine');
+  await move();
+  t.match(warnings.splice(0), [/the move to .* is called off/]);
+  t.match((await cell.status()).filesets, [{ movingTo: null, problem: null }]);
+
+  fs.renameSync(a.path('data'), a.path('old'));
+  a.write({ 'data/unrelated': 'mine' });
+  await t.rejects(move(0), { code: 'ENOTEMPTY', message: /is not empty/ });
+  await cell.add('other', a.at('data'));
+  await (await connect(a)).appendFile('/data/unrelated', ' still');
+  t.equal(a.text('data/unrelated'), 'mine still');
+
+  await move(2);
+  await cell.detach('data');
+  await cell.remove('data');
+  t.same(warnings, [`${b.at('data')} now shows an old copy, read-only; remove that on its host`]);
+});
+
 await t.test('opens, locks and fences go along', async (t) => {
   const {
     servers: [a, b],

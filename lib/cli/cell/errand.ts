@@ -64,7 +64,7 @@ export class Errand {
     );
     const { files, bytes, wireBytes, heldMs } = outcome;
     this.progress.clear();
-    const line = `${showText(name)}: ${files} file${files === 1 ? '' : 's'} of ${humanSize(bytes)}; ${humanSize(wireBytes)} sent, writers held for ${heldMs} ms`;
+    const line = `${showText(name)}: ${files} file${files === 1 ? '' : 's'}, ${humanSize(bytes)}B; ${humanSize(wireBytes)}B sent, writers held for ${heldMs} ms`;
     if (this.flags.json) await this.output.write(`${toJson(outcome)}\n`);
     else if (!this.flags.quiet) await this.output.write(`${line}\n`);
   }

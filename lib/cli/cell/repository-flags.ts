@@ -42,7 +42,7 @@ export function ldapOptionsOf(cell: string, flags: LdapFlags): LdapOptions {
       : passwordOnFirstLine(readNamedFile(path, '--ldap-password-from'), path);
   if ((dn === undefined) !== (password === undefined))
     throw invalidValue(
-      '--ldap-dn needs --ldap-password-from or DAFS_LDAP_PASSWORD, and they need it',
+      dn === undefined ? 'a password for LDAP needs --ldap-dn' : '--ldap-dn needs --ldap-password-from or DAFS_LDAP_PASSWORD',
     );
   return {
     ...(dn !== undefined && password !== undefined && { auth: { dn, password } }),

@@ -10,6 +10,8 @@ import { type Place } from '../files/place.js';
 import { removeEntry, removeTree, type Witness } from '../files/removal.js';
 import { defineFileCommand, type Job } from '../job.js';
 
+const NOT_A_ROOT = 'cannot move the root of an export or a file system';
+
 interface MvOptions extends TargetOptions {
   clobber: boolean;
 }
@@ -79,9 +81,9 @@ async function copyDurably(
     preserve: true,
     noClobber: !clobber,
     force: true,
-    onCopied(found) {
+    async onCopied(found) {
+      if (await found.place.isRemoteRoot(found.stats)) throw new Failure(found.place, NOT_A_ROOT);
       originals.push(originalOf(found));
-      return Promise.resolve();
     },
   });
   if (source.stats.isDirectory()) await copyDirectory(tree, source, target);
@@ -119,7 +121,7 @@ async function move(job: Job, place: Place, target: Place, options: MvOptions): 
   const isDirectory = source.stats.isDirectory();
   if (!place.isEntry) throw new Failure(place, "cannot move '.', '..' or the root");
   if (await place.isRemoteRoot(source.stats))
-    throw new Failure(place, 'cannot move the root of an export or a file system');
+    throw new Failure(place, NOT_A_ROOT);
   if (!isDirectory && place.path.endsWith('/')) throw new Failure(place, 'not a directory');
   const existing = await target.find();
   if (existing && !options.clobber) return false;

@@ -108,9 +108,14 @@ export class Place {
     return this.stat().catch(ignoring('ENOENT', 'ENOTDIR', 'ELOOP'));
   }
 
-  /** Whether this directory starts an export, or a file system within one. It cannot be removed. */
+  /** Whether this directory starts an export, a file system within one, or a fileset. It cannot be removed. */
   async isRemoteRoot(stats: Stats): Promise<boolean> {
-    return this.isRemote && stats.isDirectory() && (await this.parent.stat()).dev !== stats.dev;
+    if (!this.isRemote || !stats.isDirectory()) return false;
+    const filesetOf = (place: Place): Promise<string | undefined> =>
+      place.ask(async (client, path) => (await client.locate(path))?.fileset);
+    const { parent } = this;
+    const [above, own, outer] = await Promise.all([parent.stat(), filesetOf(this), filesetOf(parent)]);
+    return above.dev !== stats.dev || own !== outer;
   }
 
   readLink(): Promise<ByteString> {

@@ -1,5 +1,5 @@
 import { concurrently } from '../../base/concurrently.js';
-import { ignoring } from '../../base/errors.js';
+import { hasCode, ignoring } from '../../base/errors.js';
 import { type Place } from './place.js';
 
 /** Who hears of what is removed, and of what is not. */
@@ -17,13 +17,26 @@ export async function removeEntry(place: Place, isDirectory: boolean): Promise<v
     .catch(ignoring('ENOENT'));
 }
 
-/** Removes all that it can, and follows no link. Tells whether the directory has gone. */
+/** Removes all that it can. It follows no link, and leaves alone what is attached or mounted. Tells whether the directory has gone. */
 export async function removeTree(directory: Place, witness: Witness): Promise<boolean> {
   const remove = (place: Place, isDirectory: boolean): Promise<boolean> =>
     witness.attempt(async () => {
       await removeEntry(place, isDirectory);
       await witness.tell(`removed ${place.shown}`);
     });
+  let isGone = false as boolean;
+  const mayEnter = await witness.attempt(async () => {
+    // Only rmdir can tell every junction and mount point from a directory.
+    isGone = await removeEntry(directory, true).then(
+      () => true,
+      (error: unknown) => {
+        if (hasCode(error, 'EBUSY')) throw error;
+        return false;
+      },
+    );
+    if (isGone) await witness.tell(`removed ${directory.shown}`);
+  });
+  if (isGone || !mayEnter) return isGone;
   const below: Place[] = [];
   let failures = 0;
   const isListed = await witness.attempt(() =>

@@ -94,6 +94,9 @@ export class Cell implements AsyncDisposable {
     namespace.with(changes.attach(namespace, fileset, bytes));
     await this.#checkCovered(namespace, bytes, changes.find(namespace, 'fileset', fileset));
     await this.#change((now) => changes.attach(now, fileset, bytes));
+    const names = namesIn(bytes);
+    if (names[0] === toByteString(this.name))
+      this.#warn(`it shows at /${this.name}${storedPath(names)}, since paths count from /${this.name}`);
   }
 
   async detach(path: PathLike): Promise<void> {
@@ -165,7 +168,9 @@ export class Cell implements AsyncDisposable {
         server === probed.url && own === probed.path;
       const from = locationOf(before, moving);
       if (moving.source === undefined && isThere(from)) {
+        const move = before.moveOf(moving);
         await this.#change((now) => ({ remove: [now.moveOf(moving) ?? []].flat() }));
+        if (move) this.#warn(`the move to ${move.server}${move.path} is called off; remove what is there on its host`);
         return outcome;
       }
       // An earlier try may have got further than the repository says.
@@ -188,9 +193,11 @@ export class Cell implements AsyncDisposable {
   async remove(fileset: string, urls?: readonly string[]): Promise<void> {
     checkText({ fileset });
     if (urls !== undefined) checkUrls(urls);
-    await this.#change((now) =>
+    const { id } = changes.find(await this.#repository.read(), 'fileset', fileset);
+    const namespace = await this.#change((now) =>
       urls ? changes.removeLocations(now, fileset, urls) : changes.removeFileset(now, fileset),
     );
+    if (!urls) await this.#warnOfOldCopies(namespace, id);
   }
 
   /** For a server that holds no fileset. It joins again if it is started with the cell. */
@@ -246,6 +253,13 @@ export class Cell implements AsyncDisposable {
     const namespace = await this.#repository.update(decide);
     await this.#servers.tell(namespace);
     return namespace;
+  }
+
+  async #warnOfOldCopies(namespace: Namespace, id: string): Promise<void> {
+    for (const [url, answer] of await this.#servers.askAll(namespace, 'status', {}))
+      for (const { fileset, path } of answer instanceof DafsError ? [] : answer.locations)
+        if (fileset === id)
+          this.#warn(`${url}${path} now shows an old copy, read-only; remove that on its host`);
   }
 
   async #checkCovered(namespace: Namespace, path: string, attached: Fileset): Promise<void> {

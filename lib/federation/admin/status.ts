@@ -132,7 +132,7 @@ export function statusOf(namespace: Namespace, answers: Answers): CellStatus {
         .sort((a, b) => (a.url < b.url ? -1 : 1)),
       movingTo: move ? move.server + move.path : null,
       progress: job && !job.outcome && !job.failure ? job.progress : null,
-      problem: job?.failure?.reason ?? null,
+      problem: (move || original !== fileset ? job?.failure?.reason : null) ?? null,
     };
   });
   const servers = [...answers]

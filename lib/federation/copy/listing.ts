@@ -109,3 +109,8 @@ export function digestOf(stamps: Iterable<readonly [path: ByteString, stamp: str
 export function stampsOf(listing: Listing): [path: ByteString, stamp: string][] {
   return Array.from(listing.values(), ({ path, stamp }) => [path, stamp]);
 }
+
+/** It changes with anything under the top directory, whose own time a work directory may touch. */
+export function digestBelow(listing: Listing): string {
+  return digestOf(stampsOf(listing).filter(([path]) => path !== ''));
+}

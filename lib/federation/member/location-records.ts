@@ -75,7 +75,8 @@ export async function dropSpentRecords(member: Member): Promise<void> {
       (record.kind === 'left' && record.parcel)
     )
       continue;
-    const isSpent = record.kind === 'arrived' || (await probe(member, path)).kind !== 'full';
+    const found = record.kind === 'arrived' ? undefined : await probe(member, path);
+    const isSpent = found?.kind !== 'full' || !found.leftBy;
     if (isSpent && records.at(path) === record) await records.store(path, undefined);
   }
 }

@@ -283,7 +283,10 @@ export class Member implements Cell {
       this.adjusting.alone(async () => {
         if (this.stopping.aborted) return;
         await this.replicas.adjust();
-        if (!this.known.failure) await dropSpentRecords(this);
+        if (!this.known.failure) {
+          await this.arrivals.dropGivenUp();
+          await dropSpentRecords(this);
+        }
         await this.junctionDirectories.adjust();
       }),
     );

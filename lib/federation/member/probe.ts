@@ -1,13 +1,15 @@
 // Whether a directory can become a location. A command asks first, and the server again before it writes.
+import { doNothing } from '../../base/abort.js';
 import { DafsError } from '../../base/errors.js';
 import { ObjectType } from '../../protocol/types.js';
 import { type Place } from '../../storage/store.js';
 import { concerning } from '../copy/failures.js';
 import { Folder } from '../copy/folder.js';
+import { idOf } from '../copy/listing.js';
 import { isRoot } from '../copy/work.js';
 import { storedPath } from '../namespace/paths.js';
 import { type Probed } from '../peers/messages.js';
-import { WORK } from './layout.js';
+import { type Home, WORK } from './layout.js';
 import type { Member } from './member.js';
 
 export const LOST_AND_FOUND = 'lost+found';
@@ -30,13 +32,19 @@ async function kindOf(folder: Folder): Promise<Probed['kind']> {
   return 'empty';
 }
 
+/** Whether another directory has got the name of an old or unfinished copy. */
+async function isReplaced(folder: Folder, { record }: Home): Promise<boolean> {
+  const found = await folder.find().catch(doNothing);
+  return !!found && !!record && 'inode' in record && idOf(found.file) !== record.inode;
+}
+
 export async function probe({ server, layout, url }: Member, path: Place): Promise<Probed> {
   const found = server.store.exportAt(path);
   if (!found || path.includes(WORK) || path[0] === layout.top.name)
     return { url, kind: 'noExport', isRoot: false, isReadOnly: false, leftBy: null };
   const folder = new Folder(found.store, found.place);
   const home = layout.homeAround(path, ({ state }) => state !== 'here');
-  const leftBy = home
+  const leftBy = home && !(await isReplaced(Folder.at(server.store, home.path), home))
     ? { fileset: home.fileset, isExactly: home.path.length === path.length }
     : null;
   return concerning(path.join('/'), async () => ({

@@ -12,7 +12,7 @@ import { type Place } from '../../storage/store.js';
 import { Draft } from '../copy/draft.js';
 import { concerning } from '../copy/failures.js';
 import { Folder, ignoreGone } from '../copy/folder.js';
-import { listTree } from '../copy/listing.js';
+import { digestBelow, idOf, listTree } from '../copy/listing.js';
 import { type Destination } from '../copy/receptions.js';
 import { CARRIED, Work } from '../copy/work.js';
 import { WORK } from '../member/layout.js';
@@ -43,10 +43,15 @@ export class Arrivals {
         'EBUSY',
         `'${stored}' or a directory in it belongs to a fileset, or to a move that is not complete`,
       );
-    checkUsable(await probe(member, path), path, 'a move', fileset);
-    const record = { kind: 'arriving', fileset, location, from, isWhole: false } as const;
-    await records.store(path, record);
+    const probed = await probe(member, path);
+    checkUsable(probed, path, 'a move', fileset);
     const folder = Folder.at(member.server.store, path);
+    if (earlier?.kind === 'left' && probed.kind === 'full') await this.checkUntouched(folder, earlier.digest, stored);
+
+    await concerning(stored, () => folder.make(0o700));
+    const inode = idOf((await folder.get()).file);
+    const record = { kind: 'arriving', fileset, location, inode, from, isWhole: false } as const;
+    await records.store(path, record);
     if (earlier && earlier.location !== location)
       await (await Work.of(folder, earlier.location)).remove();
     const work = await Work.of(folder, location);
@@ -85,9 +90,29 @@ export class Arrivals {
     });
   }
 
+  /** Frees what a move that has been called off had set aside. */
+  async dropGivenUp(): Promise<void> {
+    const { member } = this;
+    const planned = new Set(member.namespace.all('move').map(({ id }) => id));
+    for (const { path, record } of member.records.all()) {
+      if (record.kind !== 'arriving' || record.isWhole || planned.has(record.location)) continue;
+      await member.receptions.afterThoseOf(record.location, async () => {
+        if (member.records.at(path) !== record) return;
+        await (await Work.of(Folder.at(member.server.store, path), record.location)).remove();
+      });
+    }
+  }
+
   resumeAll(): void {
     for (const { path, record } of this.member.records.all())
       if (record.kind === 'arrived') this.member.background(this.tidy(path, record.location));
+  }
+
+  /** What somebody has put into an old copy is not ours to remove. */
+  private async checkUntouched(folder: Folder, digest: string, stored: string): Promise<void> {
+    if (digestBelow(await listTree(folder, () => false, this.member.stopping)) === digest) return;
+    const reason = `'${stored}' has been changed since the fileset left it; empty it, or choose another directory`;
+    throw new DafsError('ENOTEMPTY', reason);
   }
 
   private async setAside(folder: Folder, former: Folder): Promise<void> {

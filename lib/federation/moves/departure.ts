@@ -11,7 +11,7 @@ import { type Undo } from '../../server/locks/undo.js';
 import { writeBytes } from '../../storage/file-bytes.js';
 import { CARRIED_PREFIX } from '../copy/draft.js';
 import { concerning } from '../copy/failures.js';
-import { idOf, type Listed, listedOf, type Listing } from '../copy/listing.js';
+import { digestBelow, idOf, type Listed, listedOf, type Listing } from '../copy/listing.js';
 import { Mirror } from '../copy/mirror.js';
 import { Original } from '../copy/original.js';
 import { Work } from '../copy/work.js';
@@ -177,12 +177,12 @@ export class Departure {
         packing.openFiles.some((file) => !paths.has(file))
       )
         return undefined;
-      await this.leave(paths);
+      await this.leave(paths, tree);
       return tree;
     });
   }
 
-  private async leave(paths: Paths): Promise<void> {
+  private async leave(paths: Paths, tree: Listing): Promise<void> {
     const { member, home, move, packing } = this;
     const { fileset, location, path, record } = home;
     const current = member.namespace.fileset(fileset);
@@ -195,7 +195,8 @@ export class Departure {
       record?.kind === 'arrived' ? record.verifiers.slice(0, FORMER_VERIFIERS) : [],
     );
     const to = { id: move.id, server: move.server, path: move.path };
-    member.records.set(path, { kind: 'left', fileset, location, atMs: Date.now(), to, parcel });
+    const remains = { inode: idOf((tree.get('') as Listed).file), digest: digestBelow(tree) };
+    member.records.set(path, { kind: 'left', fileset, location, ...remains, atMs: Date.now(), to, parcel });
     await member.records.stateAt(path).journal.insist();
     member.background(packing.discard(parcel));
   }

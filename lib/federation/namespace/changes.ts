@@ -1,7 +1,7 @@
 // What an administrator can ask of a namespace. These only decide; a repository makes the change.
 import { randomUUID } from 'node:crypto';
 
-import { type ByteString } from '../../base/byte-string.js';
+import { type ByteString, toByteString } from '../../base/byte-string.js';
 import { DafsError, printable } from '../../base/errors.js';
 import { parseUrl } from '../../base/url.js';
 import {
@@ -202,7 +202,9 @@ export function detach(namespace: Namespace, path: ByteString): Change {
   const all = namesIn(path);
   const { junction, names } = namespace.resolve(all);
   if (junction && names.length === 0) return { remove: [junction] };
-  throw new DafsError('ENOENT', `no fileset is attached at '${storedPath(all)}'`);
+  const { name } = namespace.head;
+  const hint = all[0] === toByteString(name) ? `; paths count from /${name}` : '';
+  throw new DafsError('ENOENT', `no fileset is attached at '${storedPath(all)}'${hint}`);
 }
 
 export function setSite(name: string, networks: readonly string[]): Change {

@@ -1,13 +1,19 @@
 // The replicas that a server holds, and the schedules of those whose source it holds.
+import { type Home } from '../member/layout.js';
 import { type Member } from '../member/member.js';
 import { Packing } from '../../server/handover/packing.js';
 import { Replica } from './replica.js';
+
+/** A location whose path has been edited is another. */
+function keyOf({ location, path }: Pick<Home, 'location' | 'path'>): string {
+  return `${location}/${path.join('/')}`;
+}
 
 /** The longest that a timer can run. */
 const MAX_TIMER_MS = 2 ** 31 - 1;
 
 export class Replicas {
-  /** By location. */
+  /** By `keyOf`. */
   private readonly held = new Map<string, Replica>();
   /** By fileset. */
   private readonly timers = new Map<string, { period: number; timer: NodeJS.Timeout }>();
@@ -17,8 +23,8 @@ export class Replicas {
   of(fileset: string | undefined): Replica | undefined {
     const home = this.member.layout.homeOf(fileset);
     if (!home?.isReplica) return undefined;
-    const replica = this.held.get(home.location) ?? new Replica(this.member, home);
-    this.held.set(home.location, replica);
+    const replica = this.held.get(keyOf(home)) ?? new Replica(this.member, home);
+    this.held.set(keyOf(home), replica);
     return replica;
   }
 
@@ -27,14 +33,15 @@ export class Replicas {
     const { member } = this;
     this.schedule();
     for (const { path, record } of member.records.all())
-      if (record.kind === 'replica' && !this.held.has(record.location))
-        this.held.set(record.location, new Replica(member, { ...record, path }));
+      if (record.kind === 'replica' && !this.held.has(keyOf({ ...record, path })))
+        this.held.set(keyOf({ ...record, path }), new Replica(member, { ...record, path }));
     // A saved copy of the cell could be older than the location.
     if (member.known.failure) return;
-    for (const [location, replica] of this.held) {
-      const { fileset, path } = replica.home;
-      if (member.layout.homeOf(fileset)?.location === location) continue;
-      this.held.delete(location);
+    for (const [key, replica] of this.held) {
+      const { fileset, location, path } = replica.home;
+      const home = member.layout.homeOf(fileset);
+      if (home && keyOf(home) === key) continue;
+      this.held.delete(key);
       await new Packing(member.server, fileset, '').cutOff();
       if (member.records.at(path)?.location === location)
         await member.receptions.afterThoseOf(location, () => replica.dissolve());

@@ -1,5 +1,5 @@
 // A namespace as JSON, with a line for each item.
-import { DafsError } from '../../base/errors.js';
+import { DafsError, printable } from '../../base/errors.js';
 import { parseJsonc } from '../../base/jsonc.js';
 import { decodeText } from '../../base/text-file.js';
 import {
@@ -41,6 +41,10 @@ export function parseCellFile(bytes: Buffer, path: string): Namespace {
   checkFormat(format);
   const isList = (key: string): boolean => KINDS.some((kind) => key === `${kind}s`);
   const head = Object.fromEntries(Object.entries(all).filter(([key]) => !isList(key)));
+  const known = ['format', ...Object.keys(headSchema.shape), ...KINDS.map((kind) => `${kind}s`)];
+  const stray = Object.keys(all).find((key) => !known.includes(key));
+  if (stray !== undefined)
+    throw new DafsError('EINVAL', `the cell has '${printable(stray)}', which is none of ${known.join(', ')}`);
   const items = KINDS.flatMap((kind) => {
     const list = all[`${kind}s`] ?? [];
     if (!Array.isArray(list)) throw new DafsError('EINVAL', `'${kind}s' must be a list`);

@@ -130,7 +130,7 @@ export interface ParcelFile {
  */
 export type LocationRecord = { fileset: string; location: string } & (
   | { kind: 'replica'; confirmed?: { digest: string; atMs: number } }
-  | { kind: 'arriving'; from: string; isWhole: boolean }
+  | { kind: 'arriving'; inode: string; from: string; isWhole: boolean }
   | {
       kind: 'arrived';
       verifiers: ByteString[];
@@ -138,6 +138,10 @@ export type LocationRecord = { fileset: string; location: string } & (
     }
   | {
       kind: 'left';
+      /** Of the directory, which tells the old copy from one that has got its name since. */
+      inode: string;
+      /** Of all that was in it. */
+      digest: string;
       atMs: number;
       to: { id: string; server: string; path: string };
       /** Until the new server has said that it has it. */
