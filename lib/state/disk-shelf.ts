@@ -17,6 +17,7 @@ import { native } from '../transport/addon.js';
 import { JOURNAL } from './journal.js';
 import { LogFile } from './log-file.js';
 import { damaged, type Log, type RecordReader, type Shelf } from './shelf.js';
+import { syncDirectory } from './sync-directory.js';
 
 /** Raise it with any change that an older server would misread, and keep reading the older ones. */
 const FORMAT_VERSION = 1;
@@ -24,11 +25,6 @@ export const FORMAT = 'format';
 const DRAFT = '.new';
 /** All that a directory may hold which has yet to become a state directory. */
 const BEFORE_FORMAT = [JOURNAL, JOURNAL + DRAFT, FORMAT + DRAFT, 'lost+found'];
-
-async function syncDirectory(path: string): Promise<void> {
-  const directory = await open(path, 'r');
-  await directory.sync().finally(() => directory.close());
-}
 
 async function makeDirectories(path: string): Promise<void> {
   const first = await mkdir(path, { recursive: true, mode: 0o700 });

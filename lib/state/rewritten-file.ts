@@ -5,8 +5,9 @@ import { basename, dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import { doNothing } from '../base/abort.js';
-import { DafsError, hasCode, ignoring } from '../base/errors.js';
+import { DafsError, hasCode } from '../base/errors.js';
 import { native } from '../transport/addon.js';
+import { syncDirectory } from './sync-directory.js';
 
 const DRAFT_MODE = 0o600;
 const LOCK_WAIT_MS = 60_000;
@@ -89,12 +90,7 @@ async function replace({ real, stats }: Locked, text: string): Promise<void> {
     await rm(draft, { force: true }).catch(doNothing);
     throw error;
   }
-  const directory = await open(dirname(real), 'r').catch(ignoring('EACCES'));
-  try {
-    await directory?.sync();
-  } finally {
-    await directory?.close();
-  }
+  await syncDirectory(dirname(real));
 }
 
 /**
