@@ -3,6 +3,7 @@
 import { unlessAborted } from '../../base/abort.js';
 import { type ByteString } from '../../base/byte-string.js';
 import { DafsError } from '../../base/errors.js';
+import { type Names, startsWith } from '../../base/names.js';
 import { type FileAttributes, fileAttributes } from '../../protocol/attributes.js';
 import { ChainFlag } from '../../protocol/chaining.js';
 import { MAX_NAME_BYTES, MAX_PATH_BYTES } from '../../protocol/limits.js';
@@ -23,7 +24,7 @@ import { type Link } from '../link.js';
 import { resultOf } from '../session/session.js';
 import { STAT_ATTRIBUTES } from './stats.js';
 
-export type Names = readonly ByteString[];
+export type { Names };
 
 /** Whether a symbolic link at the end of a path stands for its target. */
 export type LastLink = 'follow' | 'keep';
@@ -171,7 +172,7 @@ export class Resolver {
 
   /** The path, for this client, of names from the root of the server that it began with. */
   pathOf(names: Names): ByteString {
-    const isWithin = this.rootNames.every((name, index) => name === names[index]);
+    const isWithin = startsWith(names, this.rootNames);
     return `/${names.slice(isWithin ? this.rootNames.length : 0).join('/')}`;
   }
 

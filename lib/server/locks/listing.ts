@@ -1,6 +1,7 @@
 // Who holds and who waits, for an operator.
 import { constants } from 'node:fs';
 
+import { startsWith } from '../../base/names.js';
 import {
   type ListedLock,
   listedLock,
@@ -68,11 +69,8 @@ async function* entriesUnder(caller: Caller, top: FileHandle): AsyncGenerator<Li
   for (const { file, locks, waiters } of [...server.locks.active]) {
     const place = placeOfLocks(server, file);
     const names = store.pathOf(file, place);
-    if (
-      file !== top &&
-      !(names.length > base.length && base.every((name, at) => name === names[at]))
-    )
-      continue;
+    const isBelow = names.length > base.length && startsWith(names, base);
+    if (file !== top && !isBelow) continue;
     if (!(await isVisible(file, place))) continue;
     const path = names.slice(above).join('/');
     for (const lock of locks.all().sort((a, b) => a.start - b.start))

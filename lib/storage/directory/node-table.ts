@@ -4,13 +4,12 @@
 import { createHmac, randomBytes } from 'node:crypto';
 
 import { type ByteString } from '../../base/byte-string.js';
+import { type Names, startsWith } from '../../base/names.js';
 import { RecentMap } from '../../base/recent-map.js';
 import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
 import { type FileHandle } from '../../protocol/types.js';
 import { STORE_ID_BYTES } from '../store.js';
 import { DEVICE_BYTES, IDENTITY_BYTES } from './file-status.js';
-
-type Names = readonly ByteString[];
 
 export interface Node {
   readonly handle: FileHandle;
@@ -100,7 +99,7 @@ export class NodeTable {
     }
     for (node.moves = Math.max(node.moves, this.moves - MOVES_KEPT); node.moves < this.moves;) {
       const { from, to } = this.moved[node.moves++ % MOVES_KEPT] as { from: Names; to: Names };
-      if (from.every((name, index) => name === node.names[index])) {
+      if (startsWith(node.names, from)) {
         node.names = to.concat(node.names.slice(from.length));
       }
     }
