@@ -23,6 +23,7 @@ import {
   AT_END,
   type Answer,
   type DirectTarget,
+  FIRST_COOKIE,
   fitting,
   type Found,
   type ListRequest,
@@ -35,7 +36,6 @@ import {
 
 const MAX_OPEN_BYTES = 64 * 1024 * 1024;
 const HANDLES_KEPT = 4096;
-const FIRST_COOKIE = 3;
 
 /** With no name, the directory. */
 interface Attribute {

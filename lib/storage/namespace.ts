@@ -24,7 +24,7 @@ import {
   type Place,
   type Removal,
   type Store,
-  STORE_ID_BYTES,
+  storeIdOf,
 } from './store.js';
 
 export interface Export {
@@ -89,11 +89,11 @@ export class Namespace implements Store {
       name?: ByteString,
     ): Entry => {
       const entry = { store, readOnly, ...rights, ...(name && { name }) };
-      this.byId.set(store.root.slice(0, STORE_ID_BYTES), entry);
+      this.byId.set(storeIdOf(store.root), entry);
       return entry;
     };
     const addExport = (name: ByteString, { store, readOnly, optimistic }: Export): Entry => {
-      if (optimistic) this.optimistic.add(store.root.slice(0, STORE_ID_BYTES));
+      if (optimistic) this.optimistic.add(storeIdOf(store.root));
       const rights = view?.rightsOf(name);
       return add(rights?.account ? store.as(rights.account) : store, readOnly, rights, name);
     };
@@ -121,7 +121,7 @@ export class Namespace implements Store {
   /** Takes in a store that nobody may change, and that no name leads to. Later views have it too. */
   host(guest: Store): void {
     this.guest = guest;
-    this.byId.set(guest.root.slice(0, STORE_ID_BYTES), {
+    this.byId.set(storeIdOf(guest.root), {
       store: guest,
       readOnly: true,
       ...ALL_RIGHTS,
@@ -145,11 +145,11 @@ export class Namespace implements Store {
   }
 
   isOptimistic(handle: FileHandle): boolean {
-    return this.optimistic.has(handle.slice(0, STORE_ID_BYTES));
+    return this.optimistic.has(storeIdOf(handle));
   }
 
   mayRead(handle: FileHandle): boolean {
-    return this.byId.get(handle.slice(0, STORE_ID_BYTES))?.read === true;
+    return this.byId.get(storeIdOf(handle))?.read === true;
   }
 
   /** Throws a Refusal if the caller may not even read there. */
@@ -333,17 +333,17 @@ export class Namespace implements Store {
   }
 
   isGuest(handle: FileHandle): boolean {
-    return this.guest !== undefined && handle.startsWith(this.guest.root.slice(0, STORE_ID_BYTES));
+    return this.guest !== undefined && handle.startsWith(storeIdOf(this.guest.root));
   }
 
   /** Whether it is a directory that belongs to no export, such as that of the named ones. */
   isHall(handle: FileHandle): boolean {
     if (this.isGuest(handle)) return true;
-    return this.named.size > 0 && handle.startsWith(this.root.slice(0, STORE_ID_BYTES));
+    return this.named.size > 0 && handle.startsWith(storeIdOf(this.root));
   }
 
   isExported(handle: FileHandle): boolean {
-    return this.byId.has(handle.slice(0, STORE_ID_BYTES));
+    return this.byId.has(storeIdOf(handle));
   }
 
   isReadOnly(handle: FileHandle): boolean {
@@ -363,7 +363,7 @@ export class Namespace implements Store {
   }
 
   private exportOf(handle: FileHandle): Entry {
-    const found = this.byId.get(handle.slice(0, STORE_ID_BYTES));
+    const found = this.byId.get(storeIdOf(handle));
     refuseUnless(found !== undefined, Status.BADHANDLE);
     refuseUnless(found.read, Status.ACCES);
     return found;

@@ -16,6 +16,10 @@ export type Answer<T> = T | Promise<T>;
 /** Every handle of a store starts with the same bytes. */
 export const STORE_ID_BYTES = 8;
 
+export function storeIdOf(handle: FileHandle): ByteString {
+  return handle.slice(0, STORE_ID_BYTES);
+}
+
 /** Names from a store's root. */
 export type Place = readonly ByteString[];
 
@@ -79,9 +83,12 @@ export interface ListRequest {
   withAttributes: boolean;
 }
 
+/** Cookies 0, 1 and 2 are reserved. */
+export const FIRST_COOKIE = 3;
+
 export interface Entry {
   name: ByteString;
-  /** Never 0, 1 or 2. */
+  /** At least FIRST_COOKIE. */
   cookie: bigint;
   attributes: FileAttributes;
 }

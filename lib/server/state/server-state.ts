@@ -1,12 +1,11 @@
 import { type ByteString } from '../../base/byte-string.js';
 import { type Clock } from '../../base/clock.js';
 import { type FileHandle } from '../../protocol/types.js';
-import { STORE_ID_BYTES } from '../../storage/store.js';
+import { storeIdOf } from '../../storage/store.js';
 import { ExportState } from './export-state.js';
 
-export function exportIdOf(file: FileHandle): ByteString {
-  return file.slice(0, STORE_ID_BYTES);
-}
+/** Each export is one store. */
+export const exportIdOf: (file: FileHandle) => ByteString = storeIdOf;
 
 /**
  * Each directory export has its own state, so that it keeps that whatever else a server exports.

@@ -1,4 +1,5 @@
 import { type ByteString } from '../../base/byte-string.js';
+import { FIRST_COOKIE } from '../store.js';
 
 interface Slot<T> {
   readonly name: ByteString;
@@ -6,9 +7,6 @@ interface Slot<T> {
   /** Undefined once the entry has been removed. */
   value: T | undefined;
 }
-
-/** Cookies 0, 1 and 2 are reserved. */
-const FIRST_COOKIE = 3;
 
 /** The entries of a directory. Each keeps its cookie, so a listing goes on right after any change. */
 export class Entries<T> {
