@@ -34,6 +34,13 @@ export interface Waiter {
   turnTicks: number | undefined;
 }
 
+export function lockOf(
+  { client, owner, stateId, start, end, isWrite, isPersistent }: Wish,
+  undo?: Undo,
+): Lock {
+  return { client, owner, stateId, start, end, isWrite, isPersistent, isBroken: false, undo };
+}
+
 /** Whether it is recorded, and so outlasts the server. */
 export function isDurable(lock: Lock): boolean {
   return lock.isPersistent || lock.undo !== undefined;

@@ -10,7 +10,8 @@ import { type Open } from '../files/opens.js';
 import { recordSuccess, retract } from '../once/intents.js';
 import { type Request } from '../request.js';
 import { type Session } from '../session.js';
-import { loadLocks, recordLocks, recordPlace } from './lock-records.js';
+import { grantDurably, grantWithUndo } from './durable-grants.js';
+import { loadLocks, recordPlace } from './lock-records.js';
 import { LockTable } from './lock-table.js';
 import {
   conflicts,
@@ -19,23 +20,16 @@ import {
   isSameWish,
   type Lock,
   locked,
+  lockOf,
   obstacleOf,
   unlocked,
   type Waiter,
   type Wish,
 } from './lock.js';
 import { ageTurns, dequeue, enqueue } from './queue.js';
-import { Undo } from './undo.js';
 
 export function claimOf({ isWrite }: Lock): number {
   return isWrite ? Claim.WRITE_LOCK : Claim.READ_LOCK;
-}
-
-function lockOf(
-  { client, owner, stateId, start, end, isWrite, isPersistent }: Wish,
-  undo?: Undo,
-): Lock {
-  return { client, owner, stateId, start, end, isWrite, isPersistent, isBroken: false, undo };
 }
 
 /** The open's locks within `span`. An autorecovery lock goes whole or not at all. */
@@ -111,10 +105,10 @@ export class Locks {
         await claims.record(client, state.file, claimOf(wish));
       if (wish.autorecovers) {
         await quotas.opening(client, false, () =>
-          state.writeGate.alone(() => this.grantWithUndo(request, state, wish)),
+          state.writeGate.alone(() => grantWithUndo(this.table, request, state, wish)),
         );
       } else if (wish.isPersistent || replaced.some(isDurable)) {
-        await this.grantDurably(request, state, lockOf(wish), replaced);
+        await grantDurably(this.table, request, state, lockOf(wish), replaced);
       } else {
         this.table.apply(state, locked(state.locks, lockOf(wish)));
       }
@@ -331,42 +325,5 @@ export class Locks {
       type: lock.isWrite ? LockType.WRITE : LockType.READ,
     };
     return new Refusal(lock.isBroken ? Status.LOCK_BROKEN : Status.DENIED, conflict);
-  }
-
-  private async grantWithUndo(request: Request, state: FileState, wish: Wish): Promise<void> {
-    const { store, state: all } = this.server;
-    const undo = await Undo.begin(all.of(state.file).journal.shelf, store, state.file);
-    const isRepair = state.locks.near(wish).some((lock) => lock.isBroken && overlap(lock, wish));
-    await this.grantDurably(request, state, { ...lockOf(wish, undo), isRepair }, []).catch(
-      async (error: unknown) => {
-        const isRefused = error instanceof Refusal && error.status === Status.LOCK_LIMIT;
-        // Otherwise the record may have reached the disk, and the next start decides.
-        await (isRefused ? undo.discard() : undo.close());
-        throw error;
-      },
-    );
-  }
-
-  private async grantDurably(
-    request: Request,
-    state: FileState,
-    lock: Lock,
-    replaced: readonly Lock[],
-  ): Promise<void> {
-    const endsProtection = !lock.isPersistent || !lock.isWrite;
-    if (endsProtection && replaced.some(({ isPersistent, isWrite }) => isPersistent && isWrite))
-      await this.server.store.commit(state.file);
-    const edit = locked(state.locks, lock);
-    this.table.checkRoom(state, edit);
-    recordLocks(this.server, state, state.locks.preview(edit));
-    recordSuccess(request, state.file);
-    try {
-      await this.server.state.of(state.file).flush();
-    } catch (error) {
-      recordLocks(this.server, state, state.locks.all());
-      retract(request);
-      throw error;
-    }
-    this.table.apply(state, edit);
   }
 }
