@@ -8,7 +8,7 @@ import {
 } from 'node:fs';
 
 import { type Abortable, unlessAborted } from '../base/abort.js';
-import { invalidType, invalidValue } from '../base/errors.js';
+import { invalidType } from '../base/errors.js';
 import { type FileAttributes } from '../protocol/attributes.js';
 import {
   checkFlags,
@@ -60,12 +60,12 @@ import { type OpenFlags, parseMode, parseOpenMode } from './paths/open-flags.js'
 import { statPath } from './paths/quick-stat.js';
 import { type LastLink } from './paths/resolver.js';
 import { readWhole, writeWhole } from './paths/whole-files.js';
-import { copyFile } from './trees/copy-file.js';
-import { copyTree, type CpOptions } from './trees/copy-tree.js';
+import { copyFile, parseCopyMode } from './trees/copy-file.js';
+import { copyTree, type CpOptions, parseCpOptions } from './trees/copy-tree.js';
 import { makeDirectories, makeTemporaryDirectory } from './trees/directories.js';
-import { remove, type RmOptions } from './trees/remove.js';
+import { parseRmOptions, remove, type RmOptions } from './trees/remove.js';
 
-const ALL_FLAGS = 7; // of access(), and of copyFile()
+const ALL_ACCESS = 7; // R_OK, W_OK and X_OK
 
 /** The methods of a client that take paths and keep no file open. */
 export class PathCalls<
@@ -139,7 +139,7 @@ export class PathCalls<
   }
 
   async access(path: PathLike, mode?: number | null): Promise<void> {
-    const wanted = checkInteger('mode', mode ?? 0, 0, ALL_FLAGS);
+    const wanted = checkInteger('mode', mode ?? 0, 0, ALL_ACCESS);
     await this.#run('access', path, (link, at) => access(link, at, wanted));
   }
 
@@ -255,16 +255,7 @@ export class PathCalls<
   }
 
   async rm(path: PathLike, options?: RmOptions): Promise<void> {
-    const settings = parseFsOptions('rm', options, [
-      'force',
-      'recursive',
-      'maxRetries',
-      'retryDelay',
-      'signal',
-    ]);
-    checkFlags(settings, 'force', 'recursive');
-    checkInteger('options.maxRetries', settings.maxRetries ?? 0, 0, 2 ** 31 - 1);
-    checkInteger('options.retryDelay', settings.retryDelay ?? 0, 0, 2 ** 31 - 1);
+    const settings = parseRmOptions(options);
     await this.#run('rm', path, (link, at) => remove(link, at, settings));
   }
 
@@ -339,31 +330,12 @@ export class PathCalls<
   /** Keeps holes. */
   async copyFile(source: PathLike, destination: PathLike, mode?: number | null): Promise<void> {
     const to = parsePath(destination, 'dest');
-    const flags = checkInteger('mode', mode ?? 0, 0, ALL_FLAGS);
+    const flags = parseCopyMode(mode);
     await this.#run('copyfile', source, (link, from) => copyFile(link, from, to, flags, undefined));
   }
 
   async cp(source: PathLike, destination: PathLike, options?: CpOptions): Promise<void> {
-    const flags = [
-      'dereference',
-      'errorOnExist',
-      'force',
-      'preserveTimestamps',
-      'recursive',
-      'verbatimSymlinks',
-    ] as const;
-    const settings = parseFsOptions('cp', options, [...flags, 'filter', 'mode', 'signal']);
-    const { filter, mode, dereference, verbatimSymlinks } = settings;
-    checkFlags(settings, ...flags);
-    checkInteger('mode', mode ?? 0, 0, ALL_FLAGS);
-    if (filter !== undefined && typeof filter !== 'function')
-      throw invalidType('options.filter', 'of type function', filter);
-    if (dereference && verbatimSymlinks) {
-      throw Object.assign(
-        invalidValue("The options 'dereference' and 'verbatimSymlinks' cannot both be set"),
-        { code: 'ERR_INCOMPATIBLE_OPTION_PAIR' },
-      );
-    }
+    const settings = parseCpOptions(options);
     const to = parsePath(destination, 'dest');
     await this.#run('cp', source, (link, from) => copyTree(link, from, to, settings));
   }

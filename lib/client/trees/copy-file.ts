@@ -5,7 +5,7 @@ import { doNothing } from '../../base/abort.js';
 import { DafsError } from '../../base/errors.js';
 import { type FileAttributes } from '../../protocol/attributes.js';
 import { FILE_SYSTEM_HANDLE_BYTES, ObjectType } from '../../protocol/types.js';
-import { type Path } from '../arguments.js';
+import { checkInteger, type Path } from '../arguments.js';
 import { move } from '../io/awaited-transfer.js';
 import { writeAll } from '../io/whole-file.js';
 import { type Link } from '../link.js';
@@ -16,6 +16,11 @@ import { openPath } from '../paths/opening.js';
 import { copyData, type DataSource, type DataTarget } from './copy-data.js';
 
 const { COPYFILE_EXCL, COPYFILE_FICLONE_FORCE, O_CREAT, O_EXCL, O_WRONLY } = constants;
+const ALL_FLAGS = 7; // the three COPYFILE_ constants
+
+export function parseCopyMode(mode: unknown): number {
+  return checkInteger('mode', mode ?? 0, 0, ALL_FLAGS);
+}
 
 export function areSameFile(a: FileAttributes, b: FileAttributes): boolean {
   const fileSystemOf = ({ handle }: FileAttributes): string | undefined =>

@@ -3,15 +3,15 @@ import { posix } from 'node:path';
 
 import { type Abortable, checkSignal } from '../../base/abort.js';
 import { type ByteString } from '../../base/byte-string.js';
-import { DafsError, ignoring } from '../../base/errors.js';
+import { DafsError, ignoring, invalidType, invalidValue } from '../../base/errors.js';
 import { type FileAttributes } from '../../protocol/attributes.js';
 import { ObjectType, type SetTime, type Time, TimeSource } from '../../protocol/types.js';
-import { childOf, type Path, pathOf } from '../arguments.js';
+import { checkFlags, childOf, parseFsOptions, type Path, pathOf } from '../arguments.js';
 import { type Link } from '../link.js';
 import { readLink, realPath, setAttributes, stat } from '../paths/attributes.js';
 import { makeDirectory, makeSymlink, unlink } from '../paths/entries.js';
 import { list } from '../paths/listing.js';
-import { areSameFile, copyFile } from './copy-file.js';
+import { areSameFile, copyFile, parseCopyMode } from './copy-file.js';
 import { makeDirectories } from './directories.js';
 
 export interface CpOptions extends Abortable {
@@ -29,6 +29,30 @@ export interface CpOptions extends Abortable {
   recursive?: boolean | undefined;
   /** Keep relative symbolic links as they are, instead of making them lead to the original's target. */
   verbatimSymlinks?: boolean | undefined;
+}
+
+export function parseCpOptions(options: CpOptions | undefined): CpOptions {
+  const flags = [
+    'dereference',
+    'errorOnExist',
+    'force',
+    'preserveTimestamps',
+    'recursive',
+    'verbatimSymlinks',
+  ] as const;
+  const settings = parseFsOptions('cp', options, [...flags, 'filter', 'mode', 'signal']);
+  const { filter, mode, dereference, verbatimSymlinks } = settings;
+  checkFlags(settings, ...flags);
+  parseCopyMode(mode);
+  if (filter !== undefined && typeof filter !== 'function')
+    throw invalidType('options.filter', 'of type function', filter);
+  if (dereference && verbatimSymlinks) {
+    throw Object.assign(
+      invalidValue("The options 'dereference' and 'verbatimSymlinks' cannot both be set"),
+      { code: 'ERR_INCOMPATIBLE_OPTION_PAIR' },
+    );
+  }
+  return settings;
 }
 
 /** One file or directory, and where it is to go. */

@@ -5,7 +5,7 @@ import { type Abortable, checkSignal } from '../../base/abort.js';
 import { concurrently } from '../../base/concurrently.js';
 import { DafsError, hasCode, ignoring } from '../../base/errors.js';
 import { ObjectType } from '../../protocol/types.js';
-import { childOf, type Path } from '../arguments.js';
+import { checkFlags, checkInteger, childOf, parseFsOptions, type Path } from '../arguments.js';
 import { type Link } from '../link.js';
 import { stat } from '../paths/attributes.js';
 import { removeDirectory, unlink } from '../paths/entries.js';
@@ -22,6 +22,20 @@ export interface RmOptions extends Abortable {
 }
 
 const UNLINKS_AT_ONCE = 16;
+
+export function parseRmOptions(options: RmOptions | undefined): RmOptions {
+  const settings = parseFsOptions('rm', options, [
+    'force',
+    'recursive',
+    'maxRetries',
+    'retryDelay',
+    'signal',
+  ]);
+  checkFlags(settings, 'force', 'recursive');
+  checkInteger('options.maxRetries', settings.maxRetries ?? 0, 0, 2 ** 31 - 1);
+  checkInteger('options.retryDelay', settings.retryDelay ?? 0, 0, 2 ** 31 - 1);
+  return settings;
+}
 
 /** What somebody else removes meanwhile is no error. */
 async function removeTree(link: Link, path: Path, signal: AbortSignal | undefined): Promise<void> {
