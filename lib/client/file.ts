@@ -3,7 +3,7 @@ import { createInterface, type Interface } from 'node:readline';
 import { type ReadableStream } from 'node:stream/web';
 
 import { type Abortable, doNothing, unlessAborted } from '../base/abort.js';
-import { DafsError, invalidType } from '../base/errors.js';
+import { DafsError } from '../base/errors.js';
 import { checkKeys } from '../base/options.js';
 import { type FileAttributes } from '../protocol/attributes.js';
 import { type Advice } from '../protocol/hints.js';
@@ -30,6 +30,7 @@ import {
   type WriteStreamOptions,
 } from './io/streams.js';
 import {
+  checkChunk,
   checkFileData,
   chunkBytes,
   type EncodingOptions,
@@ -161,8 +162,7 @@ export class DafsFile implements AsyncDisposable {
    */
   async append(data: string | ArrayBufferView, options?: Abortable): Promise<{ position: number }> {
     const { signal } = parseFsOptions('append', options, ['signal']);
-    if (!isChunk(data))
-      throw invalidType('data', 'a string, a Buffer, a TypedArray or a DataView', data);
+    checkChunk('data', data);
     const bytes = chunkBytes(data, 'utf8');
     return this.#calls.perform('append', async () => {
       this.#open.checkAllowed(true);

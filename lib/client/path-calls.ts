@@ -8,7 +8,6 @@ import {
 } from 'node:fs';
 
 import { type Abortable, unlessAborted } from '../base/abort.js';
-import { invalidType } from '../base/errors.js';
 import { type FileAttributes } from '../protocol/attributes.js';
 import {
   checkFlags,
@@ -22,7 +21,7 @@ import {
   type PathLike,
 } from './arguments.js';
 import { type StatOptions } from './file.js';
-import { checkFileData, chunkBytes, type FileData, isChunk } from './io/whole-file.js';
+import { checkChunk, checkFileData, chunkBytes, type FileData } from './io/whole-file.js';
 import { type Link } from './link.js';
 import type {
   AsBytes,
@@ -352,8 +351,7 @@ export class PathCalls<
     value: string | ArrayBufferView,
   ): Promise<void> {
     const { bytes } = parsePath(name, 'name');
-    if (!isChunk(value))
-      throw invalidType('value', 'a string, a Buffer, a TypedArray or a DataView', value);
+    checkChunk('value', value);
     const data = Buffer.from(chunkBytes(value, 'utf8'));
     await this.#extended('setxattr', path, (all) => all.set(bytes, data));
   }

@@ -60,6 +60,11 @@ export function isChunk(data: unknown): data is Chunk {
   return typeof data === 'string' || ArrayBuffer.isView(data);
 }
 
+export function checkChunk(name: string, value: unknown): asserts value is Chunk {
+  if (!isChunk(value))
+    throw invalidType(name, 'a string, a Buffer, a TypedArray or a DataView', value);
+}
+
 export function chunkBytes(chunk: Chunk, encoding: BufferEncoding | null | undefined): Uint8Array {
   return typeof chunk === 'string'
     ? Buffer.from(chunk, encoding ?? 'utf8')
