@@ -32,6 +32,7 @@ type Values<F extends Fields> = { [Name in keyof F]: ValueOf<F[Name]> };
 
 export interface Struct<F extends Fields> extends Field<Values<F>> {
   readonly offsets: { readonly [Name in keyof F]: number };
+  /** For scripts/layouts.js, which writes the same structs in C++. */
   readonly fields: F;
 }
 

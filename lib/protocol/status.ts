@@ -164,8 +164,8 @@ export class Refusal extends Error {
 }
 
 /** The Refusal for a system error. */
-export function refusal(code: keyof typeof ERRNO, result?: unknown): Refusal {
-  return new Refusal(statusOfErrno(ERRNO[code]), result);
+export function refusal(code: keyof typeof ERRNO): Refusal {
+  return new Refusal(statusOfErrno(ERRNO[code]));
 }
 
 export function refuseUnless(condition: boolean, status: number = Status.INVAL): asserts condition {

@@ -9,7 +9,7 @@ const DIRECTORY_BYTES = 4096;
 let lastChange = 0n;
 
 /** The time in nanoseconds. No two calls give the same, so it also serves as the change attribute. */
-export function nextChange(): bigint {
+function nextChange(): bigint {
   const now = BigInt(Date.now()) * 1_000_000n;
   return (lastChange = now > lastChange ? now : lastChange + 1n);
 }
