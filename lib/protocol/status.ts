@@ -168,6 +168,11 @@ export function refusal(code: keyof typeof ERRNO): Refusal {
   return new Refusal(statusOfErrno(ERRNO[code]));
 }
 
+/** Throws the Refusal for an errno value other than 0. */
+export function refuseOnError(errno: number): void {
+  if (errno !== 0) throw new Refusal(statusOfErrno(errno));
+}
+
 export function refuseUnless(condition: boolean, status: number = Status.INVAL): asserts condition {
   if (!condition) throw new Refusal(status);
 }

@@ -1,7 +1,7 @@
 // Reading and writing for the server's own purposes, with the bytes in JavaScript.
 import { constants } from 'node:fs';
 
-import { refuseUnless, Status, statusOfErrno } from '../protocol/status.js';
+import { refuseOnError, refuseUnless, Status } from '../protocol/status.js';
 import { type FileHandle, MAX_TRANSFER_BYTES } from '../protocol/types.js';
 import { getUint64 } from '../protocol/wire.js';
 import { completed } from '../transport/engine.js';
@@ -35,7 +35,7 @@ export async function readBytes(
         data: Buffer.from(memory.bytes.subarray(payloadAt, payloadAt + payloadBytes)),
       }),
     );
-    refuseUnless(error === 0, statusOfErrno(error));
+    refuseOnError(error);
     if (data.length === 0) break;
     parts.push(data);
     done += data.length;
@@ -53,7 +53,7 @@ export async function writeBytes(
       file.writeInline.bind(file, position + done, data.subarray(done, done + MAX_TRANSFER_BYTES)),
       (outcome) => ({ ...outcome }),
     );
-    refuseUnless(error === 0, statusOfErrno(error));
+    refuseOnError(error);
     refuseUnless(value > 0, Status.IO);
     done += value;
   }
@@ -68,6 +68,6 @@ export async function appendBytes(file: StoreFile, data: Uint8Array): Promise<nu
       position: outcome.error === 0 ? getUint64(outcome.memory.view, outcome.payloadAt, true) : 0,
     }),
   );
-  refuseUnless(error === 0, statusOfErrno(error));
+  refuseOnError(error);
   return position;
 }

@@ -9,7 +9,7 @@ import {
   WRITE_INLINE,
 } from '../../protocol/procedures/data.js';
 import { type Reference, reference, WANTS_REFERENCE } from '../../protocol/references.js';
-import { refuseUnless, Status, statusOfErrno } from '../../protocol/status.js';
+import { refuseOnError, refuseUnless, Status, statusOfErrno } from '../../protocol/status.js';
 import { directBuffer, Stability } from '../../protocol/types.js';
 import { alignUp, getUint64, Writer as MessageWriter } from '../../protocol/wire.js';
 import { type DirectTarget, type StoreFile } from '../../storage/store.js';
@@ -150,7 +150,7 @@ function finishUnstableWrite(request: Request, { error, value }: Outcome): void 
 
 function finishStableWrite(request: Request, { error, value }: Outcome): void {
   const commit = async (): Promise<void> => {
-    refuseUnless(error === 0, statusOfErrno(error));
+    refuseOnError(error);
     const verifier = await request.session.server.store.commit((request.file as StoreFile).handle);
     refuseUnless(verifier === request.verifier, Status.IO);
     replyToWrite(request, value, Stability.FILE_SYNC);

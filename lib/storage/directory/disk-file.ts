@@ -1,4 +1,4 @@
-import { Refusal, statusOfErrno } from '../../protocol/status.js';
+import { refuseOnError } from '../../protocol/status.js';
 import { callAddon, callOrRefuse, FileCall, type Location } from '../native/file-call.js';
 import { NativeFile } from '../native/native-file.js';
 import { type FileRange, isUnprivileged, type StoreFile } from '../store.js';
@@ -42,7 +42,7 @@ export class DiskFile extends NativeFile implements StoreFile {
 
   async findData(position: number): Promise<{ start: number; end: number }> {
     const { error, data } = await callOnPath(FileCall.FIND_DATA, [this.number, BigInt(position)]);
-    if (error !== 0) throw new Refusal(statusOfErrno(error));
+    refuseOnError(error);
     return { start: Number(data.readBigUint64LE(0)), end: Number(data.readBigUint64LE(8)) };
   }
 
@@ -50,7 +50,7 @@ export class DiskFile extends NativeFile implements StoreFile {
     const { error, flags } = await callAddon(FileCall.OPEN_VIEW, [this.number], (outcome) => ({
       ...outcome,
     }));
-    if (error !== 0) throw new Refusal(statusOfErrno(error));
+    refuseOnError(error);
     try {
       use(flags);
     } finally {

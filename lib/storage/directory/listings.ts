@@ -5,7 +5,7 @@ import { randomBytes } from 'node:crypto';
 import { doNothing } from '../../base/abort.js';
 import { type ByteString } from '../../base/byte-string.js';
 import { systemClock } from '../../base/clock.js';
-import { Refusal, Status, statusOfErrno } from '../../protocol/status.js';
+import { Refusal, refuseOnError, Status } from '../../protocol/status.js';
 import { type FileHandle } from '../../protocol/types.js';
 import { alignUp, wireMemory } from '../../protocol/wire.js';
 import { callOrRefuse, FileCall } from '../native/file-call.js';
@@ -53,7 +53,7 @@ export class Listings {
     const ended = depth === 1;
     if (error !== 0 || ended) await this.close(listing);
     else this.keep(verifier, listing);
-    if (error !== 0) throw new Refusal(statusOfErrno(error));
+    refuseOnError(error);
     return { entries: this.readEntries(data, listing), ended, verifier };
   }
 

@@ -1,7 +1,7 @@
 // The addon's calls that move no file data. csrc/engine/file_calls.h says what each takes.
 import { type Account } from '../../auth/account.js';
 import { type ByteString } from '../../base/byte-string.js';
-import { Refusal, statusOfErrno } from '../../protocol/status.js';
+import { refuseOnError } from '../../protocol/status.js';
 import { engine, type Outcome } from '../../transport/engine.js';
 import { Command, Operation } from '../../transport/records.js';
 
@@ -91,5 +91,5 @@ export function callAddon<T>(
 /** For a call that gives nothing but success or failure. */
 export async function callOrRefuse(call: number, ...args: Argument[]): Promise<void> {
   const error = await callAddon(call, args, (outcome) => outcome.error);
-  if (error !== 0) throw new Refusal(statusOfErrno(error));
+  refuseOnError(error);
 }
