@@ -1,11 +1,9 @@
 // Reading and writing for the server's own purposes, with the bytes in JavaScript.
-import { constants } from 'node:fs';
-
 import { refuseOnError, refuseUnless, Status } from '../protocol/status.js';
 import { type FileHandle, MAX_TRANSFER_BYTES } from '../protocol/types.js';
 import { getUint64 } from '../protocol/wire.js';
 import { completed } from '../transport/engine.js';
-import { SET_GROUP_ID, SET_USER_ID } from './memory/permissions.js';
+import { runsAsGroup, SET_GROUP_ID, SET_USER_ID } from './mode-bits.js';
 import { AT_END, type Store, type StoreFile } from './store.js';
 
 export async function sizeOf(store: Store, file: FileHandle): Promise<number> {
@@ -16,7 +14,7 @@ export async function sizeOf(store: Store, file: FileHandle): Promise<number> {
 export async function dropSetId(store: Store, file: FileHandle): Promise<void> {
   if (process.geteuid?.() !== 0) return;
   const { mode = 0 } = (await store.lookUp(file, [])).attributes;
-  const bits = SET_USER_ID | ((mode & constants.S_IXGRP) === 0 ? 0 : SET_GROUP_ID);
+  const bits = SET_USER_ID | (runsAsGroup(mode) ? SET_GROUP_ID : 0);
   if ((mode & bits) !== 0) await store.setAttributes(file, { mode: mode & ~bits });
 }
 

@@ -10,10 +10,11 @@ import {
   FILE_SYSTEM_HANDLE_BYTES,
   ObjectType,
 } from '../../protocol/types.js';
+import { SET_GROUP_ID } from '../mode-bits.js';
 import { callOrRefuse, FileCall } from '../native/file-call.js';
 import { type NewObject } from '../store.js';
 import { Inode } from './inode.js';
-import { SET_GROUP_ID, type User } from './permissions.js';
+import { type User } from './permissions.js';
 import { Space } from './space.js';
 
 /** About what an inode, and a name without its bytes, take of the JavaScript heap. */

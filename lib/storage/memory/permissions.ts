@@ -4,17 +4,11 @@ import { constants } from 'node:fs';
 import { type ByteString } from '../../base/byte-string.js';
 import { refusal } from '../../protocol/status.js';
 import { ObjectType } from '../../protocol/types.js';
+import { runsAsGroup, SET_GROUP_ID, SET_USER_ID, STICKY } from '../mode-bits.js';
 import { type AttributeChanges } from '../store.js';
 import { type Inode, timeOf } from './inode.js';
 
 export const { R_OK, W_OK, X_OK } = constants;
-export const SET_GROUP_ID = 0o2000;
-export const SET_USER_ID = 0o4000;
-const STICKY = 0o1000;
-
-function runsAsGroup(mode: number): boolean {
-  return (mode & SET_GROUP_ID) !== 0 && (mode & constants.S_IXGRP) !== 0;
-}
 
 export class User {
   constructor(
