@@ -10,18 +10,19 @@ import { parseMode } from './open-flags.js';
 /** A number, also in a string, counts seconds. */
 export type TimeLike = Date | number | string;
 
-const MAX_ID = 2 ** 32 - 1;
+/** As in chown(2), where it is also written -1. */
+const UNCHANGED_ID = 2 ** 32 - 1;
 
 export function modeChange(mode: unknown): FileAttributes {
   return { mode: parseMode(mode) };
 }
 
 export function ownerChange(uid: unknown, gid: unknown): FileAttributes {
-  const owner = checkInteger('uid', uid, -1, MAX_ID) >>> 0;
-  const group = checkInteger('gid', gid, -1, MAX_ID) >>> 0;
+  const owner = checkInteger('uid', uid, -1, UNCHANGED_ID) >>> 0;
+  const group = checkInteger('gid', gid, -1, UNCHANGED_ID) >>> 0;
   return {
-    ...(owner !== MAX_ID && { owner: String(owner) }),
-    ...(group !== MAX_ID && { group: String(group) }),
+    ...(owner !== UNCHANGED_ID && { owner: String(owner) }),
+    ...(group !== UNCHANGED_ID && { group: String(group) }),
   };
 }
 

@@ -1,5 +1,6 @@
-// Listing directories. A cookie is the kernel's own offset, so a listing needs nothing kept for it.
-// But some file systems keep offsets stable only for one descriptor, so that is kept while it can be.
+// Listing directories. A cookie is the kernel's own offset, moved past the reserved ones, so a listing
+// needs nothing kept for it. But some file systems keep offsets stable only for one descriptor, so
+// that is kept while it can be.
 import { randomBytes } from 'node:crypto';
 
 import { doNothing } from '../../base/abort.js';
@@ -9,7 +10,7 @@ import { Refusal, refuseOnError, Status } from '../../protocol/status.js';
 import { type FileHandle } from '../../protocol/types.js';
 import { alignUp, wireMemory } from '../../protocol/wire.js';
 import { callOrRefuse, FileCall } from '../native/file-call.js';
-import { type Entry, type ListRequest, type Page } from '../store.js';
+import { type Entry, FIRST_COOKIE, type ListRequest, type Page } from '../store.js';
 import { callOnPath, OPEN_DIRECTORY } from './calls.js';
 import { FILE_STATUS_BYTES, readFileStatus, TYPE_BY_MODE } from './file-status.js';
 import { type Node } from './node-table.js';
@@ -25,8 +26,7 @@ interface Listing {
 
 const MAX_KEPT = 128;
 const KEEP_MS = 60_000;
-/** Cookies 1 and 2 are reserved. */
-const COOKIE_BIAS = 3n;
+const COOKIE_BIAS = BigInt(FIRST_COOKIE);
 const ENTRY_BYTES = 24;
 
 export class Listings {
