@@ -114,6 +114,7 @@ export class Namespace implements Store {
   }
 
   /** The same, but that no path ends at a junction. */
+  // eslint-disable-next-line @typescript-eslint/prefer-return-this-type -- a cell's view gives another
   get plain(): Namespace {
     return this;
   }
