@@ -164,8 +164,13 @@ export class Refusal extends Error {
 }
 
 /** The Refusal for a system error. */
-export function refusal(code: keyof typeof ERRNO, result?: unknown): Refusal {
-  return new Refusal(statusOfErrno(ERRNO[code]), result);
+export function refusal(code: keyof typeof ERRNO): Refusal {
+  return new Refusal(statusOfErrno(ERRNO[code]));
+}
+
+/** Throws the Refusal for an errno value other than 0. */
+export function refuseOnError(errno: number): void {
+  if (errno !== 0) throw new Refusal(statusOfErrno(errno));
 }
 
 export function refuseUnless(condition: boolean, status: number = Status.INVAL): asserts condition {

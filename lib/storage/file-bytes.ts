@@ -1,11 +1,9 @@
 // Reading and writing for the server's own purposes, with the bytes in JavaScript.
-import { constants } from 'node:fs';
-
-import { refuseUnless, Status, statusOfErrno } from '../protocol/status.js';
+import { refuseOnError, refuseUnless, Status } from '../protocol/status.js';
 import { type FileHandle, MAX_TRANSFER_BYTES } from '../protocol/types.js';
 import { getUint64 } from '../protocol/wire.js';
 import { completed } from '../transport/engine.js';
-import { SET_GROUP_ID, SET_USER_ID } from './memory/permissions.js';
+import { runsAsGroup, SET_GROUP_ID, SET_USER_ID } from './mode-bits.js';
 import { AT_END, type Store, type StoreFile } from './store.js';
 
 export async function sizeOf(store: Store, file: FileHandle): Promise<number> {
@@ -16,7 +14,7 @@ export async function sizeOf(store: Store, file: FileHandle): Promise<number> {
 export async function dropSetId(store: Store, file: FileHandle): Promise<void> {
   if (process.geteuid?.() !== 0) return;
   const { mode = 0 } = (await store.lookUp(file, [])).attributes;
-  const bits = SET_USER_ID | ((mode & constants.S_IXGRP) === 0 ? 0 : SET_GROUP_ID);
+  const bits = SET_USER_ID | (runsAsGroup(mode) ? SET_GROUP_ID : 0);
   if ((mode & bits) !== 0) await store.setAttributes(file, { mode: mode & ~bits });
 }
 
@@ -35,7 +33,7 @@ export async function readBytes(
         data: Buffer.from(memory.bytes.subarray(payloadAt, payloadAt + payloadBytes)),
       }),
     );
-    refuseUnless(error === 0, statusOfErrno(error));
+    refuseOnError(error);
     if (data.length === 0) break;
     parts.push(data);
     done += data.length;
@@ -53,7 +51,7 @@ export async function writeBytes(
       file.writeInline.bind(file, position + done, data.subarray(done, done + MAX_TRANSFER_BYTES)),
       (outcome) => ({ ...outcome }),
     );
-    refuseUnless(error === 0, statusOfErrno(error));
+    refuseOnError(error);
     refuseUnless(value > 0, Status.IO);
     done += value;
   }
@@ -68,6 +66,6 @@ export async function appendBytes(file: StoreFile, data: Uint8Array): Promise<nu
       position: outcome.error === 0 ? getUint64(outcome.memory.view, outcome.payloadAt, true) : 0,
     }),
   );
-  refuseUnless(error === 0, statusOfErrno(error));
+  refuseOnError(error);
   return position;
 }
