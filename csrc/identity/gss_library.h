@@ -37,7 +37,6 @@ inline constexpr Oid kServiceAtHost{10, "\x2a\x86\x48\x86\xf7\x12\x01\x02\x01\x0
 
 inline constexpr Status kContinueNeeded = 1;
 inline constexpr uint32_t kMutual = 2;
-inline constexpr uint32_t kAnonymous = 64;
 inline constexpr uint32_t kIndefinite = UINT32_MAX;
 inline constexpr int kToInitiate = 1;
 inline constexpr int kToAccept = 2;

@@ -64,19 +64,21 @@ KerberosExchange::Step KerberosExchange::accept(const gss::Buffer& input) {
   const gss::Library& calls = gss::library();
   gss::Status minor = 0;
   gss::Buffer output;
-  uint32_t flags = 0;
   if (client_ != nullptr) calls.releaseName(&minor, &client_);
   gss::Status major = calls.accept(&minor, &context_, credential_, &input, nullptr, &client_,
-                                   nullptr, &output, &flags, nullptr, nullptr);
+                                   nullptr, &output, nullptr, nullptr, nullptr);
   Step step{gss::take(output), (major & gss::kContinueNeeded) == 0, {}, {}};
   gss::checkStatus(major, minor);
   if (!step.isComplete) return step;
-  if ((flags & gss::kAnonymous) != 0) throw Failure(EACCES, "the ticket is anonymous");
 
   gss::Buffer name;
   major = calls.displayName(&minor, client_, &name, nullptr);
   gss::checkStatus(major, minor);
   step.principal = gss::take(name);
+  // MIT never sets GSS_C_ANON_FLAG, and gives GSS_C_NT_ANONYMOUS only if the realm is hidden too.
+  if (step.principal.starts_with("WELLKNOWN/ANONYMOUS@")) {
+    throw Failure(EACCES, "the ticket is anonymous");
+  }
   gss::Buffer user;
   if (calls.localName(&minor, client_, &gss::kKerberos, &user) == 0) step.user = gss::take(user);
   return step;

@@ -1,4 +1,5 @@
 // Kerberos, against a real KDC.
+import { execFileSync } from 'node:child_process';
 import { once } from 'node:events';
 import { copyFileSync, existsSync, statSync, writeFileSync } from 'node:fs';
 
@@ -140,6 +141,18 @@ t.test('with a KDC', { skip: needsKerberos() }, async (t) => {
     const token = (await next(Buffer.alloc(0))).token.toString('latin1');
     t.equal((await (await dialRaw(t, url)).connect(gss(token))).status, 'NOT_AUTHORIZED');
     t.equal(await attempt(url, as('alice')), 'shm');
+  });
+
+  await t.test('an anonymous ticket is refused', async (t) => {
+    const warnings = collectWarnings(t);
+    const { url } = await start(t, { access: { read: [`*@${REALM}`] } });
+    kdc.administer('addprinc -randkey WELLKNOWN/ANONYMOUS');
+    // `kinit -n` needs certificates, but a service can get a ticket to itself in any name.
+    const cache = `FILE:${temporaryDirectory(t)}/cache`;
+    const asking = ['-c', kdc.kinit(SERVICE), '-I', 'WELLKNOWN/ANONYMOUS', '--out-cache', cache];
+    execFileSync('kvno', [...asking, SERVICE]);
+    t.match(await attempt(url, { auth: { kerberos: { cache } } }), REFUSED);
+    t.match(warnings, [{ message: /the ticket is anonymous/ }]);
   });
 
   await t.test('a token works once, and only as it was made', async (t) => {
