@@ -10,6 +10,7 @@ namespace {
 constexpr int kGeneralStatus = 1;
 constexpr int kMechanismStatus = 2;
 constexpr Status kNoKdcReachable = 0x96c73a9c;
+constexpr Status kNoKdcAvailable = 0x96c73a1d;  // one answers, but only to say that it cannot serve
 
 Library load() {
   void* handle = dlopen("libgssapi_krb5.so.2", RTLD_NOW | RTLD_LOCAL);
@@ -68,7 +69,8 @@ void checkStatus(Status major, Status minor) {
   if ((major & kErrors) == 0) return;
   const std::string cause = minor == 0 ? "" : describe(minor, kMechanismStatus);
   const bool isTelling = !cause.empty() && cause != "Success";
-  throw Failure(minor == kNoKdcReachable ? EHOSTUNREACH : EACCES,
+  const bool lacksKdc = minor == kNoKdcReachable || minor == kNoKdcAvailable;
+  throw Failure(lacksKdc ? EHOSTUNREACH : EACCES,
                 isTelling ? cause : describe(major, kGeneralStatus));
 }
 

@@ -1,7 +1,7 @@
 // Kerberos, against a real KDC.
 import { execFileSync } from 'node:child_process';
 import { once } from 'node:events';
-import { copyFileSync, existsSync, statSync, writeFileSync } from 'node:fs';
+import { copyFileSync, existsSync, renameSync, statSync, writeFileSync } from 'node:fs';
 
 import { serve } from 'dafs-native';
 import t from 'tap';
@@ -208,6 +208,16 @@ t.test('with a KDC', { skip: needsKerberos() }, async (t) => {
     await kdc.start();
     t.equal(await attempt(url, withoutServiceTicket), 'shm');
     t.equal(await attempt(url, withoutAnyTicket), 'shm');
+  });
+
+  await t.test('a KDC that cannot read its database counts as down', async (t) => {
+    const { url } = await start(t);
+    const options = as('bob', { keytab: freshKeytab(t, 'bob') });
+    const lock = `${kdc.directory}/principals.kadm5.lock`;
+    renameSync(lock, `${lock}.away`);
+    t.match(await attempt(url, options), { code: 'EHOSTUNREACH', message: /not available/ });
+    renameSync(`${lock}.away`, lock);
+    t.equal(await attempt(url, options), 'shm');
   });
 
   await t.test('a worker can be ended in the middle of authenticating', async (t) => {
