@@ -1,3 +1,6 @@
+import dns from 'node:dns';
+
+import { UnknownStatusCodeError } from 'ldapts';
 import t from 'tap';
 
 import { removeFileset } from '../../dist/federation/namespace/changes.js';
@@ -127,6 +130,17 @@ await test('a change is whole wherever its connection breaks', async (t) => {
     }
   }
   t.same([...outcomes].sort(), ['EINDOUBT false', 'EINDOUBT true', 'failed false', 'made true']);
+});
+
+await test('a change is in doubt if a load balancer has lost its server', async (t) => {
+  const { slapd, repository } = await startCell(t);
+  const { commit } = CellTree.prototype;
+  t.capture(CellTree.prototype, 'commit', async function (...given) {
+    await commit.apply(this, given);
+    throw new UnknownStatusCodeError(80, 'the server is gone');
+  });
+  await t.rejects(repository.update(adding('a')), { code: 'EINDOUBT' });
+  t.same(await readAfresh(t, slapd.cell), ['a']);
 });
 
 await test('a writer that wakes up late undoes nothing', async (t) => {

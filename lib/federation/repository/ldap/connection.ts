@@ -28,6 +28,7 @@ export const Result = {
   UNAVAILABLE: 52,
   UNWILLING: 53,
   EXISTS: 68,
+  OTHER: 80,
 } as const;
 
 const NO_SCHEMA = ['ENOTSUP', 'it lacks the schema; load schema/dafs.ldif'] as const;

@@ -8,7 +8,7 @@ import { type LdapOptions } from '../../../server/cell-options.js';
 import { type Change, Namespace } from '../../namespace/namespace.js';
 import { type Decision, isEmpty, type Repository } from '../repository.js';
 import { CellTree, type StoredHead } from './cell-tree.js';
-import { Connection, explain, isRefusal } from './connection.js';
+import { Connection, explain, hasResult, isRefusal, Result } from './connection.js';
 import { digestOf, entryKeyOf } from './entries.js';
 import { type Endpoint, type LdapSettings, parseLdapSettings } from './settings.js';
 
@@ -191,7 +191,8 @@ export class LdapRepository implements Repository {
 
 /** For a request that makes a change. Unless it was refused, it must not be made again elsewhere. */
 function doubtful(error: unknown): unknown {
-  if (isRefusal(error)) return error;
+  // OTHER is what lloadd answers when it has passed a request on, and then lost the server.
+  if (isRefusal(error) && !hasResult(error, Result.OTHER)) return error;
   const reason = `the LDAP server may or may not have made the change: ${explain(error).reason}`;
   return new Final('', { cause: new DafsError('EINDOUBT', reason, { cause: error }) });
 }
