@@ -86,6 +86,23 @@ await test('what the server refuses is explained', async (t) => {
   await t.rejects((await as(WRITER, bare.cell)).create('cell'), { message: 'schema/dafs.ldif' });
 });
 
+await test('a server that is unwilling is not always a read-only replica', async (t) => {
+  const slapd = await startSlapd(t, { limits: 'size=500\nolcRequires: authc' });
+  await t.rejects((await open(t, slapd.cell, {})).read(), { code: 'EACCES' });
+  const mistyped = await open(t, `${slapd.url}/dc=typo`, AS_WRITER);
+  await t.rejects(mistyped.create('cell'), { code: 'ENOENT', message: 'none of its suffixes' });
+});
+
+await t.test('a failure to connect is told also for a host with several addresses', async (t) => {
+  const addresses = [
+    { address: '127.0.0.1', family: 4 },
+    { address: '::ffff:127.0.0.1', family: 6 },
+  ];
+  const repository = await open(t, `ldap://localhost:${await freePort()}/${SUFFIX}`, {});
+  t.capture(dns, 'lookup', (_host, _options, done) => process.nextTick(done, null, addresses));
+  await t.rejects(repository.read(), { code: 'ECONNREFUSED', message: '127.0.0.1' });
+});
+
 await test('TLS is from the start or by StartTLS, also after a restart', async (t) => {
   const authority = makeAuthority(t);
   const certificate = authority.issue('ldap', { altNames: 'IP:127.0.0.1' });

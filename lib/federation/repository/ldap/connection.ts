@@ -39,7 +39,9 @@ const LIMITED = [
   'it limits searches; set size.prtotal=unlimited in olcLimits',
 ] as const;
 
-const MEANINGS: Partial<Record<number, readonly [code: string, reason: string]>> = {
+type Meaning = readonly [code: string, reason: string];
+
+const MEANINGS: Partial<Record<number, Meaning>> = {
   [Result.SIZE_LIMIT]: LIMITED,
   [Result.ADMIN_LIMIT]: LIMITED,
   [Result.STRONGER_AUTH]: NO_RIGHT,
@@ -55,6 +57,13 @@ const MEANINGS: Partial<Record<number, readonly [code: string, reason: string]>>
   [Result.UNAVAILABLE]: ['EAGAIN', 'it is not available'],
 };
 
+/** slapd has one result for these and for a read-only replica, so only its words tell them apart. */
+const UNWILLING_MEANINGS = new Map<string, Meaning>([
+  ['authentication required', NO_RIGHT],
+  ['no global superior knowledge', ['ENOENT', 'the DN in the URL is under none of its suffixes']],
+  ['unwilling to perform simple authentication', ['EAUTH', 'it takes no passwords']],
+]);
+
 export function hasResult(error: unknown, ...results: number[]): boolean {
   return error instanceof ResultCodeError && results.includes(error.code);
 }
@@ -66,10 +75,13 @@ export function isRefusal(error: unknown): boolean {
 
 export function explain(thrown: unknown): DafsError {
   if (thrown instanceof DafsError) return thrown;
-  const cause = asError(thrown);
+  // For a host with several addresses, node:net gives one failure for each, and no words of its own.
+  const cause = asError(thrown instanceof AggregateError ? thrown.errors[0] : thrown);
   const said = printable(cause.message.replace(/\s*Code: 0x\w+$/, '').replace(/\s+/g, ' '));
   if (cause instanceof ResultCodeError) {
-    const [code, reason] = MEANINGS[cause.code] ?? ['EIO', `it answers with ${cause.code}`];
+    const exact = cause.code === Result.UNWILLING ? UNWILLING_MEANINGS.get(said) : undefined;
+    const [code, reason] = exact ??
+      MEANINGS[cause.code] ?? ['EIO', `it answers with ${cause.code}`];
     return new DafsError(code, said === '' ? reason : `${reason} (${said})`, { cause });
   }
   const { code, syscall } = cause as NodeJS.ErrnoException;
