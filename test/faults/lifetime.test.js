@@ -103,7 +103,9 @@ for (const transport of TRANSPORTS) {
     await t.test('spawn() during I/O harms nothing, and passes on no descriptor', (t) =>
       expect(
         t,
+        // In some builds of Node, loading the resolver leaves /dev/urandom open to children.
         `import { execFile } from 'node:child_process';
+         import 'node:dns/promises';
          import { promisify } from 'node:util';
          const descriptors = async () => (await promisify(execFile)('ls', ['/proc/self/fd'])).stdout;
          const before = await descriptors();
