@@ -1,51 +1,12 @@
 // Brings a checkout up to date: dependencies, the addon and dist/. Each step is skipped when its
-// output is newer than its inputs. With --sanitized it builds the addon with ASan and UBSan, into
-// build-sanitized/. It needs only Node and a C++ toolchain, and imports nothing that is installed.
-import { spawnSync } from 'node:child_process';
-import {
-  chmodSync,
-  existsSync,
-  readdirSync,
-  readFileSync,
-  rmSync,
-  statSync,
-  writeFileSync,
-} from 'node:fs';
-import { availableParallelism } from 'node:os';
-import { join, resolve } from 'node:path';
+// output is newer than its inputs. It needs only Node and a C++ toolchain.
+//
+//   --sanitized    the addon with ASan and UBSan, in build-sanitized/
+//   --typescript   only dist/, as npm wants it before it packs
+import { chmodSync, existsSync, mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { resolve } from 'node:path';
 
-const JOBS = String(availableParallelism());
-
-/**
- * The time of the latest change at or under any of the paths.
- * @param {string[]} paths
- * @returns {number}
- */
-function changedAt(...paths) {
-  const times = paths.map((path) => {
-    const stats = statSync(path, { throwIfNoEntry: false });
-    const entries = stats?.isDirectory() ? readdirSync(path) : [];
-    return Math.max(stats?.mtimeMs ?? 0, changedAt(...entries.map((name) => join(path, name))));
-  });
-  return Math.max(0, ...times);
-}
-
-/**
- * Shows the command's output only if it fails, and then exits.
- * @param {string} command
- * @param {string[]} args
- * @returns {string}
- */
-function run(command, ...args) {
-  const { status, error, stdout, stderr } = spawnSync(command, args, {
-    encoding: 'utf8',
-    maxBuffer: Infinity,
-  });
-  if (status === 0) return stdout;
-  console.error(error ? `Cannot run ${command}: ${error.message}` : stdout + stderr);
-  if (command === 'node-gyp') console.error('The addon needs a C++20 compiler, make and Python 3.');
-  process.exit(1);
-}
+import { changedAt, hasFreshPrebuild, JOBS, NODE_DIRECTORY, run } from './steps.js';
 
 /** @returns {void} */
 function installDependencies() {
@@ -54,8 +15,18 @@ function installDependencies() {
   run('npm', 'ci', '--ignore-scripts', '--include=dev');
 }
 
+/** @returns {void} The gzip example is a package of its own. This is all that `npm install` would do there. */
+function linkExample() {
+  const modules = 'examples/gzip/node_modules';
+  if (!existsSync('examples/gzip') || existsSync(`${modules}/dafs-native`)) return;
+  mkdirSync(modules, { recursive: true });
+  symlinkSync('../../..', `${modules}/dafs-native`);
+}
+
 /** @returns {void} */
 function buildAddon() {
+  // The package loads what is in build/ first.
+  if (!existsSync('build') && hasFreshPrebuild(process.arch)) return;
   const stamp = 'build/sources.txt';
   const sources =
     run(process.execPath, 'csrc/sources.cjs') +
@@ -72,9 +43,7 @@ function buildAddon() {
   }
   if (sources.includes('fuse/absent.cc'))
     console.error('No FUSE headers (libfuse3-dev): building without the mount');
-  // npm brings node-gyp. Where Node's headers lie beside it, nothing need be downloaded.
-  const prefix = resolve(process.execPath, '../..');
-  const headers = existsSync(`${prefix}/include/node/node_api.h`) ? [`--nodedir=${prefix}`] : [];
+  const headers = NODE_DIRECTORY ? [`--nodedir=${NODE_DIRECTORY}`] : [];
   if (!isConfigured) run('node-gyp', 'configure', ...headers);
   run('node-gyp', 'build', '--jobs', JOBS);
   writeFileSync(stamp, sources);
@@ -91,18 +60,26 @@ function buildSanitized() {
   writeFileSync(stamp, '');
 }
 
-/** @returns {void} */
-function compileTypeScript() {
+/**
+ * @param {string[]} flags
+ * @returns {void}
+ */
+function compileTypeScript(...flags) {
   const last = 'dist/cli/main.js';
   if (changedAt(last) > changedAt('lib', 'types', 'tsconfig.json')) return;
   console.error('Compiling TypeScript');
   rmSync('dist', { recursive: true, force: true });
-  run(process.execPath, 'node_modules/typescript/bin/tsc', '--noEmitOnError');
+  run(process.execPath, 'node_modules/typescript/bin/tsc', '--noEmitOnError', ...flags);
   chmodSync(last, 0o755);
 }
 
 process.chdir(resolve(import.meta.dirname, '..'));
-installDependencies();
-if (process.argv.includes('--sanitized')) buildSanitized();
-else buildAddon();
-compileTypeScript();
+if (process.argv.includes('--typescript')) {
+  compileTypeScript('--noCheck');
+} else {
+  installDependencies();
+  linkExample();
+  if (process.argv.includes('--sanitized')) buildSanitized();
+  else buildAddon();
+  compileTypeScript();
+}

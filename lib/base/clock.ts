@@ -8,7 +8,7 @@ export interface Clock {
   keepAlive(): () => void;
 }
 
-const MAX_TIMER_MS = 2 ** 31 - 1;
+export const MAX_TIMER_MS = 2 ** 31 - 1;
 
 export const systemClock: Clock = {
   after(delayMs, callback) {

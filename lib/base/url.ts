@@ -20,6 +20,10 @@ const SCHEME = /^\s*(?:[a-z][\w+.-]*:\/\/|dafs(?:\+\w+)?:\/?)/i;
 /** `new URL()` lets these into a host if they are escaped. */
 const NOT_IN_A_HOST = /[\p{Cc}\s#%/:<>?@[\\\]^|]/u;
 
+export function isLdapUrl(text: string): boolean {
+  return /^\s*ldaps?:/i.test(text);
+}
+
 export function hasScheme(text: string): boolean {
   return SCHEME.test(text);
 }

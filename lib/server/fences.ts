@@ -3,13 +3,13 @@ import { HEADER_BYTES } from '../protocol/header.js';
 import { refusal, Refusal, refuseUnless, Status } from '../protocol/status.js';
 import { type FileHandle, fileHandle } from '../protocol/types.js';
 import { alignUp } from '../protocol/wire.js';
+import { storeIdOf } from '../storage/store.js';
 import { MAX_MESSAGE_BYTES } from '../transport/limits.js';
 import { Change, type KnownClient } from './clients/known-client.js';
 import { type ServerContext } from './context.js';
 import { recordSuccess } from './once/intents.js';
 import { type Request } from './request.js';
 import { WHOLE_EXPORT } from './state/records.js';
-import { exportIdOf } from './state/server-state.js';
 import { logFence } from './watch/events.js';
 
 /** A list must fit in one response. */
@@ -26,7 +26,7 @@ export interface FenceTarget {
 
 /** How the handles of the files that it concerns begin. */
 function reachOf({ file, isWholeExport }: FenceTarget): ByteString {
-  return isWholeExport ? exportIdOf(file) : file;
+  return isWholeExport ? storeIdOf(file) : file;
 }
 
 function keyOf(target: FenceTarget): ByteString {
@@ -83,7 +83,7 @@ export class Fences {
     const file = server.store.subjectOf(handle);
     return (
       lists.get(file)?.has(fenceId) !== false &&
-      lists.get(exportIdOf(file))?.has(fenceId) !== false &&
+      lists.get(storeIdOf(file))?.has(fenceId) !== false &&
       lists.get(fileset ?? server.cell?.filesetAt(file) ?? '')?.has(fenceId) !== false
     );
   }

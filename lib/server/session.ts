@@ -162,6 +162,16 @@ export class Session implements ConnectionHandler {
     this.state = 'peer';
   }
 
+  noteRead(bytes: number): void {
+    this.server.counters.bytesRead += bytes;
+    this.client.traffic.bytesRead += bytes;
+  }
+
+  noteWritten(bytes: number): void {
+    this.server.counters.bytesWritten += bytes;
+    this.client.traffic.bytesWritten += bytes;
+  }
+
   endLogin(): void {
     this.login?.abandon();
     this.login = undefined;

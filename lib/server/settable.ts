@@ -1,4 +1,5 @@
 // The attributes that a client may set.
+import { MAX_ID } from '../auth/account.js';
 import {
   type AttributeBlock,
   type FileAttributes,
@@ -30,7 +31,6 @@ const NOT_KEPT = [
 ];
 
 /** The one above means "leave it as it is" to chown(2). */
-const MAX_ID = 2 ** 32 - 2;
 
 function idOf(text: string | undefined): number | undefined {
   if (text === undefined) return undefined;

@@ -6,6 +6,7 @@ import { chmodSync } from 'node:fs';
 import { createInterface } from 'node:readline';
 
 import { isolated } from '../crash/isolation.js';
+import { preloadPath } from '../../dist/mount/preload.js';
 import { CLI, PROJECT } from '../support/environment.js';
 import {
   finished,
@@ -15,7 +16,7 @@ import {
   temporaryDirectory,
 } from '../support/fixtures.js';
 
-export const LIBRARY = `${PROJECT}build/Release/dafs-preload.so`;
+export const LIBRARY = preloadPath();
 export const PRELOADED = { LD_PRELOAD: LIBRARY };
 export const PYTHON = '/usr/bin/python3';
 

@@ -99,6 +99,7 @@ t.test('procedures have the numbers, classes, offsets and sizes of the draft', a
     FIND_FILESET: [1018, 'simple', '0 /4', '0 4 8 12 16 /20'],
     FOLLOW_HANDLE: [1019, 'simple', '0 64 80 /88', '0 64 /72'],
     JOIN_CELL: [1020, 'special', '0 4 8 /12', '/0'],
+    GET_ACTIVITY: [1022, 'special', '0 16 /24', '0 /4'],
     CELL_CALL: [1021, 'special', '0 16 20 /24', '0 4 /8'],
   };
   t.strictSame(Object.keys(procedures).sort(), Object.keys(expected).sort(), 'none is left out');

@@ -343,6 +343,8 @@ const VALUES = {
   'FOLLOW_HANDLE.result': { file, verifier: id },
   'JOIN_CELL.arguments': each('cell server token', text),
   'CELL_CALL.arguments': { buffer, length: u32, isLast: bool },
+  'GET_ACTIVITY.arguments': { buffer, watchMs: u32 },
+  'GET_ACTIVITY.result': { checksum: u32 },
   'CELL_CALL.result': { length: u32, isLast: bool },
 };
 

@@ -166,6 +166,7 @@ const TABLE = {
   FIND_FILESET: [1018, 'id:string@0', 'id:string@4 name:string@8 isReplica:u32@12'],
   FOLLOW_HANDLE: [1019, 'file:fh@0 version:o128@64 path:path@80', 'file:fh@0 verifier:o64@64'],
   JOIN_CELL: [1020, 'cell:string@0 server:string@4 token:string@8', ''],
+  GET_ACTIVITY: [1022, 'buffer:dob@0 watchMs:u32@16', 'checksum:sum@0'],
   CELL_CALL: [1021, 'buffer:dob@0 length:u32@16 isLast:u32@20', 'length:u32@0 isLast:u32@4'],
 };
 

@@ -4,3 +4,4 @@ await import('./memlock.js');
 await import('./references.js');
 await import('../mount/direct-suite.js');
 await import('../examples/gzip-round-trip.test.js');
+await import('./doctor.js');

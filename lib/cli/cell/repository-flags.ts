@@ -2,6 +2,7 @@
 import { type Command } from 'commander';
 
 import { invalidValue } from '../../base/errors.js';
+import { isLdapUrl } from '../../base/url.js';
 import { type LdapOptions } from '../../server/cell-options.js';
 import { readNamedFile, readPem } from '../named-file.js';
 import { variable } from '../secrets/credentials.js';
@@ -26,14 +27,10 @@ export function addLdapOptions(command: Command): Command {
     );
 }
 
-export function isLdap(cell: string): boolean {
-  return /^\s*ldaps?:/i.test(cell);
-}
-
 /** Only what is given. The environment counts for a cell in LDAP alone. */
 export function ldapOptionsOf(cell: string, flags: LdapFlags): LdapOptions {
   const given = (name: string): string | undefined =>
-    isLdap(cell) ? variable(`DAFS_LDAP_${name}`) : undefined;
+    isLdapUrl(cell) ? variable(`DAFS_LDAP_${name}`) : undefined;
   const { ldapDn: dn = given('DN'), ldapPasswordFrom: path, ldapCa: ca = given('CA') } = flags;
   const typed = given('PASSWORD');
   const password =

@@ -15,6 +15,7 @@ import {
 } from '../../protocol/types.js';
 import {
   checkNames,
+  FIRST_COOKIE,
   fitting,
   type Found,
   type ListRequest,
@@ -24,7 +25,6 @@ import {
 } from '../../storage/store.js';
 import { type Branch, type Namespace } from '../namespace/namespace.js';
 
-const FIRST_COOKIE = 3;
 const NO_BRANCH: Branch = { children: new Map() };
 const VERIFIER = Buffer.alloc(8);
 

@@ -1,4 +1,5 @@
 // Finds here a file that a client has had open: at another location, or before a restart.
+import { startsWith } from '../../base/names.js';
 import { type FileVersion } from '../../protocol/procedures/cell.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
 import { type FileHandle, ObjectType } from '../../protocol/types.js';
@@ -7,7 +8,7 @@ import { recall } from '../../server/procedures/recovery.js';
 import { type Caller } from '../../server/request.js';
 import { type LocationRecord } from '../../server/state/records.js';
 import { type Place } from '../../storage/store.js';
-import { startsWith, WORK } from './layout.js';
+import { WORK } from './layout.js';
 import { type Member } from './member.js';
 
 const indexes = new WeakMap<

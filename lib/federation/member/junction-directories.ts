@@ -1,11 +1,11 @@
 // A junction within a fileset covers a directory, so that listings show it. One that is not there is
 // made, and has a mode by which it is known when the junction goes.
 import { doNothing } from '../../base/abort.js';
+import { startsWith } from '../../base/names.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
 import { type Place } from '../../storage/store.js';
 import { Folder } from '../copy/folder.js';
 import { storedPath } from '../namespace/paths.js';
-import { startsWith } from './layout.js';
 import { type Member } from './member.js';
 
 const MARK = 0o1555;

@@ -2,6 +2,7 @@
 import { createHash } from 'node:crypto';
 
 import { type ByteString, toByteString } from '../../base/byte-string.js';
+import { startsWith } from '../../base/names.js';
 import { type LocationRecord } from '../../server/state/records.js';
 import { type Place } from '../../storage/store.js';
 import { type Branch, type Namespace } from '../namespace/namespace.js';
@@ -32,10 +33,6 @@ export interface Spot {
 export interface Border {
   readonly fileset: string;
   readonly depth: number;
-}
-
-export function startsWith(path: Place, start: Place): boolean {
-  return start.every((name, index) => name === path[index]);
 }
 
 export class Layout {

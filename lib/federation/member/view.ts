@@ -1,6 +1,7 @@
 // A server's files as one client finds them in a cell: paths end at junctions, and replicas and old
 // locations take no change.
 import { type ByteString } from '../../base/byte-string.js';
+import { startsWith } from '../../base/names.js';
 import { type Summary } from '../../protocol/procedures/stat.js';
 import { refusal, Refusal, refuseUnless, Status } from '../../protocol/status.js';
 import { type ChangeInfo, type FileHandle, ObjectType } from '../../protocol/types.js';
@@ -20,7 +21,7 @@ import {
   type Store,
 } from '../../storage/store.js';
 import { CARRIED } from '../copy/work.js';
-import { type Border, type Layout, startsWith, WORK } from './layout.js';
+import { type Border, type Layout, WORK } from './layout.js';
 import { type Member } from './member.js';
 
 /** That of the cell's name, which comes first in the server's root. No file system gives it. */

@@ -96,7 +96,6 @@ export type Head = Readonly<z.output<typeof headSchema>>;
 export type Kind = keyof typeof ITEM_SCHEMAS;
 export type ItemOf<K extends Kind> = Readonly<{ kind: K } & z.output<(typeof ITEM_SCHEMAS)[K]>>;
 export type Item = { [K in Kind]: ItemOf<K> }[Kind];
-export type Site = ItemOf<'site'>;
 export type Server = ItemOf<'server'>;
 export type Fileset = ItemOf<'fileset'>;
 export type Location = ItemOf<'location'>;

@@ -23,7 +23,7 @@ export const VISITOR_CALLS = {
 };
 
 /** Only from the server that has the fileset, or the replica's source. */
-export const SERVER_CALLS = {
+const SERVER_CALLS = {
   begin: z.object({ fileset: id, location: id, revision: count, digest: z.string() }),
   sums: z.object({ copy: id, basis: z.union([path, count]) }),
   apply: z.object({ copy: id, steps: z.array(stepSchema) }),

@@ -1,4 +1,5 @@
 // The replicas that a server holds, and the schedules of those whose source it holds.
+import { MAX_TIMER_MS } from '../../base/clock.js';
 import { type Home } from '../member/layout.js';
 import { type Member } from '../member/member.js';
 import { Packing } from '../../server/handover/packing.js';
@@ -8,9 +9,6 @@ import { Replica } from './replica.js';
 function keyOf({ location, path }: Pick<Home, 'location' | 'path'>): string {
   return `${location}/${path.join('/')}`;
 }
-
-/** The longest that a timer can run. */
-const MAX_TIMER_MS = 2 ** 31 - 1;
 
 export class Replicas {
   /** By `keyOf`. */

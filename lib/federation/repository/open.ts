@@ -1,5 +1,5 @@
 import { invalidValue } from '../../base/errors.js';
-import { hasScheme } from '../../base/url.js';
+import { hasScheme, isLdapUrl } from '../../base/url.js';
 import { type LdapOptions } from '../../server/cell-options.js';
 import { type Namespace } from '../namespace/namespace.js';
 import { FileRepository } from './file-repository.js';
@@ -14,7 +14,7 @@ export async function openRepository(
   ldap: LdapOptions = {},
   known?: Namespace,
 ): Promise<Repository> {
-  if (hasScheme(cell) || /^\s*ldaps?:/i.test(cell)) {
+  if (hasScheme(cell) || isLdapUrl(cell)) {
     const { LdapRepository } = await import('./ldap/ldap-repository.js');
     return new LdapRepository(cell, ldap, known);
   }

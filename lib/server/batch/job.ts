@@ -99,8 +99,9 @@ export class Job implements DoneListener {
   }
 
   finish(status: number, length = 0, checksum = 0): void {
-    const { server, evictor } = this.session;
-    server.counters[this.isWrite ? 'bytesWritten' : 'bytesRead'] += length;
+    const { evictor } = this.session;
+    if (this.isWrite) this.session.noteWritten(length);
+    else this.session.noteRead(length);
     if (length > 0) {
       for (const range of this.ranges)
         if (isUnwanted(range.hint)) evictor.drop(this.file.handle, range);

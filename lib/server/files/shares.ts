@@ -44,7 +44,7 @@ export async function whenShared<T>(
       rivals.every(({ client }) => client.hasLapsed),
       conflictOf(first.share, share),
     );
-    await session.unlessClosed(session.server.clients.forget(first.client));
+    await session.unlessClosed(session.server.clients.expire(first.client));
   }
 }
 

@@ -311,7 +311,7 @@ export class Locks {
     for (const lock of state.locks.near(wish)) {
       const holder =
         !lock.isBroken && conflicts(lock, wish) ? clients.byKey.get(lock.client) : undefined;
-      if (holder?.hasLapsed) await session.unlessClosed(clients.forget(holder));
+      if (holder?.hasLapsed) await session.unlessClosed(clients.expire(holder));
     }
   }
 

@@ -88,7 +88,7 @@ async function writeGroup(
     if (state.isDurable) await state.flush().catch(doNothing); // or a later append could pass for these
     throw error;
   }
-  counters.bytesWritten += bytesIn(group.map(({ data }) => data));
+  for (const { request, data } of group) request.session.noteWritten(data.length);
   counters.appendSyncs++;
   const isStable = await (async () => (await store.commit(handle)) === verifier)().catch(
     () => false,

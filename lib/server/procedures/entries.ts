@@ -76,7 +76,7 @@ async function checkRemovable(
   for (const { share, client } of [...(files.find(file)?.opens ?? [])]) {
     if (!unlessOpen && !share.deniesDelete) continue;
     refuseUnless(client.hasLapsed, Status.DENYDISP_CONFLICT);
-    await session.unlessClosed(clients.forget(client));
+    await session.unlessClosed(clients.expire(client));
   }
 }
 

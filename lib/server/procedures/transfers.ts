@@ -88,7 +88,7 @@ function finishRead(request: Request, outcome: Outcome, isInline: boolean): void
     request.replyStatus(statusOfErrno(error));
     return;
   }
-  const { connection, littleEndian, server, traffic } = request.session;
+  const { connection, littleEndian, traffic } = request.session;
   const { view, bytes } = connection.output;
   let length = isInline ? READ_INLINE.result.size + payloadBytes : READ_DIRECT.result.size;
   const given = referenceFor(request, length);
@@ -103,7 +103,7 @@ function finishRead(request: Request, outcome: Outcome, isInline: boolean): void
     writeSection(writer, reference, given);
     length = writer.end - at;
   }
-  server.counters.bytesRead += outcome.value;
+  request.session.noteRead(outcome.value);
   if (traffic) {
     traffic.reads++;
     traffic.bytesRead += outcome.value;
@@ -129,13 +129,13 @@ function prepareWrite(request: Request, file: Writer): void {
 }
 
 function replyToWrite(request: Request, length: number, stability: number): void {
-  const { connection, littleEndian, server, traffic } = request.session;
+  const { connection, littleEndian, traffic } = request.session;
   const at = request.beginReply();
   const { view, bytes } = connection.output;
   view.setUint32(at + WRITE_RESULT.length, length, littleEndian);
   view.setUint32(at + WRITE_RESULT.stability, stability, littleEndian);
   bytes.set(request.verifier as Buffer, at + WRITE_RESULT.verifier);
-  server.counters.bytesWritten += length;
+  request.session.noteWritten(length);
   if (traffic) {
     traffic.writes++;
     traffic.bytesWritten += length;

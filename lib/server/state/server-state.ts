@@ -4,9 +4,6 @@ import { type FileHandle } from '../../protocol/types.js';
 import { storeIdOf } from '../../storage/store.js';
 import { ExportState } from './export-state.js';
 
-/** Each export is one store. */
-export const exportIdOf: (file: FileHandle) => ByteString = storeIdOf;
-
 /**
  * Each directory export has its own state, so that it keeps that whatever else a server exports.
  * Clients and sessions are recorded in all of them.
@@ -22,12 +19,12 @@ export class ServerState {
     clock: Clock,
   ) {
     this.durable = [...byRoot.values()];
-    this.byId = new Map([...byRoot].map(([root, state]) => [exportIdOf(root), state]));
+    this.byId = new Map([...byRoot].map(([root, state]) => [storeIdOf(root), state]));
     this.volatile = ExportState.inMemory(clock);
   }
 
   of(file: FileHandle): ExportState {
-    return this.byId.get(exportIdOf(file)) ?? this.volatile;
+    return this.byId.get(storeIdOf(file)) ?? this.volatile;
   }
 
   /** Gives up on a journal that cannot be written, which then still has the changes to write. */
