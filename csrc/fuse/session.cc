@@ -105,7 +105,8 @@ class KernelSession final : public Session, Receiver, Poller {
 
   void open() {
     std::string program = "dafs";
-    std::string flag = "-o" + options_.options;
+    // Where INIT cannot limit the pages of a read, it has up to 32, of 64 KiB each on some arm64.
+    std::string flag = "-o" + options_.options + ",max_read=" + std::to_string(kMaxTransferBytes);
     std::array<char*, 3> words{program.data(), flag.data(), nullptr};
     fuse_args arguments{2, words.data(), 0};
     const fuse_lowlevel_ops all = operations();
@@ -124,6 +125,7 @@ class KernelSession final : public Session, Receiver, Poller {
                                  FUSE_CAP_READDIRPLUS_AUTO | FUSE_CAP_PARALLEL_DIROPS;
     const unsigned lists = options_.checksAccessLists ? FUSE_CAP_POSIX_ACL : 0;
     connection.want = connection.capable & (kWanted | lists);
+    connection.max_read = kMaxTransferBytes;  // libfuse refuses any but the option's
     connection.max_write = options_.maxWriteBytes;
     connection.max_background = kMaxBackgroundRequests;
     connection.time_gran = 1;

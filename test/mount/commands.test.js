@@ -75,6 +75,7 @@ await mountSuite(import.meta.filename, {}, async () => {
     });
     const line = fs.readFileSync('/proc/self/mounts', 'utf8').trim().split('\n').at(-1);
     t.match(line, /^dafs:\S+a%2Callow_other\S+ \S+ fuse.dafs rw,nosuid,nodev,noexec,(?!.*allow)/);
+    t.match(line, /,max_read=1048576\b/, 'a read fits in staging, whatever the size of a page');
     child.kill('SIGINT');
     t.strictSame(outcomeOf(await ended), QUIET);
     t.strictSame(fs.readdirSync(path), []);
