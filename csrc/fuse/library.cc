@@ -42,7 +42,7 @@ Library loadFuse() {
   };
   const auto need = [&find](const char* name, auto& function) {
     if (!find(name, function)) {
-      throw Failure(ENOTSUP, std::string("libfuse is older than 3.8: it lacks ") + name);
+      throw Failure(ENOTSUP, std::string("this libfuse 3 lacks ") + name);
     }
   };
   Library loaded;
@@ -52,7 +52,9 @@ Library loadFuse() {
   if (!find("fuse_session_custom_io_30", loaded.useCustomIo)) {
     find("fuse_session_custom_io", loaded.useCustomIo);
   }
-  loaded.fuse_set_log_func(noteComplaint);
+  find("fuse_reply_lseek", loaded.fuse_reply_lseek);
+  decltype(&fuse_set_log_func) setLog = nullptr;
+  if (find("fuse_set_log_func", setLog)) setLog(noteComplaint);
   return loaded;
 }
 

@@ -22,7 +22,6 @@ namespace dafs::fuse {
   EACH(fuse_reply_err)                   \
   EACH(fuse_reply_ioctl)                 \
   EACH(fuse_reply_lock)                  \
-  EACH(fuse_reply_lseek)                 \
   EACH(fuse_reply_none)                  \
   EACH(fuse_reply_open)                  \
   EACH(fuse_reply_statfs)                \
@@ -34,8 +33,7 @@ namespace dafs::fuse {
   EACH(fuse_session_destroy)             \
   EACH(fuse_session_fd)                  \
   EACH(fuse_session_mount)               \
-  EACH(fuse_session_process_buf)         \
-  EACH(fuse_set_log_func)
+  EACH(fuse_session_process_buf)
 
 // libfuse's fuse_custom_io, as it was when version 3.13 introduced it.
 struct CustomIo {
@@ -49,6 +47,7 @@ struct Library {
   // NOLINTNEXTLINE(bugprone-macro-parentheses): the argument names a member
 #define DAFS_DECLARE(name) decltype(&::name) name = nullptr;
   DAFS_FUSE_FUNCTIONS(DAFS_DECLARE)
+  DAFS_DECLARE(fuse_reply_lseek)  // null before 3.8
 #undef DAFS_DECLARE
 
   // Newer headers hide these two behind macros.
@@ -59,7 +58,8 @@ struct Library {
 // Throws Failure if the library is missing.
 const Library& library();
 
-// What the library has complained of on this thread since the last call.
+// What the library has complained of on this thread since the last call. Before 3.7 it tells
+// stderr instead.
 std::string takeComplaints();
 
 // One of libfuse's structures, with zeros behind it: the library may be newer than our headers.

@@ -110,9 +110,12 @@ class KernelSession final : public Session, Receiver, Poller {
     std::array<char*, 3> words{program.data(), flag.data(), nullptr};
     fuse_args arguments{2, words.data(), 0};
     const fuse_lowlevel_ops all = operations();
-    constexpr size_t kUsedBytes = offsetof(fuse_lowlevel_ops, lseek) + sizeof all.lseek;
-    session_.reset(
-        library().newSession(&arguments, &all, kUsedBytes, static_cast<Receiver*>(this)));
+    // libfuse warns of a table that is longer than its own. Without lseek the kernel sees no holes.
+    const size_t usedBytes =
+        library().fuse_reply_lseek != nullptr
+            ? offsetof(fuse_lowlevel_ops, lseek) + sizeof all.lseek
+            : offsetof(fuse_lowlevel_ops, readdirplus) + sizeof all.readdirplus;
+    session_.reset(library().newSession(&arguments, &all, usedBytes, static_cast<Receiver*>(this)));
     library().fuse_opt_free_args(&arguments);
     if (!session_) fail();
   }

@@ -6,7 +6,7 @@ import t from 'tap';
 
 import { asUser, passwordFileOf } from '../auth/setting.js';
 import { dafs, failedWith, outcomeOf, QUIET, shell, start } from '../cli/setting.js';
-import { CLI } from '../support/environment.js';
+import { CLI, PROJECT } from '../support/environment.js';
 import { run, startServer, until } from '../support/fixtures.js';
 import { agent, LIBRARY, mount, mountPoint, mountSuite, openDirectory, script } from './setting.js';
 
@@ -79,6 +79,21 @@ await mountSuite(import.meta.filename, {}, async () => {
     child.kill('SIGINT');
     t.strictSame(outcomeOf(await ended), QUIET);
     t.strictSame(fs.readdirSync(path), []);
+  });
+
+  await t.test('it does without what libfuse 3.2 lacks', async (t) => {
+    // To an addon that asks for them by other names, the library has none of these.
+    const later = /fuse_(?=reply_lseek\0|set_log_func\0|session_custom_io(_30)?\0)/g;
+    const addon = fs.readFileSync(`${PROJECT}build/Release/dafs.node`, 'latin1');
+    const env = { DAFS_ADDON: `${openDirectory(t)}/dafs.node` };
+    fs.writeFileSync(env.DAFS_ADDON, addon.replace(later, 'none_'), 'latin1');
+    const { path, child, ended } = await mount(t, url, [], { env });
+    const call = await agent(t, path);
+    await call("f = open('sparse', O_RDWR | O_CREAT); pwrite(f, b'end', 1 << 20)");
+    t.strictSame(await call('lseek(f, 0, SEEK_DATA), pread(f, 9, 1 << 20)'), [0, 'end']);
+    await call("close(f); chdir('/')");
+    child.kill('SIGINT');
+    t.strictSame(outcomeOf(await ended), QUIET);
   });
 
   await t.test('a user who is not root mounts, and unmounts', async (t) => {
