@@ -5,6 +5,7 @@
 #include <sys/uio.h>
 
 #include <array>
+#include <cstring>
 #include <string>
 
 namespace dafs::fuse {
@@ -65,6 +66,9 @@ std::string takeComplaints();
 // One of libfuse's structures, with zeros behind it: the library may be newer than our headers.
 template <typename Structure>
 struct Roomy {
+  // Braces need not clear padding, and that of fuse_file_info is backing_id from 3.17 on.
+  Roomy() { std::memset(&value, 0, sizeof value); }
+
   Structure value{};
   std::array<uint64_t, 16> laterFields{};
 };
