@@ -43,6 +43,9 @@ Domain::Domain(ibv_context* device)
 Owned<ibv_mr> Domain::pin(Bytes bytes, int access) const { return pinIn(get(), bytes, access); }
 
 Owned<ibv_mr> Domain::pinAt(Bytes bytes, uint64_t address) const {
+  if (library().ibv_reg_mr_iova == nullptr) {
+    throw Failure(ENOTSUP, "lending a copy needs rdma-core 25 or later");
+  }
   return ownRegion((library().ibv_reg_mr_iova)(get(), bytes.data(), bytes.size(), address,
                                                IBV_ACCESS_REMOTE_READ),
                    bytes);

@@ -48,6 +48,7 @@ Library loadLibraries() {
 #define DAFS_FROM_MANAGER(name) resolve(manager, #name, loaded.name);
   DAFS_VERBS_FUNCTIONS(DAFS_FROM_VERBS)
   DAFS_CM_FUNCTIONS(DAFS_FROM_MANAGER)
+  tryResolve(verbs, "ibv_reg_mr_iova", loaded.ibv_reg_mr_iova);
   loaded.needsWholePages = !kernelCopiesPinnedPagesOnFork(verbs);
   if (loaded.needsWholePages) loaded.ibv_fork_init();
   return loaded;

@@ -24,7 +24,6 @@ namespace dafs::verbs {
   EACH(ibv_get_device_list)        \
   EACH(ibv_query_device)           \
   EACH(ibv_reg_mr)                 \
-  EACH(ibv_reg_mr_iova)            \
   EACH(ibv_wc_status_str)
 
 #define DAFS_CM_FUNCTIONS(EACH)    \
@@ -54,6 +53,7 @@ struct Library {
 #define DAFS_DECLARE(name) decltype(&::name) name = nullptr;
   DAFS_VERBS_FUNCTIONS(DAFS_DECLARE)
   DAFS_CM_FUNCTIONS(DAFS_DECLARE)
+  DAFS_DECLARE(ibv_reg_mr_iova)  // null before version 25
 #undef DAFS_DECLARE
 
   // On older kernels registered pages are left out of child processes, whole. Memory that shares
