@@ -66,6 +66,11 @@ Failure failureOf(ibv_wc_status status) {
 VerbsConnection::VerbsConnection(Network& network, Role role, ConnectionManager& manager)
     : Connection(network, role, nullptr), manager_(manager) {}
 
+VerbsConnection::~VerbsConnection() {
+  release();
+  useStaging(nullptr);  // the base class would keep it past the id
+}
+
 void VerbsConnection::connect(const Endpoint& endpoint) {
   SocketAddress address = SocketAddress::internet(endpoint);
   isForReferences_ = endpoint.isForReferences;
@@ -209,8 +214,10 @@ void VerbsConnection::deregister(uint32_t key) { regions_.erase(key); }
 
 // Once the queue pair is destroyed the device touches none of its memory, so nothing need drain.
 void VerbsConnection::release() {
-  if (endpoint_ && endpoint_->qp != nullptr) library().rdma_disconnect(endpoint_.get());
-  endpoint_.reset();
+  if (endpoint_ && endpoint_->qp != nullptr) {
+    library().rdma_disconnect(endpoint_.get());
+    library().rdma_destroy_qp(endpoint_.get());
+  }
   if (queue_) queue_->leave(id());
   pair_.reset();
   regions_.clear();

@@ -15,7 +15,7 @@ class VerbsConnection final : public Connection,
                               Copies {
  public:
   VerbsConnection(Network& network, Role role, ConnectionManager& manager);
-  ~VerbsConnection() override { release(); }
+  ~VerbsConnection() override;
 
   void connect(const Endpoint& endpoint);
   // Takes over `id` only if it succeeds, so that the caller can still reject the request.
@@ -53,9 +53,10 @@ class VerbsConnection final : public Connection,
   QueuePair& pair();
 
   ConnectionManager& manager_;
+  // Outlives all else on the device: librdmacm closes a removed device along with its last id.
+  Owned<rdma_cm_id> endpoint_;
   std::shared_ptr<Domain> domain_;
   std::shared_ptr<SharedQueue> queue_;
-  Owned<rdma_cm_id> endpoint_;
   std::optional<QueuePair> pair_;
   std::unordered_map<uint32_t, Region> regions_;
   bool isForReferences_ = false;
