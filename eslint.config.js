@@ -18,7 +18,18 @@ const IMPORTS = {
   server: [...BENEATH_ALL, 'auth', 'state', 'storage'],
   federation: [...BENEATH_ALL, 'auth', 'state', 'storage', 'client', 'server'],
   mount: [...BENEATH_ALL, 'auth', 'client'],
-  cli: [...BENEATH_ALL, 'auth', 'state', 'storage', 'client', 'server', 'federation', 'mount', 'serve.js', 'index.js'],
+  cli: [
+    ...BENEATH_ALL,
+    'auth',
+    'state',
+    'storage',
+    'client',
+    'server',
+    'federation',
+    'mount',
+    'serve.js',
+    'index.js',
+  ],
 };
 const LIB = resolve(import.meta.dirname, 'lib');
 
@@ -33,7 +44,9 @@ const direction = {
       if (part !== own && part !== '..' && !IMPORTS[own]?.includes(part))
         report({ node: source, message: `lib/${own} may not import lib/${part}` });
     };
-    return { 'ImportDeclaration, ImportExpression, ExportNamedDeclaration, ExportAllDeclaration': check };
+    return {
+      'ImportDeclaration, ImportExpression, ExportNamedDeclaration, ExportAllDeclaration': check,
+    };
   },
 };
 

@@ -32,7 +32,12 @@ export type { AdviseOptions, DafsFile, StatOptions } from './client/file.js';
 export type { RangeOptions } from './client/io/io-arguments.js';
 export type { IoRequest, SubmitOptions } from './client/io/io-request.js';
 export type { ConnectOptions } from './client/options.js';
-export type { ExportOptions, MemoryOptions, MetricsOptions, ServeOptions } from './server/options.js';
+export type {
+  ExportOptions,
+  MemoryOptions,
+  MetricsOptions,
+  ServeOptions,
+} from './server/options.js';
 export type { Account } from './auth/account.js';
 export type { AuthExchange } from './auth/conversation.js';
 export type {

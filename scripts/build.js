@@ -3,7 +3,15 @@
 //
 //   --sanitized    the addon with ASan and UBSan, in build-sanitized/
 //   --typescript   only dist/, as npm wants it before it packs
-import { chmodSync, existsSync, mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import {
+  chmodSync,
+  existsSync,
+  mkdirSync,
+  readFileSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { resolve } from 'node:path';
 
 import { changedAt, hasFreshPrebuild, JOBS, NODE_DIRECTORY, run } from './steps.js';

@@ -11,12 +11,17 @@ function problemOfAddon() {
   // In a process of its own, which a binary for another system can crash.
   const { status, stdout } = spawnSync(
     process.execPath,
-    ['-e', "try { require('node-gyp-build')('.') } catch (e) { console.log(e.message); process.exit(1) }"],
+    [
+      '-e',
+      "try { require('node-gyp-build')('.') } catch (e) { console.log(e.message); process.exit(1) }",
+    ],
     { encoding: 'utf8' },
   );
   if (status === 0) return undefined;
   const [line] = stdout.split('\n');
-  return line && !line.startsWith('No native build') ? line : `there is no prebuild for this ${process.arch} system`;
+  return line && !line.startsWith('No native build')
+    ? line
+    : `there is no prebuild for this ${process.arch} system`;
 }
 
 /**
@@ -30,9 +35,12 @@ function works(command, input = '') {
 
 /** @returns {string[]} */
 function missingTools() {
-  const modern = '#include <bit>\n#include <span>\nstd::span<int> all; int one = std::bit_cast<int>(1u);';
+  const modern =
+    '#include <bit>\n#include <span>\nstd::span<int> all; int one = std::bit_cast<int>(1u);';
   return [
-    works('${CXX:-c++} -std=gnu++20 -fsyntax-only -x c++ -', modern) ? [] : 'a C++20 compiler (GCC 11 or later)',
+    works('${CXX:-c++} -std=gnu++20 -fsyntax-only -x c++ -', modern)
+      ? []
+      : 'a C++20 compiler (GCC 11 or later)',
     works('${MAKE:-make} --version') ? [] : 'make',
     works('${npm_config_python:-${PYTHON:-python3}} --version') ? [] : 'Python 3',
   ].flat();
@@ -47,11 +55,17 @@ function install() {
   console.error(`dafs-native: building from source, since ${problem}`);
   const missing = missingTools();
   if (missing.length > 0) {
-    console.error(`dafs-native: that needs ${missing.join(', ')}. On Debian: apt install g++ make python3`);
-    console.error('dafs-native: for RDMA and the mount, also libibverbs-dev librdmacm-dev libfuse3-dev');
+    console.error(
+      `dafs-native: that needs ${missing.join(', ')}. On Debian: apt install g++ make python3`,
+    );
+    console.error(
+      'dafs-native: for RDMA and the mount, also libibverbs-dev librdmacm-dev libfuse3-dev',
+    );
     return 1;
   }
-  const { status, error } = spawnSync('node-gyp', ['rebuild', '--jobs', 'max'], { stdio: 'inherit' });
+  const { status, error } = spawnSync('node-gyp', ['rebuild', '--jobs', 'max'], {
+    stdio: 'inherit',
+  });
   if (error) console.error('dafs-native: that needs node-gyp, which npm brings');
   return status ?? 1;
 }

@@ -42,7 +42,8 @@ function layOut(arch) {
  * @returns {void}
  */
 function prebuild(arch) {
-  const machine = MACHINES[arch] ?? refuse(`there are prebuilds for x64 and arm64, and not '${arch}'`);
+  const machine =
+    MACHINES[arch] ?? refuse(`there are prebuilds for x64 and arm64, and not '${arch}'`);
   if (hasFreshPrebuild(arch)) return;
   console.error(`Building the prebuild for ${arch}`);
   const tools = `${run('scripts/tool', `gcc-${arch}`).trim()}/bin/${machine}-conda-linux-gnu`;
@@ -65,5 +66,7 @@ function prebuild(arch) {
 }
 
 process.chdir(resolve(import.meta.dirname, '..'));
-if (!existsSync('node_modules/.bin/prebuildify')) run('npm', 'ci', '--ignore-scripts', '--include=dev');
-for (const arch of process.argv.length > 2 ? process.argv.slice(2) : Object.keys(MACHINES)) prebuild(arch);
+if (!existsSync('node_modules/.bin/prebuildify'))
+  run('npm', 'ci', '--ignore-scripts', '--include=dev');
+for (const arch of process.argv.length > 2 ? process.argv.slice(2) : Object.keys(MACHINES))
+  prebuild(arch);

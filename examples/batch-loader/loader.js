@@ -22,17 +22,27 @@ export async function* loadBatches(client, file, order, { recordBytes, batchReco
     const records = order.slice(submitted, (submitted += batchRecords));
     if (records.length === 0) return;
     // One request gathers all of the batch's ranges into one buffer.
-    const ranges = records.map((number) => ({ position: number * recordBytes, length: recordBytes }));
+    const ranges = records.map((number) => ({
+      position: number * recordBytes,
+      length: recordBytes,
+    }));
     const into = [buffer.subarray(0, records.length * recordBytes)];
-    client.submitBatch([{ file, op: 'read', ranges, buffers: into, tag: { records, buffer } }], { group });
+    client.submitBatch([{ file, op: 'read', ranges, buffers: into, tag: { records, buffer } }], {
+      group,
+    });
   };
 
   try {
     buffers.forEach(refill);
     while (group.pending > 0) {
-      for (const { error, bytes, tag: { records, buffer } } of await group.wait()) {
+      for (const {
+        error,
+        bytes,
+        tag: { records, buffer },
+      } of await group.wait()) {
         if (error) throw error;
-        if (bytes < records.length * recordBytes) throw new Error('a record lies past the end of the file');
+        if (bytes < records.length * recordBytes)
+          throw new Error('a record lies past the end of the file');
         yield { records, data: buffer.subarray(0, bytes) };
         refill(buffer);
       }

@@ -13,7 +13,15 @@ import { connect } from 'dafs-native';
 const CHUNK_BYTES = 256 * 1024;
 const MAX_SPARE_BUFFERS = 16;
 /** @type {Partial<Record<string, number>>} */
-const STATUSES = { ENOENT: 404, ENOTDIR: 404, ELOOP: 404, ENAMETOOLONG: 414, EACCES: 403, EFENCED: 403, ETIMEDOUT: 503 };
+const STATUSES = {
+  ENOENT: 404,
+  ENOTDIR: 404,
+  ELOOP: 404,
+  ENAMETOOLONG: 414,
+  EACCES: 403,
+  EFENCED: 403,
+  ETIMEDOUT: 503,
+};
 
 const [url, port = '8080'] = process.argv.slice(2);
 if (!url) {
@@ -48,11 +56,18 @@ function rangeOf(header, size) {
 async function send(file, { start, end }, response) {
   const buffer = spare.pop() ?? client.allocate(CHUNK_BYTES);
   const closed = once(response, 'close');
-  for (let position = start; position < end; ) {
-    const { bytesRead } = await file.read(buffer, 0, Math.min(end - position, CHUNK_BYTES), position);
+  for (let position = start; position < end;) {
+    const { bytesRead } = await file.read(
+      buffer,
+      0,
+      Math.min(end - position, CHUNK_BYTES),
+      position,
+    );
     if (bytesRead === 0) throw new Error('the file has been cut short');
     // The buffer is the socket's until it has been written.
-    const written = new Promise((resolve) => response.write(buffer.subarray(0, bytesRead), resolve));
+    const written = new Promise((resolve) =>
+      response.write(buffer.subarray(0, bytesRead), resolve),
+    );
     await Promise.race([written, closed]);
     if (response.destroyed) return;
     position += bytesRead;
@@ -77,7 +92,8 @@ async function answer({ method, url: target = '', headers }, response) {
     const [size, etag] = [Number(stats.size), `"${stats.ino}-${stats.ctimeNs}"`];
     const range = (headers['if-range'] ?? etag) === etag ? rangeOf(headers.range, size) : undefined;
     const { start, end } = range ?? { start: 0, end: size };
-    if (range && start >= end) return response.writeHead(416, { 'content-range': `bytes */${size}` });
+    if (range && start >= end)
+      return response.writeHead(416, { 'content-range': `bytes */${size}` });
     response.writeHead(range ? 206 : 200, {
       etag,
       'accept-ranges': 'bytes',

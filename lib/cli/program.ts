@@ -29,43 +29,43 @@ const { version } = createRequire(import.meta.url)('../../package.json') as { ve
 
 /** `words` are those that it will be given, whose passwords no error may show. */
 export function programFor(words: string[]): Command {
-const program = new Command('dafs')
-  .description('The Direct Access File System')
-  .version(version)
-  .addHelpText(
-    'after',
-    '\nThe file commands take local paths and dafs[+tls]://[user@]host[:port]/path URLs, in any mix.',
-  )
-  .exitOverride()
-  .configureOutput({
-    outputError(message, write) {
-      write(
-        `dafs: ${withoutTypedPasswords(message, words)
-          .replace(/^error: /, '')
-          .split(/\n(?=\(Did you mean [^\n]*\n$|$)/)
-          .map(printable)
-          .join('\n')}`,
-      );
-    },
-  });
-addServeCommand(program);
-addPasswdCommand(program);
-addLsCommand(program);
-addStatCommand(program);
-addCatCommand(program);
-addCpCommand(program);
-addMvCommand(program);
-addRmCommand(program);
-addMkdirCommand(program);
-addDfCommand(program);
-addLockCommand(program);
-addLocksCommand(program);
-addFenceCommand(program);
-addMountCommand(program);
-addRunCommand(program);
-addCellCommand(program);
-addBenchCommand(program);
-addTopCommand(program);
-addDoctorCommand(program);
-return program;
+  const program = new Command('dafs')
+    .description('The Direct Access File System')
+    .version(version)
+    .addHelpText(
+      'after',
+      '\nThe file commands take local paths and dafs[+tls]://[user@]host[:port]/path URLs, in any mix.',
+    )
+    .exitOverride()
+    .configureOutput({
+      outputError(message, write) {
+        write(
+          `dafs: ${withoutTypedPasswords(message, words)
+            .replace(/^error: /, '')
+            .split(/\n(?=\(Did you mean [^\n]*\n$|$)/)
+            .map(printable)
+            .join('\n')}`,
+        );
+      },
+    });
+  addServeCommand(program);
+  addPasswdCommand(program);
+  addLsCommand(program);
+  addStatCommand(program);
+  addCatCommand(program);
+  addCpCommand(program);
+  addMvCommand(program);
+  addRmCommand(program);
+  addMkdirCommand(program);
+  addDfCommand(program);
+  addLockCommand(program);
+  addLocksCommand(program);
+  addFenceCommand(program);
+  addMountCommand(program);
+  addRunCommand(program);
+  addCellCommand(program);
+  addBenchCommand(program);
+  addTopCommand(program);
+  addDoctorCommand(program);
+  return program;
 }

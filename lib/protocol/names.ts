@@ -16,7 +16,22 @@ import * as side from './procedures/side.js';
 import * as stat from './procedures/stat.js';
 import { errorOfStatus, Status } from './status.js';
 
-const MODULES = [activity, attributes, batch, cell, data, directories, fencing, files, locks, recovery, security, session, side, stat];
+const MODULES = [
+  activity,
+  attributes,
+  batch,
+  cell,
+  data,
+  directories,
+  fencing,
+  files,
+  locks,
+  recovery,
+  security,
+  session,
+  side,
+  stat,
+];
 
 function isProcedure(value: unknown): value is Procedure {
   return typeof value === 'object' && value !== null && 'class' in value;

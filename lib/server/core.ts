@@ -151,7 +151,9 @@ export class Core implements ServerContext {
     this.clients.start();
     const clients = this.grace.awaitedCount;
     if (clients > 0)
-      this.log.write('info', 'grace_started', `waiting for ${clients} of the last run's clients`, { clients });
+      this.log.write('info', 'grace_started', `waiting for ${clients} of the last run's clients`, {
+        clients,
+      });
   }
 
   private async closeSession(session: Session): Promise<void> {

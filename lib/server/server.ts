@@ -14,7 +14,12 @@ import { type TlsSettings } from './auth/options.js';
 import { type JoinCell } from './cell.js';
 import { Core } from './core.js';
 import { openExports } from './exports.js';
-import { type MetricsOptions, parseServeOptions, type ServeOptions, type ServerSettings } from './options.js';
+import {
+  type MetricsOptions,
+  parseServeOptions,
+  type ServeOptions,
+  type ServerSettings,
+} from './options.js';
 import { Log } from './watch/log.js';
 import { type ServerStats, statsOf } from './watch/stats.js';
 

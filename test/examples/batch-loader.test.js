@@ -38,5 +38,8 @@ await t.test('its buffers are freed after a break or a failure', async (t) => {
 await t.test('an epoch', async (t) => {
   const sum = ORDER.reduce((total, number) => total + DATA[number * BYTES], 0);
   const args = [`${PROJECT}examples/batch-loader/epoch.js`, url, 'train', BYTES];
-  t.match(await run(process.execPath, args), { status: 0, stdout: `${COUNT} records, sum ${sum},` });
+  t.match(await run(process.execPath, args), {
+    status: 0,
+    stdout: `${COUNT} records, sum ${sum},`,
+  });
 });

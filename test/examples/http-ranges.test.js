@@ -7,7 +7,13 @@ import { createInterface } from 'node:readline';
 import t from 'tap';
 
 import { PROJECT } from '../support/environment.js';
-import { finished, plainEnvironment, seededBytes, startServer, until } from '../support/fixtures.js';
+import {
+  finished,
+  plainEnvironment,
+  seededBytes,
+  startServer,
+  until,
+} from '../support/fixtures.js';
 
 const DATA = seededBytes(20_000_003);
 
@@ -42,12 +48,14 @@ await t.test('ranges, many at once', async (t) => {
 });
 
 await t.test('what it refuses', async (t) => {
-  const statusOf = async (target, options) => (await fetch(target, { method: 'HEAD', ...options })).status;
+  const statusOf = async (target, options) =>
+    (await fetch(target, { method: 'HEAD', ...options })).status;
   t.equal(await statusOf(film, { headers: { range: 'bytes=20000003-' } }), 416);
   t.equal(await statusOf(film, { headers: { range: 'bytes=1-2', 'if-range': '"old"' } }), 200);
   t.equal(await statusOf(film, { method: 'PUT' }), 405);
   const paths = { missing: 404, '': 404, '..%2Fsecret': 404, link: 404, '%': 400, '%00': 400 };
-  for (const [path, status] of Object.entries(paths)) t.equal(await statusOf(`${base}/${path}`), status, path);
+  for (const [path, status] of Object.entries(paths))
+    t.equal(await statusOf(`${base}/${path}`), status, path);
 });
 
 await t.test('a reader that goes away leaves nothing open', async (t) => {

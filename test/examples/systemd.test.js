@@ -7,14 +7,24 @@ import { createInterface } from 'node:readline';
 import t from 'tap';
 
 import { CLI, needs, PROJECT } from '../support/environment.js';
-import { finished, plainEnvironment, run, startClient, temporaryDirectory } from '../support/fixtures.js';
+import {
+  finished,
+  plainEnvironment,
+  run,
+  startClient,
+  temporaryDirectory,
+} from '../support/fixtures.js';
 
 const UNIT = `${PROJECT}examples/systemd/dafs.service`;
 
-await t.test('systemd finds no fault in it', { skip: needs({ systemd: 'systemd-analyze' }) }, async (t) => {
-  const { status, stderr } = await run('systemd-analyze', ['verify', UNIT]);
-  t.same([status, stderr.split('\n').filter((line) => line.includes('dafs'))], [0, []]);
-});
+await t.test(
+  'systemd finds no fault in it',
+  { skip: needs({ systemd: 'systemd-analyze' }) },
+  async (t) => {
+    const { status, stderr } = await run('systemd-analyze', ['verify', UNIT]);
+    t.same([status, stderr.split('\n').filter((line) => line.includes('dafs'))], [0, []]);
+  },
+);
 
 await t.test('its command serves, logs JSON, and ends well', async (t) => {
   const [work, root] = [temporaryDirectory(t), temporaryDirectory(t)];
@@ -38,6 +48,9 @@ await t.test('its command serves, logs JSON, and ends well', async (t) => {
   await client.close();
   child.kill('SIGTERM');
   const { status, stderr } = await ended;
-  const events = stderr.trim().split('\n').map((line) => JSON.parse(line).event);
+  const events = stderr
+    .trim()
+    .split('\n')
+    .map((line) => JSON.parse(line).event);
   t.same([status, events], [0, ['started', 'stopping', 'stopped']]);
 });

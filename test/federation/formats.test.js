@@ -74,7 +74,15 @@ await t.test('a move: the rows alone send clients on', async (t) => {
   await Promise.all([one.stop(), two.stop()]);
   const { fileset, location } = idsOf(file, 'data');
   const to = { id: '00000000-0000-4000-8000-000000000000', server: two.url, path: '/moved' };
-  await putRow(one, 'data', { kind: 'left', fileset, location, inode: '', digest: '', atMs: 1000, to });
+  await putRow(one, 'data', {
+    kind: 'left',
+    fileset,
+    location,
+    inode: '',
+    digest: '',
+    atMs: 1000,
+    to,
+  });
   const arrived = { kind: 'arrived', fileset, location: to.id, verifiers: [], handles: [] };
   await putRow(two, 'moved', arrived);
   await Promise.all([one.start(), two.start()]);

@@ -7,7 +7,7 @@ import { createInterface } from 'node:readline';
 
 import { isolated } from '../crash/isolation.js';
 import { preloadPath } from '../../dist/mount/preload.js';
-import { CLI, PROJECT } from '../support/environment.js';
+import { CLI } from '../support/environment.js';
 import {
   finished,
   plainEnvironment,

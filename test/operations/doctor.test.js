@@ -12,14 +12,28 @@ async function doctor(args = [], wrapper = [], env = {}) {
   const { status, stdout, stderr } = await run(command, rest, { env });
   const findings = JSON.parse(stdout);
   const lacking = findings.filter((each) => (each.status === 'ok') !== (each.remedy === null));
-  return { status, stderr, lacking, ...Object.fromEntries(findings.map((each) => [each.check, each])) };
+  return {
+    status,
+    stderr,
+    lacking,
+    ...Object.fromEntries(findings.map((each) => [each.check, each])),
+  };
 }
 
 const [OK, skip] = [{ status: 'ok' }, needsRoot() || needs({ fuse3: 'fusermount3' })];
 
 t.test('on this host, and to a server', { skip }, async (t) => {
   const report = await doctor([(await startServer(t)).url]);
-  t.match(report, { status: 0, stderr: /^$/, addon: OK, shm: OK, tcp: OK, fuse: OK, preload: OK, kerberos: OK });
+  t.match(report, {
+    status: 0,
+    stderr: /^$/,
+    addon: OK,
+    shm: OK,
+    tcp: OK,
+    fuse: OK,
+    preload: OK,
+    kerberos: OK,
+  });
   t.match(report, {
     'server shm': { ...OK, detail: /round trip takes \d+ µs/ },
     'server tcp': OK,

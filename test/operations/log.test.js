@@ -4,7 +4,13 @@ import { connect } from 'dafs-native';
 import t from 'tap';
 
 import { passwordFileOf } from '../auth/setting.js';
-import { spawnServer, startClient, startServer, temporaryDirectory, until } from '../support/fixtures.js';
+import {
+  spawnServer,
+  startClient,
+  startServer,
+  temporaryDirectory,
+  until,
+} from '../support/fixtures.js';
 
 async function startLogged(t, options) {
   const entries = [];
@@ -13,7 +19,11 @@ async function startLogged(t, options) {
 }
 
 await t.test('levels, and what is said of clients', async (t) => {
-  const all = { debug: ['session_opened', 'fence_changed', 'session_closed'], info: ['fence_changed'], warn: [] };
+  const all = {
+    debug: ['session_opened', 'fence_changed', 'session_closed'],
+    info: ['fence_changed'],
+    warn: [],
+  };
   for (const [logLevel, expected] of Object.entries(all)) {
     const { url, server, entries, events } = await startLogged(t, { logLevel });
     const client = await connect(url, { clientId: 'ann\nerror: forged' });
@@ -23,8 +33,19 @@ await t.test('levels, and what is said of clients', async (t) => {
     t.same(events(), expected, logLevel);
     if (logLevel !== 'debug') continue;
     t.match(entries, [
-      { level: 'debug', clientId: 'ann\nerror: forged', transport: 'shm', message: "'ann\\x0aerror" },
-      { time: /^\d{4}-.*Z$/, path: '/', scope: 'filesystem', allowed: ['bob\x1b[31m'], message: 'bob\\x1b[' },
+      {
+        level: 'debug',
+        clientId: 'ann\nerror: forged',
+        transport: 'shm',
+        message: "'ann\\x0aerror",
+      },
+      {
+        time: /^\d{4}-.*Z$/,
+        path: '/',
+        scope: 'filesystem',
+        allowed: ['bob\x1b[31m'],
+        message: 'bob\\x1b[',
+      },
       {},
     ]);
   }
@@ -65,11 +86,16 @@ await t.test('an onLog that throws harms no client', async (t) => {
 });
 
 await t.test('the command logs as text, with its flags', async (t) => {
-  const { url, child, ended } = await spawnServer(t, { args: ['--log-level', 'debug', '--metrics', '127.0.0.1:0'] });
+  const { url, child, ended } = await spawnServer(t, {
+    args: ['--log-level', 'debug', '--metrics', '127.0.0.1:0'],
+  });
   await (await connect(url, { clientId: 'ann' })).close();
   child.kill();
   const { stderr } = await ended;
-  t.match(stderr, /^dafs: serving .*\ndafs: metrics are at http:\/\/127.0.0.1:\d+\/metrics\ndafs: debug: 'ann' of uid:\d+ has connected\n/);
+  t.match(
+    stderr,
+    /^dafs: serving .*\ndafs: metrics are at http:\/\/127.0.0.1:\d+\/metrics\ndafs: debug: 'ann' of uid:\d+ has connected\n/,
+  );
   t.match(stderr, /dafs: SIGTERM: answering what is in progress\n(.*\n)?dafs: stopped\n$/);
 });
 

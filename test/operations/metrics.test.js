@@ -7,7 +7,9 @@ import { needs } from '../support/environment.js';
 import { startClient, startServer, until } from '../support/fixtures.js';
 import { startProxy } from '../support/tcp-proxy.js';
 
-const skip = needs({ 'python3-prometheus-client': '/usr/lib/python3/dist-packages/prometheus_client' });
+const skip = needs({
+  'python3-prometheus-client': '/usr/lib/python3/dist-packages/prometheus_client',
+});
 
 /** As Prometheus's own library reads them: each sample by its name and the values of its labels. */
 async function scrape({ metricsUrl }) {
@@ -52,9 +54,15 @@ await t.test('they count what clients have done', { skip }, async (t) => {
   });
   const buckets = Object.entries(samples)
     .filter(([name]) => name.includes('_bucket READ_DIRECT'))
-    .map(([name, count]) => ({ bound: Number(name.split(' ')[2].replace('Inf', 'Infinity')), count }));
+    .map(([name, count]) => ({
+      bound: Number(name.split(' ')[2].replace('Inf', 'Infinity')),
+      count,
+    }));
   const timeWith = (boundOf) =>
-    buckets.reduce((sum, { count }, at) => sum + ((count - (buckets[at - 1]?.count ?? 0)) * boundOf(at) || 0), 0);
+    buckets.reduce(
+      (sum, { count }, at) => sum + ((count - (buckets[at - 1]?.count ?? 0)) * boundOf(at) || 0),
+      0,
+    );
   const total = samples['dafs_request_duration_seconds_sum READ_DIRECT'];
   t.ok(total > timeWith((at) => buckets[at - 1]?.bound ?? 0), 'no time is in too high a bucket');
   t.ok(total <= timeWith((at) => buckets[at].bound), 'nor in too low a one');
@@ -67,7 +75,8 @@ await t.test('a reply that was lost is a replay', { skip }, async (t) => {
   const proxy = await startProxy(t, url);
   const client = await startClient(t, proxy.url, { transport: 'tcp' });
   const file = await client.open('log', 'a');
-  @@LOSE@@
+  proxy.links[0].cutWhen(() => server.stats().appendSyncs === 1);
+  await file.append('once');
   t.hasStrict(await scrape(server), { dafs_replays_total: 1, dafs_written_bytes_total: 4 });
 });
 
@@ -77,7 +86,10 @@ await t.test('the port has nothing else, and closes with the server', async (t) 
   t.equal((await fetch(metricsUrl.replace('/metrics', '/'))).status, 404);
   t.equal((await fetch(metricsUrl, { method: 'POST' })).status, 405);
   const taken = { host: 'localhost', port: Number(new URL(metricsUrl).port) };
-  await t.rejects(serve({ memory: true, port: 0, metrics: taken }), { code: 'EADDRINUSE', message: metricsUrl });
+  await t.rejects(serve({ memory: true, port: 0, metrics: taken }), {
+    code: 'EADDRINUSE',
+    message: metricsUrl,
+  });
   await t.rejects(serve({ memory: true, port: 0, metrics: 1e6 }), /'metrics.port'/);
   await server.close();
   await t.rejects(fetch(metricsUrl));

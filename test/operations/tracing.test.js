@@ -3,7 +3,7 @@ import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 
 import t from 'tap';
 
-import { startClient, startPair, startServer, until } from '../support/fixtures.js';
+import { startClient, startPair, startServer } from '../support/fixtures.js';
 import { startProxy } from '../support/tcp-proxy.js';
 
 function listen(t, name, note = (trace) => trace) {
@@ -19,7 +19,9 @@ await t.test('each request starts and ends, on both sides', async (t) => {
   const file = await client.open('file', 'w+');
   const context = new AsyncLocalStorage();
   const contexts = listen(t, 'client:request:start', () => context.getStore());
-  const sides = ['client', 'server'].map((side) => ['start', 'end'].map((end) => listen(t, `${side}:request:${end}`)));
+  const sides = ['client', 'server'].map((side) =>
+    ['start', 'end'].map((end) => listen(t, `${side}:request:${end}`)),
+  );
   await context.run('caller', () => file.read(client.allocate(65_536), 0, 65_536, 0));
   await t.rejects(client.stat('missing'));
   const isOurs = ({ procedure }) => procedure !== 'NULL';
@@ -28,7 +30,10 @@ await t.test('each request starts and ends, on both sides', async (t) => {
       { procedure: 'READ_DIRECT', transport: 'shm', status: 'OK', durationMs: Number },
       { procedure: 'STAT', status: 'NOENT' },
     ]);
-    t.ok(ends.every((trace) => starts.includes(trace)), 'with one object');
+    t.ok(
+      ends.every((trace) => starts.includes(trace)),
+      'with one object',
+    );
   }
   t.equal(sides[1][1].find(isOurs).clientId, 'ann');
   t.equal(contexts[sides[0][0].findIndex(isOurs)], 'caller');
@@ -38,8 +43,9 @@ await t.test('a request whose connection ends is LOST, and then sent again', asy
   const proxy = await startProxy(t, (await startServer(t)).url);
   const client = await startClient(t, proxy.url, { transport: 'tcp' });
   const ends = listen(t, 'client:request:end');
-  const served = listen(t, 'server:request:end');
-  @@LOSE2@@
+  const served = listen(t, 'server:request:start');
+  proxy.links[0].cutWhen(() => served.some(({ procedure }) => procedure === 'STAT'));
+  await client.stat('/');
   const statuses = ends.filter(({ procedure }) => procedure === 'STAT').map(({ status }) => status);
   t.same(statuses, ['LOST', 'OK']);
 });

@@ -39,7 +39,9 @@ export function ldapOptionsOf(cell: string, flags: LdapFlags): LdapOptions {
       : passwordOnFirstLine(readNamedFile(path, '--ldap-password-from'), path);
   if ((dn === undefined) !== (password === undefined))
     throw invalidValue(
-      dn === undefined ? 'a password for LDAP needs --ldap-dn' : '--ldap-dn needs --ldap-password-from or DAFS_LDAP_PASSWORD',
+      dn === undefined
+        ? 'a password for LDAP needs --ldap-dn'
+        : '--ldap-dn needs --ldap-password-from or DAFS_LDAP_PASSWORD',
     );
   return {
     ...(dn !== undefined && password !== undefined && { auth: { dn, password } }),

@@ -17,12 +17,18 @@ function textOf(findings: Finding[]): string {
   return table(rows, 'lll');
 }
 
-async function run(job: Job, [url]: (string | undefined)[], { json }: { json?: boolean }): Promise<void> {
+async function run(
+  job: Job,
+  [url]: (string | undefined)[],
+  { json }: { json?: boolean },
+): Promise<void> {
   const origin = url === undefined ? undefined : job.remotePlace(url).origin;
   const options = origin && (await job.connectOptionsAt(origin));
   const findings = await (await import('../doctor/host.js')).checkHost();
   if (origin && options && findings[0]?.status === 'ok')
-    findings.push(...(await (await import('../doctor/server.js')).checkServer(origin.url, options)));
+    findings.push(
+      ...(await (await import('../doctor/server.js')).checkServer(origin.url, options)),
+    );
   const needed = origin ? /^server / : /^tcp$/;
   if (!findings.some(({ check, status }) => needed.test(check) && status === 'ok'))
     process.exitCode = ExitStatus.FAILED;
@@ -37,7 +43,9 @@ export function addDoctorCommand(program: Command): void {
     program
       .command('doctor')
       .summary('say what works here, and how to mend the rest')
-      .description('Try each transport and the mount on this host; with a URL, also each way to that server.')
+      .description(
+        'Try each transport and the mount on this host; with a URL, also each way to that server.',
+      )
       .argument('[url]', 'a server')
       .option('--json', 'print a JSON array'),
     ['dafs doctor', 'dafs doctor dafs://host'],

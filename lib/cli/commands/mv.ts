@@ -120,8 +120,7 @@ async function move(job: Job, place: Place, target: Place, options: MvOptions): 
   const source = { place, stats: await place.withoutSlash.lstat() };
   const isDirectory = source.stats.isDirectory();
   if (!place.isEntry) throw new Failure(place, "cannot move '.', '..' or the root");
-  if (await place.isRemoteRoot(source.stats))
-    throw new Failure(place, NOT_A_ROOT);
+  if (await place.isRemoteRoot(source.stats)) throw new Failure(place, NOT_A_ROOT);
   if (!isDirectory && place.path.endsWith('/')) throw new Failure(place, 'not a directory');
   const existing = await target.find();
   if (existing && !options.clobber) return false;

@@ -64,7 +64,10 @@ async function run(root: string | undefined, flags: ServeFlags): Promise<void> {
   const { transports } = server.stats();
   for (const warning of warnings) log.write('warn', 'advice', warning);
   console.log(url);
-  log.write('info', 'started', `serving ${what} over ${transports.join(', ')}`, { url, transports });
+  log.write('info', 'started', `serving ${what} over ${transports.join(', ')}`, {
+    url,
+    transports,
+  });
   if (metricsUrl) log.write('info', 'metrics', `metrics are at ${metricsUrl}`, { url: metricsUrl });
   const signal = await stopped;
   log.write('info', 'stopping', `${signal}: answering what is in progress`, { signal });
@@ -127,8 +130,16 @@ export function addServeCommand(program: Command): void {
       parseMetrics,
     )
     .option('--monitor <user>', 'this user may run `dafs top`; may be repeated', collect)
-    .addOption(new Option('--log-level <level>', 'the least that is logged (default: info)').choices(LOG_LEVELS))
-    .addOption(new Option('--log-format <format>', 'json is an object on each line (default: text)').choices(LOG_FORMATS))
+    .addOption(
+      new Option('--log-level <level>', 'the least that is logged (default: info)').choices(
+        LOG_LEVELS,
+      ),
+    )
+    .addOption(
+      new Option('--log-format <format>', 'json is an object on each line (default: text)').choices(
+        LOG_FORMATS,
+      ),
+    )
     .option('--cell <cell>', 'join the cell in this JSON file or at this ldap:// URL')
     .option(
       '--cell-url <url>',

@@ -16,11 +16,16 @@ export function addTopCommand(program: Command): void {
       .summary('watch what a server is doing')
       .description("Show a server's operations, latency, clients and locks, until Ctrl-C.")
       .argument('<url>', 'the server')
-      .option('-d, --interval <seconds>', 'between two screens (default: 1)', secondsWithin(100, 300_000))
+      .option(
+        '-d, --interval <seconds>',
+        'between two screens (default: 1)',
+        secondsWithin(100, 300_000),
+      )
       .option('-n, --count <screens>', 'end after so many', parseCount)
       .option('--json', 'print a line of JSON for each'),
     ['dafs top dafs://host', 'dafs top dafs://host --json -n 1 -d 10'],
-    async (job, [url = ''], flags: TopFlags) => (await import('../top/watch.js')).watch(job, url, flags),
+    async (job, [url = ''], flags: TopFlags) =>
+      (await import('../top/watch.js')).watch(job, url, flags),
     URL_NOTES,
   );
 }

@@ -106,8 +106,16 @@ export async function checkHost(): Promise<Finding[]> {
     await tryTransport('shm', '127.0.0.1', sandbox),
     await tryTransport('tcp', '127.0.0.1', 'run `ip link set lo up`'),
     address === undefined
-      ? no('rdma', 'no port is ready', 'mend what the next lines say; without RDMA, other hosts use tcp')
-      : await tryTransport('rdma', address, "install ibverbs-providers, and try the card with rping"),
+      ? no(
+          'rdma',
+          'no port is ready',
+          'mend what the next lines say; without RDMA, other hosts use tcp',
+        )
+      : await tryTransport(
+          'rdma',
+          address,
+          'install ibverbs-providers, and try the card with rping',
+        ),
     ...findings,
     await tryMount(),
     checkPreload(),

@@ -36,7 +36,8 @@ function checkLibraries(): Finding {
     new Listener('rdma', { address: '127.0.0.1', port: 0 }, doNothing).close();
   } catch (error) {
     // Any other failure comes after they have been loaded.
-    if (hasCode(error, 'ENOTSUP')) return failed('rdma libraries', error, 'install a newer rdma-core');
+    if (hasCode(error, 'ENOTSUP'))
+      return failed('rdma libraries', error, 'install a newer rdma-core');
   }
   return ok('rdma libraries', 'libibverbs and librdmacm');
 }
@@ -49,14 +50,22 @@ function checkDevices(devices: string[]): Finding {
   }
   const nodes = namesIn(NODES).filter((name) => /^(uverbs|rdma_cm)/.test(name));
   if (!nodes.includes('rdma_cm') || nodes.length < 2)
-    return no(check, `${NODES} lacks uverbs or rdma_cm`, `run \`modprobe -a ib_uverbs rdma_ucm\`, or give the container --device ${NODES}`);
+    return no(
+      check,
+      `${NODES} lacks uverbs or rdma_cm`,
+      `run \`modprobe -a ib_uverbs rdma_ucm\`, or give the container --device ${NODES}`,
+    );
   const mayOpen = (name: string): boolean => {
     accessSync(`${NODES}/${name}`, constants.R_OK | constants.W_OK);
     return true;
   };
   const closed = nodes.find((name) => !quietly(() => mayOpen(name)));
   if (closed === undefined) return ok(check, devices.join(', '));
-  return no(check, `this user may not open ${NODES}/${closed}`, 'install the udev rules of rdma-core, which give it mode 666');
+  return no(
+    check,
+    `this user may not open ${NODES}/${closed}`,
+    'install the udev rules of rdma-core, which give it mode 666',
+  );
 }
 
 /** On Ethernet the port names them. On InfiniBand and iWARP they belong to the same card. */
@@ -71,24 +80,43 @@ function checkPort(device: string, port: string): Finding & { address?: string }
   const names = interfacesOf(device, port);
   const [name = 'INTERFACE'] = names;
   if (state === 'INIT')
-    return no(check, 'it has a link, and no subnet manager', 'start opensm on one host of the fabric');
+    return no(
+      check,
+      'it has a link, and no subnet manager',
+      'start opensm on one host of the fabric',
+    );
   if (state !== 'ACTIVE')
     return no(check, `it is ${state}`, `check the cable, and run \`ip link set ${name} up\``);
   const address = names
     .flatMap((each) => networkInterfaces()[each] ?? [])
     .find(({ scopeid }) => !scopeid)?.address;
   if (address !== undefined) return { ...ok(check, `ACTIVE, at ${address}`), address };
-  return no(check, 'it is ACTIVE, and has no IP address', `give ${name} one; on InfiniBand, \`modprobe ib_ipoib\` first`);
+  return no(
+    check,
+    'it is ACTIVE, and has no IP address',
+    `give ${name} one; on InfiniBand, \`modprobe ib_ipoib\` first`,
+  );
 }
 
 function checkMemlock(): Finding {
   const limit = softLimit('locked memory');
   const [, bits = '0'] = /^CapEff:\s*\w*(\w{4})$/m.exec(textOf('/proc/self/status')) ?? [];
-  if (limit === Infinity || (parseInt(bits, 16) & CAP_IPC_LOCK) !== 0) return ok('memlock', 'no limit');
-  const remedy = 'raise it with `ulimit -l`, in /etc/security/limits.conf, or with LimitMEMLOCK=infinity';
+  if (limit === Infinity || (parseInt(bits, 16) & CAP_IPC_LOCK) !== 0)
+    return ok('memlock', 'no limit');
+  const remedy =
+    'raise it with `ulimit -l`, in /etc/security/limits.conf, or with LimitMEMLOCK=infinity';
   if (limit < LEAST_LOCKED_BYTES)
-    return no('memlock', `${humanSize(limit)}, and RDMA needs ${humanSize(LEAST_LOCKED_BYTES)}`, remedy);
-  return { check: 'memlock', status: 'warning', detail: `${humanSize(limit)} for all queues and buffers on RDMA`, remedy };
+    return no(
+      'memlock',
+      `${humanSize(limit)}, and RDMA needs ${humanSize(LEAST_LOCKED_BYTES)}`,
+      remedy,
+    );
+  return {
+    check: 'memlock',
+    status: 'warning',
+    detail: `${humanSize(limit)} for all queues and buffers on RDMA`,
+    remedy,
+  };
 }
 
 /** `address` is that of a port that should work. */
@@ -99,7 +127,12 @@ export function checkRdma(): { findings: Finding[]; address: string | undefined 
   );
   const [libraries, found] = [checkLibraries(), checkDevices(devices)];
   const isUsable = libraries.status === 'ok' && found.status === 'ok';
-  const shown = ports.map(({ check, status, detail, remedy }) => ({ check, status, detail, remedy }));
+  const shown = ports.map(({ check, status, detail, remedy }) => ({
+    check,
+    status,
+    detail,
+    remedy,
+  }));
   return {
     findings: [libraries, found, ...shown, checkMemlock()],
     address: isUsable ? ports.find(({ address }) => address)?.address : undefined,

@@ -25,7 +25,7 @@ async function medianRoundTripUs(url: string, options: ConnectOptions): Promise<
   const link = await linkTo(url, options);
   try {
     const times: number[] = [];
-    for (const endMs = performance.now() + 1000; times.length < ROUND_TRIPS; ) {
+    for (const endMs = performance.now() + 1000; times.length < ROUND_TRIPS;) {
       const startMs = performance.now();
       await link.session.call(NULL, {});
       times.push(performance.now() - startMs);
@@ -37,10 +37,17 @@ async function medianRoundTripUs(url: string, options: ConnectOptions): Promise<
   }
 }
 
-async function tryTransport(url: string, options: ConnectOptions, transport: Transport): Promise<Finding> {
+async function tryTransport(
+  url: string,
+  options: ConnectOptions,
+  transport: Transport,
+): Promise<Finding> {
   const check = `server ${transport}`;
   try {
-    return ok(check, `a round trip takes ${await medianRoundTripUs(url, { ...options, transport })} µs`);
+    return ok(
+      check,
+      `a round trip takes ${await medianRoundTripUs(url, { ...options, transport })} µs`,
+    );
   } catch (error) {
     if (!(error instanceof DafsError)) throw error;
     const known = transport === 'tcp' ? REMEDIES[error.code] : undefined;
@@ -51,7 +58,8 @@ async function tryTransport(url: string, options: ConnectOptions, transport: Tra
 /** The others begin with tcp, and are not tried without it. */
 export async function checkServer(url: string, options: ConnectOptions): Promise<Finding[]> {
   const { transport } = options;
-  if (transport !== undefined && transport !== 'auto') return [await tryTransport(url, options, transport)];
+  if (transport !== undefined && transport !== 'auto')
+    return [await tryTransport(url, options, transport)];
   const tcp = await tryTransport(url, options, 'tcp');
   if (tcp.status !== 'ok') return [tcp];
   return [await tryTransport(url, options, 'shm'), await tryTransport(url, options, 'rdma'), tcp];

@@ -114,7 +114,11 @@ export class Place {
     const filesetOf = (place: Place): Promise<string | undefined> =>
       place.ask(async (client, path) => (await client.locate(path))?.fileset);
     const { parent } = this;
-    const [above, own, outer] = await Promise.all([parent.stat(), filesetOf(this), filesetOf(parent)]);
+    const [above, own, outer] = await Promise.all([
+      parent.stat(),
+      filesetOf(this),
+      filesetOf(parent),
+    ]);
     return above.dev !== stats.dev || own !== outer;
   }
 

@@ -17,7 +17,15 @@ export interface ServeFlags
     CellFlags,
     Pick<
       ServeOptions,
-      'memory' | 'host' | 'port' | 'socketPath' | 'stateDir' | 'readOnly' | 'optimistic' | 'metrics' | 'logLevel'
+      | 'memory'
+      | 'host'
+      | 'port'
+      | 'socketPath'
+      | 'stateDir'
+      | 'readOnly'
+      | 'optimistic'
+      | 'metrics'
+      | 'logLevel'
     > {
   monitor?: string[];
   logFormat?: LogFormat;

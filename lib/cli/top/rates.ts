@@ -86,6 +86,10 @@ export function ratesBetween(before: Activity, now: Activity): Rates {
     locks: { held: now.held, waiting: now.waiting, broken: now.broken },
     operations: operations.sort((a, b) => b.perSecond - a.perSecond),
     clients: clients.sort((a, b) => b.requestsPerSecond - a.requestsPerSecond),
-    lockedFiles: now.files.map((each) => ({ ...each, path: toText(each.path), holder: toText(each.holder) })),
+    lockedFiles: now.files.map((each) => ({
+      ...each,
+      path: toText(each.path),
+      holder: toText(each.holder),
+    })),
   };
 }

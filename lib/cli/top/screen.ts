@@ -33,7 +33,10 @@ function tablesOf({ operations, clients, lockedFiles }: Rates): [string, string[
   ]);
   return [
     ['lrrrr', [['OPERATION', 'PER SECOND', 'FAILED', 'MEDIAN', '99%'], ...operationRows]],
-    ['rrrrrrllll', ['REQ/S READ/S WRITE/S OPENS LOCKS WAITS OVER USER FROM CLIENT'.split(' '), ...clientRows]],
+    [
+      'rrrrrrllll',
+      ['REQ/S READ/S WRITE/S OPENS LOCKS WAITS OVER USER FROM CLIENT'.split(' '), ...clientRows],
+    ],
     ['rrrll', [['HELD', 'WAITING', 'BROKEN', 'HOLDER', 'FILE'], ...fileRows]],
   ];
 }
@@ -52,7 +55,10 @@ export function screenOf(server: string, rates: Rates, lines = Infinity): string
       `sessions: ${sessions}  open files: ${openFiles}  ` +
       `locks: ${locks.held} held, ${locks.waiting} waiting, ${locks.broken} broken\n`,
     ...tables.map(([alignments, rows]) =>
-      table(rows.slice(0, most + 1).map((row) => row.map((cell) => `${cell} `)), alignments).replace(/ +$/gm, ''),
+      table(
+        rows.slice(0, most + 1).map((row) => row.map((cell) => `${cell} `)),
+        alignments,
+      ).replace(/ +$/gm, ''),
     ),
   ].join('\n');
 }

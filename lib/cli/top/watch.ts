@@ -5,7 +5,12 @@ import { DafsError, hasCode } from '../../base/errors.js';
 import { linkTo } from '../../client/connect.js';
 import { type Link } from '../../client/link.js';
 import { receiveStaged } from '../../client/memory/loan.js';
-import { type Activity, activity, ACTIVITY_BYTES, GET_ACTIVITY } from '../../protocol/procedures/activity.js';
+import {
+  type Activity,
+  activity,
+  ACTIVITY_BYTES,
+  GET_ACTIVITY,
+} from '../../protocol/procedures/activity.js';
 import { ownClientId } from '../connection.js';
 import { blaming, cannotConnect } from '../failure.js';
 import { type Job } from '../job.js';
@@ -32,7 +37,10 @@ async function look(link: Link, watchMs: number): Promise<Activity> {
     return value;
   } catch (error) {
     if (!hasCode(error, 'EPERM')) throw error;
-    throw new DafsError('EPERM', "this user may not watch the server; name it in the server's monitors (--monitor)");
+    throw new DafsError(
+      'EPERM',
+      "this user may not watch the server; name it in the server's monitors (--monitor)",
+    );
   }
 }
 
@@ -43,12 +51,14 @@ export async function watch(job: Job, url: string, flags: TopFlags): Promise<voi
   const options = { ...(await job.connectOptionsAt(origin)), clientId: `top:${ownClientId()}` };
   const link = await blaming(server, () =>
     linkTo(origin.url, options).catch((error: unknown) => {
-      throw error instanceof DafsError ? new DafsError(error.code, cannotConnect(error.reason)) : error;
+      throw error instanceof DafsError
+        ? new DafsError(error.code, cannotConnect(error.reason))
+        : error;
     }),
   );
   const next = (): Promise<Activity> => blaming(server, () => look(link, interval + SPARE_MS));
   try {
-    for (let before = await next(), shown = 0; shown < count; ) {
+    for (let before = await next(), shown = 0; shown < count;) {
       const [earlier, { connection }] = [before, link.session];
       await sleep(interval);
       before = await next();
@@ -56,7 +66,10 @@ export async function watch(job: Job, url: string, flags: TopFlags): Promise<voi
       const rates = ratesBetween(earlier, before);
       const { isTTY, rows } = process.stdout;
       if (json) await job.output.write(`${toJson(rates)}\n`);
-      else if (isTTY) await job.output.write(BEFORE_SCREEN + screenOf(server.shown, rates, rows || Infinity) + AFTER_SCREEN);
+      else if (isTTY)
+        await job.output.write(
+          BEFORE_SCREEN + screenOf(server.shown, rates, rows || Infinity) + AFTER_SCREEN,
+        );
       else await job.output.write(`${shown > 0 ? '\n' : ''}${screenOf(server.shown, rates)}`);
       shown++;
     }

@@ -113,6 +113,7 @@ function refusalOf(file: OpenFile, isWrite: boolean): DafsError | undefined {
   );
 }
 
+/** @internal */
 export function submitOne(
   file: OpenFile,
   isWrite: boolean,
@@ -154,7 +155,7 @@ function parseRanges(name: string, ranges: unknown): FileRange[] {
   });
 }
 
-/** `openOf` knows the files of the client that the batch is submitted to. */
+/** @internal `openOf` knows the files of the client that the batch is submitted to. */
 export function submitBatch(
   openOf: (file: unknown) => OpenFile | undefined,
   entries: readonly BatchEntry<unknown, ArrayBufferView>[],

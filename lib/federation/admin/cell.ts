@@ -96,7 +96,9 @@ export class Cell implements AsyncDisposable {
     await this.#change((now) => changes.attach(now, fileset, bytes));
     const names = namesIn(bytes);
     if (names[0] === toByteString(this.name))
-      this.#warn(`it shows at /${this.name}${storedPath(names)}, since paths count from /${this.name}`);
+      this.#warn(
+        `it shows at /${this.name}${storedPath(names)}, since paths count from /${this.name}`,
+      );
   }
 
   async detach(path: PathLike): Promise<void> {
@@ -170,7 +172,10 @@ export class Cell implements AsyncDisposable {
       if (moving.source === undefined && isThere(from)) {
         const move = before.moveOf(moving);
         await this.#change((now) => ({ remove: [now.moveOf(moving) ?? []].flat() }));
-        if (move) this.#warn(`the move to ${move.server}${move.path} is called off; remove what is there on its host`);
+        if (move)
+          this.#warn(
+            `the move to ${move.server}${move.path} is called off; remove what is there on its host`,
+          );
         return outcome;
       }
       // An earlier try may have got further than the repository says.

@@ -44,9 +44,10 @@ export async function probe({ server, layout, url }: Member, path: Place): Promi
     return { url, kind: 'noExport', isRoot: false, isReadOnly: false, leftBy: null };
   const folder = new Folder(found.store, found.place);
   const home = layout.homeAround(path, ({ state }) => state !== 'here');
-  const leftBy = home && !(await isReplaced(Folder.at(server.store, home.path), home))
-    ? { fileset: home.fileset, isExactly: home.path.length === path.length }
-    : null;
+  const leftBy =
+    home && !(await isReplaced(Folder.at(server.store, home.path), home))
+      ? { fileset: home.fileset, isExactly: home.path.length === path.length }
+      : null;
   return concerning(path.join('/'), async () => ({
     url,
     kind: await kindOf(folder),

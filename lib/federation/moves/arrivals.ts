@@ -46,7 +46,8 @@ export class Arrivals {
     const probed = await probe(member, path);
     checkUsable(probed, path, 'a move', fileset);
     const folder = Folder.at(member.server.store, path);
-    if (earlier?.kind === 'left' && probed.kind === 'full') await this.checkUntouched(folder, earlier.digest, stored);
+    if (earlier?.kind === 'left' && probed.kind === 'full')
+      await this.checkUntouched(folder, earlier.digest, stored);
 
     await concerning(stored, () => folder.make(0o700));
     const inode = idOf((await folder.get()).file);

@@ -196,7 +196,15 @@ export class Departure {
     );
     const to = { id: move.id, server: move.server, path: move.path };
     const remains = { inode: idOf((tree.get('') as Listed).file), digest: digestBelow(tree) };
-    member.records.set(path, { kind: 'left', fileset, location, ...remains, atMs: Date.now(), to, parcel });
+    member.records.set(path, {
+      kind: 'left',
+      fileset,
+      location,
+      ...remains,
+      atMs: Date.now(),
+      to,
+      parcel,
+    });
     await member.records.stateAt(path).journal.insist();
     member.background(packing.discard(parcel));
   }

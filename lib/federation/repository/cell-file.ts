@@ -44,7 +44,10 @@ export function parseCellFile(bytes: Buffer, path: string): Namespace {
   const known = ['format', ...Object.keys(headSchema.shape), ...KINDS.map((kind) => `${kind}s`)];
   const stray = Object.keys(all).find((key) => !known.includes(key));
   if (stray !== undefined)
-    throw new DafsError('EINVAL', `the cell has '${printable(stray)}', which is none of ${known.join(', ')}`);
+    throw new DafsError(
+      'EINVAL',
+      `the cell has '${printable(stray)}', which is none of ${known.join(', ')}`,
+    );
   const items = KINDS.flatMap((kind) => {
     const list = all[`${kind}s`] ?? [];
     if (!Array.isArray(list)) throw new DafsError('EINVAL', `'${kind}s' must be a list`);

@@ -2,7 +2,7 @@
 import { crc32 } from 'node:zlib';
 
 import { doNothing } from '../../base/abort.js';
-import { bytesIn, type Span } from '../../base/spans.js';
+import { type Span } from '../../base/spans.js';
 import { type ValueOf } from '../../protocol/layout.js';
 import { APPEND_INLINE } from '../../protocol/procedures/data.js';
 import { Refusal, refuseUnless, Status } from '../../protocol/status.js';

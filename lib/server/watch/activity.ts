@@ -57,7 +57,10 @@ export function activityOf(server: ServerContext): Activity {
     ...statsOf(server),
     ...countLocks(server.locks.active),
     atMs: Math.floor(performance.now() - meter.startMs),
-    lastNumber: [...clients.byKey.values()].reduce((most, { arrival }) => Math.max(most, arrival), 0),
+    lastNumber: [...clients.byKey.values()].reduce(
+      (most, { arrival }) => Math.max(most, arrival),
+      0,
+    ),
     boundsNs: BOUNDS_NS,
     timings: Array.from(meter.timings, ([procedure, { buckets, failures }]) => ({
       procedure,

@@ -22,7 +22,9 @@ export function logRefusedLogin({ server, peer }: Session): void {
 
 export function logFence(session: Session, target: FenceTarget, list: FenceList | undefined): void {
   const { store, log } = session.server;
-  const path = toText(`/${store.pathOf(target.file, store.lastPlaceOf(target.file) ?? []).join('/')}`);
+  const path = toText(
+    `/${store.pathOf(target.file, store.lastPlaceOf(target.file) ?? []).join('/')}`,
+  );
   const scope = target.isWholeExport ? 'filesystem' : 'file';
   const allowed = list ? Array.from(list, toText) : null;
   const subject = `${target.isWholeExport ? 'the file system of ' : ''}'${path}'`;

@@ -51,7 +51,11 @@ export class Meter {
     if (request.startMs > this.untilMs) this.untilMs = 0;
     if (!tracer.isOn) return;
     const clientId = session.hasClient ? toText(shownNameOf(session.client.key)) : undefined;
-    request.span = tracer.start(handler?.procedure.number ?? 0, session.connection.transport, clientId);
+    request.span = tracer.start(
+      handler?.procedure.number ?? 0,
+      session.connection.transport,
+      clientId,
+    );
   }
 
   /** Call if the request has a `startMs`. */

@@ -23,8 +23,10 @@ export async function serveMetrics(
 ): Promise<{ url: string; close(): void }> {
   const http = createServer(({ method = '', url = '' }, response) => {
     const headers = { 'content-type': 'text/plain; version=0.0.4; charset=utf-8' };
-    if (url.split('?', 1)[0] !== '/metrics') response.writeHead(404).end('There is only /metrics.\n');
-    else if (!['GET', 'HEAD'].includes(method)) response.writeHead(405, { allow: 'GET, HEAD' }).end();
+    if (url.split('?', 1)[0] !== '/metrics')
+      response.writeHead(404).end('There is only /metrics.\n');
+    else if (!['GET', 'HEAD'].includes(method))
+      response.writeHead(405, { allow: 'GET, HEAD' }).end();
     else response.writeHead(200, headers).end(metricsOf(server));
   }).setTimeout(IDLE_MS);
   http.maxConnections = MAX_CONNECTIONS;

@@ -36,7 +36,10 @@ export function metricsOf(server: ServerContext): string {
   }));
   const durations = timings.flatMap(({ label, timing }) => histogramOf(label, timing));
   const failures = timings.flatMap(({ label, timing }) =>
-    Array.from(timing.failures, ([status, count]): Sample => [`{${label},status="${nameOfStatus(status)}"}`, count]),
+    Array.from(timing.failures, ([status, count]): Sample => [
+      `{${label},status="${nameOfStatus(status)}"}`,
+      count,
+    ]),
   );
   const sessions = { shm: 0, rdma: 0, tcp: 0 };
   let running = 0;
@@ -60,7 +63,11 @@ export function metricsOf(server: ServerContext): string {
     metric('dafs_expired_leases_total', 'Clients given up as silent.', stats.expiredLeases),
     metric('dafs_awaited_clients', 'Clients that have yet to reclaim.', stats.awaitedClients),
     metric('dafs_open_files', 'Opens of files.', stats.openFiles),
-    metric('dafs_locks', 'Locked ranges, and waiters.', by('state', countLocks(server.locks.active))),
+    metric(
+      'dafs_locks',
+      'Locked ranges, and waiters.',
+      by('state', countLocks(server.locks.active)),
+    ),
     metric('process_cpu_seconds_total', 'User and system time.', (user + system) / 1e6),
     metric('process_resident_memory_bytes', 'With mapped files.', process.memoryUsage.rss()),
   ].join('');
