@@ -112,7 +112,7 @@ SocketListener::SocketListener(Reactor& reactor, Descriptor socket, Accepted acc
       spare_(spareDescriptor()),
       accepted_(std::move(accepted)),
       watch_(reactor, [this] { acceptWaiting(); }) {
-  check(listen(socket_.get(), SOMAXCONN), "cannot listen");
+  check(listen(socket_.get(), kListenBacklog), "cannot listen");
   watch_.set(socket_.get(), EPOLLIN);
 }
 

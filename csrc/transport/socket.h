@@ -8,6 +8,9 @@
 
 namespace dafs {
 
+// Not SOMAXCONN, which is 128 in the old headers that the prebuilds are made with.
+inline constexpr int kListenBacklog = 4096;
+
 class SocketAddress {
  public:
   static SocketAddress internet(const Endpoint& endpoint);

@@ -148,3 +148,29 @@ t.test(
     await t.rejects(serve({ root, host: '0.0.0.0', port: 0 }), { message: /other hosts/ });
   },
 );
+
+t.test(
+  'a crowd fits the queue of a listener, or waits for room',
+  { skip: needsRoot() },
+  async (t) => {
+    const { stdout, stderr } = await runModule(
+      `import { execFileSync } from 'node:child_process';
+     import { writeFileSync } from 'node:fs';
+     import { connect, serve } from 'dafs-native';
+     const limit = (count) => writeFileSync('/proc/sys/net/core/somaxconn', String(count));
+     execFileSync('ip', ['link', 'set', 'lo', 'up']);
+     limit(65535);
+     const roomy = await serve({ memory: true, port: 0 });
+     console.log(String(execFileSync('ss', ['-Hltn'])).split(/ +/)[2]);
+     limit(1);
+     const socketPath = '${temporaryDirectory(t)}/socket';
+     const tight = await serve({ memory: true, port: 0, socketPath });
+     const all = await Promise.all(Array.from({ length: 20 }, () => connect(tight.url, { socketPath })));
+     console.log(tight.stats().sessions);
+     await Promise.all(all.map((client) => client.close()));
+     await Promise.all([roomy.close(), tight.close()]);`,
+      { wrapper: ['unshare', '--net'] },
+    );
+    t.same([stdout, stderr], ['4096\n20\n', '']);
+  },
+);

@@ -2,6 +2,7 @@
 import { once } from 'node:events';
 import * as fs from 'node:fs';
 
+import builds from 'node-gyp-build';
 import t from 'tap';
 
 import { asUser, passwordFileOf } from '../auth/setting.js';
@@ -84,7 +85,7 @@ await mountSuite(import.meta.filename, {}, async () => {
   await t.test('it does without what libfuse 3.2 lacks', async (t) => {
     // To an addon that asks for them by other names, the library has none of these.
     const later = /fuse_(?=reply_lseek\0|set_log_func\0|session_custom_io(_30)?\0)/g;
-    const addon = fs.readFileSync(`${PROJECT}build/Release/dafs.node`, 'latin1');
+    const addon = fs.readFileSync(builds.resolve(PROJECT), 'latin1');
     const env = { DAFS_ADDON: `${openDirectory(t)}/dafs.node` };
     fs.writeFileSync(env.DAFS_ADDON, addon.replace(later, 'none_'), 'latin1');
     const { path, child, ended } = await mount(t, url, [], { env });

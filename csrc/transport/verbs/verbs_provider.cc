@@ -15,7 +15,7 @@ class VerbsListener final : public Listener, ConnectionManager::Handler {
     SocketAddress address = SocketAddress::internet(endpoint);
     check(library().rdma_bind_addr(endpoint_.get(), address.get()),
           "no RDMA device can listen on that address");
-    check(library().rdma_listen(endpoint_.get(), SOMAXCONN), "cannot listen");
+    check(library().rdma_listen(endpoint_.get(), kListenBacklog), "cannot listen");
     port_ = ntohs(library().rdma_get_src_port(endpoint_.get()));
   }
 

@@ -4,6 +4,7 @@
 import { resolve } from 'node:path';
 
 import { toText } from '../../base/byte-string.js';
+import { sleep } from '../../base/clock.js';
 import { DafsError, hasCode, invalidValue, printable } from '../../base/errors.js';
 import { type DafsUrl } from '../../base/url.js';
 import { type ValueOf } from '../../protocol/layout.js';
@@ -25,6 +26,7 @@ export type Fallbacks = Partial<Record<Transport, string>>;
 
 /** The part of the connect time-out that one try may take while there is another to fall back on. */
 const SHARE_OF_ONE_TRY = 0.4;
+const FULL_QUEUE_MS = 10;
 
 export class Dialer {
   /** Why each faster transport is not in use. */
@@ -170,7 +172,17 @@ export class Dialer {
   }
 
   private async open(transport: Transport, to: Address, signal: AbortSignal): Promise<Session> {
-    return this.adopt(await this.world.open(transport, to, signal));
+    for (;;) {
+      try {
+        return this.adopt(await this.world.open(transport, to, signal));
+      } catch (error) {
+        // A Unix socket whose queue is full refuses, where TCP would try again by itself.
+        if (transport !== 'shm' || !hasCode(error, 'EAGAIN')) throw error;
+      }
+      const letGo = this.world.clock.keepAlive();
+      await sleep(this.world.clock, FULL_QUEUE_MS).finally(letGo);
+      signal.throwIfAborted();
+    }
   }
 
   private async openTls(to: Address, host: string, signal: AbortSignal): Promise<Session> {

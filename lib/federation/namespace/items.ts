@@ -155,7 +155,10 @@ export function parseItem<K extends Kind>(
 
 export function checkFormat(version: unknown): void {
   if (typeof version !== 'number' || !Number.isInteger(version) || version < 1)
-    throw new DafsError('EINVAL', 'it names no format, so it is not a cell');
+    throw new DafsError(
+      'EINVAL',
+      "it names no format, so it is not a cell; 'format' must be a whole number",
+    );
   if (version <= FORMAT_VERSION) return;
   const reason = `the cell has format ${version}, and this version reads up to ${FORMAT_VERSION}; run the newer dafs-native that wrote it`;
   throw new DafsError('ENOTSUP', reason);
