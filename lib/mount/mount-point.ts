@@ -72,7 +72,7 @@ export async function checkDevice(): Promise<void> {
     throw new DafsError('ENODEV', `${DEVICE} is missing: ${remedy}`);
   }
   await access(DEVICE, constants.R_OK | constants.W_OK).catch(() => {
-    throw new DafsError('EACCES', `this user may not open ${DEVICE}, whose mode is usually 666`);
+    throw new DafsError('EACCES', `this user may not open ${DEVICE}: give it the usual mode, 666`);
   });
 }
 

@@ -1,12 +1,19 @@
 import { execFileSync } from 'node:child_process';
 import { once } from 'node:events';
-import { readdirSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import t from 'tap';
 
-import { spawnServer, temporaryDirectory } from '../support/fixtures.js';
+import {
+  seededBytes,
+  spawnServer,
+  startServer,
+  temporaryDirectory,
+  until,
+} from '../support/fixtures.js';
+import { startProxy } from '../support/tcp-proxy.js';
 import { start } from './setting.js';
 
 t.jobs = 2;
@@ -41,3 +48,21 @@ for (const fate of ['SIGKILL', 'SIGSTOP']) {
     t.same(readdirSync(server.root), []);
   });
 }
+
+t.test('an upload starts again after a restart of its server', async (t) => {
+  const { server, url, root } = await startServer(t);
+  const proxy = await startProxy(t, url);
+  const [source, data] = [join(temporaryDirectory(t), 'file'), seededBytes(20 << 20)];
+  writeFileSync(source, data);
+  const { ended } = start(t, 'cp', '--transport', 'tcp', source, `${proxy.url}/copy`);
+  await until(() => proxy.links.length > 0);
+  proxy.links[0].cutWhen(() => server.stats().bytesWritten > 0);
+  proxy.setNewConnections('close');
+  await until(() => proxy.turnedAway() > 0);
+  await server.close();
+  await startServer(t, { root, port: Number(new URL(url).port) });
+  proxy.setNewConnections('pass');
+  t.match(await ended, { status: 0, stderr: /^$/ });
+  t.ok(readFileSync(join(root, 'copy')).equals(data));
+  t.same(readdirSync(root), ['copy']);
+});

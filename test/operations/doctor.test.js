@@ -1,9 +1,11 @@
 // What it says of a verbs device is in test/verbs/doctor.js, and of missing libraries in test/package/.
+import { readFileSync } from 'node:fs';
+
 import t from 'tap';
 
 import { dafs } from '../cli/setting.js';
 import { CLI, needs, needsRoot } from '../support/environment.js';
-import { freePort, run, startServer } from '../support/fixtures.js';
+import { freePort, run, startServer, temporaryDirectory } from '../support/fixtures.js';
 
 t.jobs = 2;
 
@@ -66,4 +68,23 @@ t.test('to a server that is not there, or does not admit it', async (t) => {
   t.match(stdout, /^ok +addon [^]*\nno +server tcp +.*refused\n +-> start `dafs serve`/);
   const { url } = await startServer(t, { memory: true, auth: { authenticate: () => false } });
   t.match(await doctor([url]), { status: 1, 'server tcp': { status: 'no', remedy: String } });
+});
+
+t.test('to a server with TLS', { skip: needs({ openssl: 'openssl' }) }, async (t) => {
+  const work = temporaryDirectory(t);
+  const request =
+    'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -keyout key -out cert -subj /CN=localhost';
+  await run('openssl', request.split(' '), { cwd: work });
+  const tls = { cert: readFileSync(`${work}/cert`), key: readFileSync(`${work}/key`) };
+  const { url } = await startServer(t, { host: 'localhost', tls });
+  t.match(await doctor(['--tls-ca', `${work}/cert`, url]), {
+    status: 0,
+    'server tcp': OK,
+    'server rdma': { status: 'no', detail: 'encrypted' },
+  });
+  t.match(await doctor([url]), { status: 1, 'server tcp': { remedy: '--tls-ca' } });
+  t.match(await doctor(['--tls-ca', `${work}/cert`, `${url}/missing`]), {
+    status: 1,
+    'server tcp': { remedy: 'directory' },
+  });
 });

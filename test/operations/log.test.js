@@ -113,3 +113,13 @@ await t.test('SIGTERM answers what is in progress, and what was answered is ther
   await appenders;
   t.same([(await ended).status, statSync(`${root}/log`).size], [0, answered]);
 });
+
+await t.test('a caller that has given up is no refused login', async (t) => {
+  const { url, child, ended } = await spawnServer(t);
+  child.kill('SIGSTOP');
+  await t.rejects(connect(url, { transport: 'tcp', connectTimeoutMs: 200 }), { code: 'ETIMEDOUT' });
+  child.kill('SIGCONT');
+  await (await connect(url, { transport: 'tcp' })).close();
+  child.kill();
+  t.notMatch((await ended).stderr, 'failed to authenticate');
+});

@@ -1,9 +1,12 @@
+import { once } from 'node:events';
+import { createInterface } from 'node:readline';
+
 import t from 'tap';
 
 import { ratesBetween } from '../../dist/cli/top/rates.js';
 import { screenOf } from '../../dist/cli/top/screen.js';
 import { passwordFileOf } from '../auth/setting.js';
-import { dafs, onTerminal } from '../cli/setting.js';
+import { dafs, onTerminal, start } from '../cli/setting.js';
 import { CLI } from '../support/environment.js';
 import { run, startClient, startServer, until } from '../support/fixtures.js';
 
@@ -95,9 +98,25 @@ await t.test('rates and quantiles, and a screen that is too short', async (t) =>
     [
       ['c1', 10],
       ['c3', 4],
-      ['c2', 0],
+      ['c2', null],
     ],
   );
   t.match(screenOf('server', rates), /c1\n.*c3\n.*c2\n$/);
   t.match(screenOf('server', rates, 12), /c1\n.*c3\n$/);
+});
+
+await t.test('the holder is the one in the way; and it says when the server is away', async (t) => {
+  const { url, server } = await startServer(t);
+  const lock = async (clientId, options) =>
+    (await (await startClient(t, url, { clientId })).open('file', 'a+')).lock(options);
+  await lock('first', { length: 10 });
+  await lock('é'.repeat(200), { position: 100 });
+  lock('waiter', { position: 100, wait: true }).catch(() => {});
+  const observer = await startClient(t, url);
+  await until(async () => (await observer.listLocks()).length === 3);
+  const { child, ended } = start(t, 'top', url, '--json', '-d', '0.1', '--server-timeout', '1');
+  const [line] = await once(createInterface(child.stdout), 'line');
+  t.match(JSON.parse(line).lockedFiles, [{ held: 2, waiting: 1, holder: /^\.\.\.é+$/ }]);
+  await server.close();
+  t.match(await ended, { status: 1, stderr: /waiting for the server[^]*has not answered/ });
 });

@@ -37,8 +37,8 @@ await t.test('the tarball', { skip, timeout: 900_000 }, async (t) => {
 
   await t.test('holds only what users need', async (t) => {
     const paths = files.map(({ path }) => path);
-    const bulk = /^(dist\/.*\.(js|d\.ts)|csrc\/.*|docs\/.*\.(md|svg))$/;
-    const rest = `LICENSE README.md binding.gyp examples/systemd/dafs.service package.json
+    const bulk = /^(dist\/.*\.(js|d\.ts)|csrc\/.*|docs\/.*\.(md|svg)|examples\/[\w-]+\/[\w.-]+)$/;
+    const rest = `LICENSE README.md binding.gyp package.json
       schema/dafs.ldif scripts/install.cjs types/addon.d.ts`.split(/\s+/);
     t.same(paths.filter((path) => !bulk.test(path)).sort(), [...rest, ...BINARIES].sort());
     const modules = fs

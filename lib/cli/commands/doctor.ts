@@ -22,13 +22,12 @@ async function run(
   [url]: (string | undefined)[],
   { json }: { json?: boolean },
 ): Promise<void> {
-  const origin = url === undefined ? undefined : job.remotePlace(url).origin;
+  const place = url === undefined ? undefined : job.remotePlace(url);
+  const origin = place?.origin;
   const options = origin && (await job.connectOptionsAt(origin));
   const findings = await (await import('../doctor/host.js')).checkHost();
-  if (origin && options && findings[0]?.status === 'ok')
-    findings.push(
-      ...(await (await import('../doctor/server.js')).checkServer(origin.url, options)),
-    );
+  if (place && options && findings[0]?.status === 'ok')
+    findings.push(...(await (await import('../doctor/server.js')).checkServer(place.url, options)));
   const needed = origin ? /^server / : /^tcp$/;
   if (!findings.some(({ check, status }) => needed.test(check) && status === 'ok'))
     process.exitCode = ExitStatus.FAILED;

@@ -23,8 +23,9 @@ function parseMemory(text: string): MemoryOptions {
 }
 
 function parseMetrics(text: string): MetricsOptions {
-  const [, host, port = ''] = /^(?:\[?(.+?)\]?:)?([^:]*)$/s.exec(text) ?? [];
-  return { host, port: wholeNumberUpTo(65535)(port) };
+  const [, host, port] = /^(?:\[?(.+?)\]?:)?(\d{1,5})$/s.exec(text) ?? [];
+  if (Number(port) <= 65535) return { host, port: Number(port) };
+  throw new InvalidArgumentError('It must be PORT or HOST:PORT, with a port from 0 to 65535.');
 }
 
 function addExport(text: string, earlier: NamedExport[] = []): NamedExport[] {
@@ -53,10 +54,10 @@ function nextSignal(): Promise<NodeJS.Signals> {
 async function run(root: string | undefined, flags: ServeFlags): Promise<void> {
   // The other commands start faster without these.
   const { configure } = await import('../serve/flags.js');
-  const { options, warnings } = await configure(root, flags);
+  const { options, warnings, logFormat } = await configure(root, flags);
   const what = options.root ?? Object.keys(options.exports ?? { memory: true }).join(', ');
   const { serve } = await import('../../serve.js');
-  const onLog = printerOf(flags.logFormat);
+  const onLog = printerOf(logFormat);
   const log = new Log(options.logLevel, onLog);
   const server = await serve({ ...options, onLog });
   const stopped = nextSignal();

@@ -4,7 +4,7 @@ import { constants, type Stats } from 'node:fs';
 import { doNothing, unlessAborted } from '../../base/abort.js';
 import { ignoring } from '../../base/errors.js';
 import { copyData } from '../../client/trees/copy-data.js';
-import { blaming } from '../failure.js';
+import { blaming, Failure } from '../failure.js';
 import { type Place } from '../files/place.js';
 import { hasKnownSize, type Input, openInput, readInOrder } from '../files/reading.js';
 import { type Opened } from '../files/volume.js';
@@ -12,6 +12,8 @@ import { type Job } from '../job.js';
 import { showName } from '../output/names.js';
 import { keepAttributes, keepOwnerAndMode } from './attributes.js';
 import { Draft } from './draft.js';
+
+const MAX_TRIES = 5;
 
 export interface FileCopy {
   source: Place;
@@ -70,33 +72,47 @@ async function withInput<T>(
   }
 }
 
+async function copyOnce(job: Job, input: Input, copy: FileCopy): Promise<boolean> {
+  const { target, replaced, preserve, noClobber } = copy;
+  const draft = await Draft.create(target, preserve || replaced ? 0o600 : input.stats.mode & 0o777);
+  try {
+    await unlessAborted(fill(job, input, target, draft.file), job.signal);
+    await blaming(target, async () => {
+      const { handle } = draft.file;
+      if (preserve) await keepAttributes(handle, input.stats);
+      else if (replaced)
+        await keepOwnerAndMode(handle, {
+          uid: replaced.uid,
+          gid: replaced.gid,
+          mode: replaced.mode & 0o777,
+        });
+      await unlessAborted(handle.sync(), job.signal);
+    });
+    return await draft.publish(!noClobber);
+  } catch (error) {
+    await draft.discard();
+    throw error;
+  }
+}
+
 /** False if `noClobber` found the name taken. The target's directory is still to be synced. */
-export function copyFile(job: Job, copy: FileCopy): Promise<boolean> {
-  const { source, target, replaced, preserve, noClobber } = copy;
-  return withInput(job, source, async (input) => {
-    const draft = await Draft.create(
-      target,
-      preserve || replaced ? 0o600 : input.stats.mode & 0o777,
-    );
+export async function copyFile(job: Job, copy: FileCopy): Promise<boolean> {
+  for (let tries = 1; ; tries++) {
+    let mayRepeat = false as boolean;
     try {
-      await unlessAborted(fill(job, input, target, draft.file), job.signal);
-      await blaming(target, async () => {
-        const { handle } = draft.file;
-        if (preserve) await keepAttributes(handle, input.stats);
-        else if (replaced)
-          await keepOwnerAndMode(handle, {
-            uid: replaced.uid,
-            gid: replaced.gid,
-            mode: replaced.mode & 0o777,
-          });
-        await unlessAborted(handle.sync(), job.signal);
+      return await withInput(job, copy.source, (input) => {
+        mayRepeat = hasKnownSize(input) && tries < MAX_TRIES;
+        return copyOnce(job, input, copy);
       });
-      return await draft.publish(!noClobber);
     } catch (error) {
-      await draft.discard();
-      throw error;
+      // A draft has no name, and so does not outlast a restart of its server.
+      const isLost =
+        error instanceof Failure && error.subject === copy.target && error.code === 'ESTALE';
+      if (!isLost || !copy.target.isRemote) throw error;
+      if (!mayRepeat)
+        throw new Failure(copy.target, 'the server has lost the unfinished file; copy it again');
     }
-  });
+  }
 }
 
 /** For a target that is a device or a pipe, which must stay what it is. */

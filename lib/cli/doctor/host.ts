@@ -7,7 +7,7 @@ import { KerberosExchange } from '../../auth/kerberos.js';
 import { doNothing } from '../../base/abort.js';
 import { type AuthExchange } from '../../auth/conversation.js';
 import { toByteString } from '../../base/byte-string.js';
-import { DafsError, hasCode } from '../../base/errors.js';
+import { DafsError, hasCode, printable } from '../../base/errors.js';
 import { connect } from '../../client/connect.js';
 import { type ConnectOptions } from '../../client/options.js';
 import { Mount } from '../../mount/mount.js';
@@ -69,7 +69,12 @@ async function tryMount(): Promise<Finding> {
     return ok('fuse', 'a directory was mounted and unmounted');
   } catch (error) {
     const remedy = 'install the package fuse3; in a container, give it --cap-add SYS_ADMIN too';
-    return failed('fuse', error, remedy);
+    if (directory !== undefined) return failed('fuse', error, remedy);
+    return no(
+      'fuse',
+      `it is untried, since nothing can be made in ${printable(tmpdir())}`,
+      'set TMPDIR to a directory',
+    );
   } finally {
     if (directory !== undefined) await rmdir(directory).catch(doNothing);
   }

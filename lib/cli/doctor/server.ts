@@ -1,17 +1,19 @@
 // Which transports reach a server.
 import { DafsError } from '../../base/errors.js';
+import { parseUrl } from '../../base/url.js';
 import { linkTo } from '../../client/connect.js';
 import { type ConnectOptions } from '../../client/options.js';
 import { NULL } from '../../protocol/procedures/session.js';
 import { type Transport } from '../../transport/connection.js';
-import { failed, type Finding, ok } from './finding.js';
+import { failed, type Finding, no, ok } from './finding.js';
 
 const ROUND_TRIPS = 101;
 
 const REMEDIES: Partial<Record<string, string>> = {
   ECONNREFUSED: 'start `dafs serve` there, with a --host that this host can reach',
   ENOTFOUND: "check the host's name",
-  EAUTH: 'give the credentials that the server asks for; see `dafs doctor --help`',
+  EAUTH: "come as a user that the server admits, or add this one to the server's auth",
+  ENOENT: "check the URL's directory",
   ECONNRESET: 'check whether the URL should start with dafs:// or dafs+tls://',
 };
 
@@ -43,6 +45,12 @@ async function tryTransport(
   transport: Transport,
 ): Promise<Finding> {
   const check = `server ${transport}`;
+  if (transport === 'rdma' && parseUrl(url).isSecure)
+    return no(
+      check,
+      'it would not be encrypted',
+      'where the network is trusted, serve without TLS',
+    );
   try {
     return ok(
       check,
@@ -50,6 +58,12 @@ async function tryTransport(
     );
   } catch (error) {
     if (!(error instanceof DafsError)) throw error;
+    if (error.reason.startsWith("the server's certificate"))
+      return no(
+        check,
+        error.reason.replace(/; [^;]*$/, ''),
+        'give its authority with --tls-ca, and use a name that it has',
+      );
     const known = transport === 'tcp' ? REMEDIES[error.code] : undefined;
     return failed(check, error, known ?? USUAL_REMEDIES[transport]);
   }

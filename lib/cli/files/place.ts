@@ -3,6 +3,7 @@ import { type Stats } from 'node:fs';
 
 import { type ByteString, toBuffer, toByteString } from '../../base/byte-string.js';
 import { ignoring } from '../../base/errors.js';
+import { escapeBytes } from '../../base/url.js';
 import { type Client } from '../../client/client.js';
 import { blaming } from '../failure.js';
 import { showName, showUrlPath } from '../output/names.js';
@@ -36,6 +37,11 @@ export class Place {
   /** What to give a command to name this place. */
   get argument(): ByteString {
     return this.isRemote ? toByteString(this.shown) : this.path;
+  }
+
+  /** For `connect()`. */
+  get url(): string {
+    return this.origin.url + this.path.replace(/[^\w/-]/g, escapeBytes);
   }
 
   get bytes(): Buffer {

@@ -5,18 +5,10 @@ import { type Command, InvalidArgumentError } from 'commander';
 
 import { toByteString } from '../../base/byte-string.js';
 import { invalidValue } from '../../base/errors.js';
-import { escapeBytes, parseUrl } from '../../base/url.js';
 import type { MountSettings } from '../../mount/mount.js';
 import { bytesOfArgument } from '../arguments.js';
-import {
-  addConnectionOptions,
-  type ConnectionFlags,
-  connectOptionsOf,
-  ownClientId,
-} from '../connection.js';
-import { blaming } from '../failure.js';
+import { addConnectionOptions, type ConnectionFlags, ownClientId } from '../connection.js';
 import { type Job } from '../job.js';
-import { Credentials } from '../secrets/credentials.js';
 
 export interface MountFlags extends ConnectionFlags {
   cache: boolean;
@@ -69,19 +61,16 @@ export async function planOf(
   if (asMe && !allowsOthers) throw invalidValue('--as-me needs --allow-other');
   if (flags.cacheNames && !flags.cache)
     throw invalidValue('--cache-names cannot go with --no-cache');
-  const login = new Credentials(flags, () => undefined).loginAt(parseUrl(server.origin.url));
-  const proof = await blaming(server, () => login(job.signal));
+  const connect = await job.connectOptionsAt(server.origin);
   const path = bytesOfArgument(directory);
-  const escaped = server.path.replace(/[^\w/-]/g, escapeBytes);
   return {
     shown: { server: server.shown, directory: local.shown },
     settings: {
-      url: server.origin.url + escaped,
+      url: server.url,
       source: server.shown,
       path: path.startsWith('/') ? path : `${toByteString(resolve())}/${path}`,
       connect: {
-        ...connectOptionsOf(flags),
-        ...proof,
+        ...connect,
         clientId: ownClientId(),
         timeoutMs: serverTimeout,
       },

@@ -1,13 +1,15 @@
 // From the flags of `dafs serve`, and the file that they override, to serve()'s options.
+import { z } from 'zod';
+
 import { invalidValue, printable } from '../../base/errors.js';
-import { checkKeys, isObject } from '../../base/options.js';
+import { checkKeys, isObject, oneOf, parseOptions } from '../../base/options.js';
 import { type ExportOptions, parseServeOptions, type ServeOptions } from '../../server/options.js';
 import { tlsMaterialSchema } from '../../transport/tls-options.js';
 import { readPem } from '../named-file.js';
 import { inspectExports } from './advice.js';
 import { type CellFlags, cellOf } from './cell-flags.js';
 import type { Unchecked } from './config-file.js';
-import { type LogFormat } from './log-lines.js';
+import { LOG_FORMATS, type LogFormat } from './log-lines.js';
 
 export type NamedExport = [name: string, options: ExportOptions];
 
@@ -134,11 +136,14 @@ function asWritten(file: Unchecked, merged: Unchecked): Unchecked {
 export async function configure(
   root: string | undefined,
   flags: ServeFlags,
-): Promise<{ options: ServeOptions; warnings: string[] }> {
+): Promise<{ options: ServeOptions; warnings: string[]; logFormat: LogFormat | undefined }> {
   const { config, host, port, socketPath, stateDir, lease, metrics, monitor, logLevel } = flags;
-  const file =
+  const { logFormat: format, ...file }: Unchecked =
     config === undefined ? {} : (await import('./config-file.js')).readConfigFile(config);
   const title = config === undefined ? 'dafs serve' : `'${printable(config)}'`;
+  const written = parseOptions(title, z.object({ logFormat: oneOf(...LOG_FORMATS).optional() }), {
+    logFormat: format,
+  });
   const merged = {
     ...file,
     ...sourceOf(root, flags),
@@ -158,5 +163,5 @@ export async function configure(
     tlsKey,
     authorities,
   });
-  return { options, warnings };
+  return { options, warnings, logFormat: flags.logFormat ?? written.logFormat };
 }

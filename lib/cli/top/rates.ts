@@ -25,7 +25,8 @@ export interface Rates extends Flow {
   openFiles: number;
   locks: { held: number; waiting: number; broken: number };
   operations: Operation[];
-  clients: (Flow &
+  /** Null for one that was not among the most active at the look before. */
+  clients: (Record<keyof Flow, number | null> &
     Record<'clientId' | 'user' | 'address' | 'transport', string> &
     Record<'opens' | 'locks' | 'waits', number>)[];
   lockedFiles: Activity['files'];
@@ -65,14 +66,15 @@ export function ratesBetween(before: Activity, now: Activity): Rates {
   });
   const clients = now.clients.map((client) => {
     const { number, name, user, address, transport, opens, locks, waits } = client;
-    const known = before.clients.find((each) => each.number === number);
+    const earlier = before.clients.find((each) => each.number === number);
     // One that has only now come into the list may have done all that long ago.
-    const earlier = known ?? (number > before.lastNumber ? undefined : client);
+    const rateOf = (key: 'requests' | 'bytesRead' | 'bytesWritten'): number | null =>
+      earlier || number > before.lastNumber ? rate(client[key], earlier?.[key]) : null;
     return {
       ...{ clientId: toText(name), user: toText(user), address, transport, opens, locks, waits },
-      requestsPerSecond: rate(client.requests, earlier?.requests),
-      readBytesPerSecond: rate(client.bytesRead, earlier?.bytesRead),
-      writtenBytesPerSecond: rate(client.bytesWritten, earlier?.bytesWritten),
+      requestsPerSecond: rateOf('requests'),
+      readBytesPerSecond: rateOf('bytesRead'),
+      writtenBytesPerSecond: rateOf('bytesWritten'),
     };
   });
   return {
@@ -85,7 +87,7 @@ export function ratesBetween(before: Activity, now: Activity): Rates {
     openFiles: now.openFiles,
     locks: { held: now.held, waiting: now.waiting, broken: now.broken },
     operations: operations.sort((a, b) => b.perSecond - a.perSecond),
-    clients: clients.sort((a, b) => b.requestsPerSecond - a.requestsPerSecond),
+    clients: clients.sort((a, b) => (b.requestsPerSecond ?? -1) - (a.requestsPerSecond ?? -1)),
     lockedFiles: now.files.map((each) => ({
       ...each,
       path: toText(each.path),

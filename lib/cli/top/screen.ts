@@ -6,8 +6,18 @@ import { type Rates } from './rates.js';
 /** The summary, and each table's heading with the blank line before it. */
 const FIXED_LINES = 9;
 
-function count(perSecond: number): string {
+const MAX_HOLDER_LENGTH = 32;
+
+function count(perSecond: number | null): string {
+  if (perSecond === null) return '-';
   return perSecond.toLocaleString('en-US', { maximumFractionDigits: perSecond < 10 ? 1 : 0 });
+}
+
+function shortened(text: string): string {
+  const characters = Array.from(text);
+  return characters.length > MAX_HOLDER_LENGTH
+    ? `${characters.slice(0, MAX_HOLDER_LENGTH - 1).join('')}…`
+    : text;
 }
 
 function duration(us: number): string {
@@ -23,13 +33,15 @@ function tablesOf({ operations, clients, lockedFiles }: Rates): [string, string[
   ]);
   const clientRows = clients.map((each) => [
     count(each.requestsPerSecond),
-    ...[each.readBytesPerSecond, each.writtenBytesPerSecond].map(humanSize),
+    ...[each.readBytesPerSecond, each.writtenBytesPerSecond].map((bytes) =>
+      bytes === null ? '-' : humanSize(bytes),
+    ),
     ...[each.opens, each.locks, each.waits].map(String),
     ...[each.transport || 'away', each.user, each.address, each.clientId].map(showText),
   ]);
   const fileRows = lockedFiles.map(({ held, waiting, broken, holder, path }) => [
     ...[held, waiting, broken].map(String),
-    ...[holder, path].map(showText),
+    ...[shortened(holder), path].map(showText),
   ]);
   return [
     ['lrrrr', [['OPERATION', 'PER SECOND', 'FAILED', 'MEDIAN', '99%'], ...operationRows]],
@@ -51,7 +63,7 @@ export function screenOf(server: string, rates: Rates, lines = Infinity): string
   while (most > 1 && linesWith(most) > lines) most--;
   const flow = `${humanSize(rates.readBytesPerSecond)}/s read, ${humanSize(rates.writtenBytesPerSecond)}/s written`;
   return [
-    `${server}  ${count(rates.requestsPerSecond)} requests/s, ${flow}\n` +
+    `${server}  ${new Date(rates.time).toTimeString().slice(0, 8)}  ${count(rates.requestsPerSecond)} requests/s, ${flow}\n` +
       `sessions: ${sessions}  open files: ${openFiles}  ` +
       `locks: ${locks.held} held, ${locks.waiting} waiting, ${locks.broken} broken\n`,
     ...tables.map(([alignments, rows]) =>

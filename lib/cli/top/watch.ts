@@ -1,7 +1,7 @@
 // Looks at a server again and again.
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import { DafsError, hasCode } from '../../base/errors.js';
+import { DafsError, hasCode, printable } from '../../base/errors.js';
 import { linkTo } from '../../client/connect.js';
 import { type Link } from '../../client/link.js';
 import { receiveStaged } from '../../client/memory/loan.js';
@@ -56,6 +56,10 @@ export async function watch(job: Job, url: string, flags: TopFlags): Promise<voi
         : error;
     }),
   );
+  link.family.onDisconnect = (_, { reason }) => {
+    if (!link.closing)
+      console.error(`dafs: ${server.shown}: waiting for the server: ${printable(reason)}`);
+  };
   const next = (): Promise<Activity> => blaming(server, () => look(link, interval + SPARE_MS));
   try {
     for (let before = await next(), shown = 0; shown < count;) {

@@ -24,6 +24,7 @@ import { type ValueOf } from '../../protocol/layout.js';
 import { REFERENCE_CHANNEL } from '../../protocol/references.js';
 import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
 import { alignUp } from '../../protocol/wire.js';
+import { isLoopback } from '../../transport/peer.js';
 import { Login } from '../auth/admission.js';
 import { type Principal } from '../auth/principal.js';
 import { type Introduction, newClientId } from '../clients/clients.js';
@@ -125,7 +126,10 @@ async function admit(session: Session, request: AuthRequest, clientKey = ''): Pr
     session.authType = request.type;
     return { outcome: { auth, trusted: principal?.isTrusted ?? false }, principal };
   } catch (error) {
-    if (error instanceof Refusal && REFUSALS.includes(error.status)) {
+    // The kernel names every caller from this host, but one that has hung up.
+    const { user, address = '' } = session.peer;
+    const hasHungUp = request.type === 'default' && user === undefined && isLoopback(address);
+    if (error instanceof Refusal && REFUSALS.includes(error.status) && !hasHungUp) {
       server.counters.refusedLogins++;
       logRefusedLogin(session);
     }

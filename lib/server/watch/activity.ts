@@ -5,7 +5,10 @@ import { sourceOf } from '../../transport/peer.js';
 import { isListed, type Principal } from '../auth/principal.js';
 import { shownNameOf } from '../clients/known-client.js';
 import { type ServerContext } from '../context.js';
+import { type FileState } from '../files/file-states.js';
 import { placeOfLocks } from '../locks/lock-records.js';
+import { obstacleOf } from '../locks/lock.js';
+import { type ClientKey } from '../state/records.js';
 import { BOUNDS_NS } from './meter.js';
 import { countLocks, statsOf } from './stats.js';
 
@@ -13,8 +16,11 @@ import { countLocks, statsOf } from './stats.js';
 const MAX_ROWS = 64;
 const MAX_TEXT_BYTES = 256;
 
+/** Not within a character of UTF-8. */
 function cut(text: string): string {
-  return text.length > MAX_TEXT_BYTES ? `...${text.slice(3 - MAX_TEXT_BYTES)}` : text;
+  return text.length > MAX_TEXT_BYTES
+    ? `...${text.slice(3 - MAX_TEXT_BYTES).replace(/^[\x80-\xbf]{1,3}/, '')}`
+    : text;
 }
 
 /** It shows names and paths of every user. */
@@ -38,16 +44,24 @@ function clientsOf({ clients }: ServerContext): Activity['clients'] {
     }));
 }
 
+/** The one that the first waiter waits for; or else, one that is alive. */
+function holderOf({ locks, waiters }: FileState): ClientKey {
+  const [first] = waiters;
+  const obstacle = first && obstacleOf(locks, [], first.wish);
+  const all = locks.all();
+  return (obstacle ?? all.find(({ isBroken }) => !isBroken) ?? all[0])?.client ?? '';
+}
+
 function filesOf(server: ServerContext): Activity['files'] {
   return [...server.locks.active]
     .map((state) => ({ state, ...countLocks([state]) }))
     .filter(({ held, waiting, broken }) => held + waiting + broken > 0)
     .sort((a, b) => b.broken - a.broken || b.waiting - a.waiting || b.held - a.held)
     .slice(0, MAX_ROWS)
-    .map(({ state: { file, locks }, ...counts }) => ({
+    .map(({ state, ...counts }) => ({
       ...counts,
-      path: cut(`/${server.store.pathOf(file, placeOfLocks(server, file)).join('/')}`),
-      holder: cut(shownNameOf(locks.all()[0]?.client ?? '')),
+      path: cut(`/${server.store.pathOf(state.file, placeOfLocks(server, state.file)).join('/')}`),
+      holder: cut(shownNameOf(holderOf(state))),
     }));
 }
 

@@ -1,5 +1,6 @@
 // Times requests, but only while somebody wants to know.
 import { toText } from '../../base/byte-string.js';
+import { GET_ACTIVITY } from '../../protocol/procedures/activity.js';
 import { Status } from '../../protocol/status.js';
 import { Tracer } from '../../transport/tracing.js';
 import { shownNameOf } from '../clients/known-client.js';
@@ -68,7 +69,7 @@ export class Meter {
     timing.add(nowMs - request.startMs, status);
     request.startMs = 0;
     request.span = undefined;
-    if (session.hasClient) {
+    if (session.hasClient && procedure !== GET_ACTIVITY.number) {
       session.client.traffic.requests++;
       session.client.traffic.lastMs = nowMs;
     }
