@@ -299,5 +299,8 @@ t.test('a root server says what its anonymous user cannot do', { skip: needsRoot
   await t.rejects(client.mkdir('new'), { code: 'EACCES' });
   await client.close();
   child.kill();
-  t.match((await ended).stderr, /^dafs: warning: .*cannot write to.*\ndafs: serving .*\ndafs: SIGTERM/);
+  t.match(
+    (await ended).stderr,
+    /^dafs: warning: .*cannot write to.*\ndafs: serving .*\ndafs: SIGTERM/,
+  );
 });
