@@ -58,7 +58,8 @@ const length = weighted(
 );
 const data = fc.record({ length, seed: fc.nat(99) });
 const position = weighted([1, fc.constant(null)], [2, length]);
-const mode = among(0o700, 0o755, 0o777, 0o1777, 0o2750, 0o4711);
+// In a sticky directory that others may write, results depend on the fs.protected_* settings.
+const mode = among(0o700, 0o755, 0o777, 0o1755, 0o2750, 0o4711);
 const seconds = among(0, 1, 1e9, 1_234_567_890.25, 4e9);
 const id = process.getuid() === 0 ? among(-1, 0, 1234) : fc.constant(-1);
 const slot = fc.nat(1);

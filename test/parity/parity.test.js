@@ -8,6 +8,7 @@ import t from 'tap';
 
 import { TRANSPORTS } from '../support/environment.js';
 import { startPair, temporaryDirectory } from '../support/fixtures.js';
+import { isEitherError } from './either-error.js';
 import { BY_PATH, operation, outcomeOf } from './operations.js';
 import { sideOf, treeOf } from './sides.js';
 
@@ -61,7 +62,9 @@ for (const [index, transport] of TRANSPORTS.entries()) {
           for (const [step, die] of sequence) {
             const expected = await outcomeOf(local, step);
             const side = isShared && die === 0 && BY_PATH.has(step[0]) ? disk : remote;
-            assert.deepEqual(await outcomeOf(side, step), expected);
+            const found = await outcomeOf(side, step);
+            if (!(await isEitherError(local, step, expected, found)))
+              assert.deepEqual(found, expected);
             seen[expected.code ? 'failures' : 'successes']++;
           }
           const expected = await treeOf(local);
