@@ -83,43 +83,41 @@ void startOnFile(FileTable& files, uint32_t tag, FileCall call, CallArguments& i
   const std::shared_ptr<DiskFile> file = in.file();
   switch (call) {
     case FileCall::kSync:
-      return files.run(tag, [file](PathResult& result) { result.error = file->sync(); });
+      return files.run(tag, file->rootLane,
+                       [file](PathResult& result) { result.error = file->sync(); });
     case FileCall::kSyncAll:
-      return files.run(
-          tag, [file](PathResult& /*result*/) { check(syncfs(file->descriptor()), "syncfs"); });
+      return files.run(tag, file->rootLane, [file](PathResult& /*result*/) {
+        check(syncfs(file->descriptor()), "syncfs");
+      });
     case FileCall::kClone:
-      return files.run(tag, [file, source = in.file()](PathResult& /*result*/) {
+      return files.run(tag, file->rootLane, [file, source = in.file()](PathResult& /*result*/) {
         check(ioctl(file->descriptor(), FICLONE, source->descriptor()), "FICLONE");
       });
     case FileCall::kOpenView:
-      return files.run(tag, [file](PathResult& result) { result.file = openView(*file); });
+      return files.run(tag, file->rootLane,
+                       [file](PathResult& result) { result.file = openView(*file); });
     case FileCall::kAdvise: {
       const auto range = in.next<FileRange>();
       const auto advice = in.next<int>();
       FileView::Windows windows;  // the kernel drops no page that is mapped
       if (advice == POSIX_FADV_DONTNEED) windows = file->view->release();
       return files.run(
-          tag,
+          tag, file->readLane,
           [file, range, advice, windows = std::move(windows)](PathResult& result) mutable {
             windows.clear();
             result.error = file->advise(range.position, range.length, advice);
-          },
-          file->readLane);
+          });
     }
     case FileCall::kFindData:
-      return files.run(
-          tag,
-          [file, position = in.next<uint64_t>()](PathResult& result) {
-            result.add(findData(file->descriptor(), position));
-          },
-          file->writeLane);
+      return files.run(tag, file->writeLane,
+                       [file, position = in.next<uint64_t>()](PathResult& result) {
+                         result.add(findData(file->descriptor(), position));
+                       });
     default:
-      return files.run(
-          tag,
-          [file, request = in.next<ListRequest>()](PathResult& result) {
-            listEntries(*file, request, result);
-          },
-          file->writeLane);
+      return files.run(tag, file->writeLane,
+                       [file, request = in.next<ListRequest>()](PathResult& result) {
+                         listEntries(*file, request, result);
+                       });
   }
 }
 

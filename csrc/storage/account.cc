@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include <array>
+#include <atomic>
 #include <cstdlib>
 
 #include "base/failure.h"
@@ -16,6 +17,7 @@ namespace {
 using Capabilities = std::array<__user_cap_data_struct, _LINUX_CAPABILITY_U32S_3>;
 
 struct ThreadIdentity {
+  bool mayChange = false;
   const Account* acting = nullptr;
   // Noted anew each time that the thread leaves them, since the application may change its own.
   Account own;
@@ -25,6 +27,11 @@ struct ThreadIdentity {
 ThreadIdentity& threadIdentity() {
   thread_local ThreadIdentity identity;
   return identity;
+}
+
+std::atomic<bool>& hasActedAsUser() {
+  static std::atomic<bool> hasActed = false;
+  return hasActed;
 }
 
 bool callOnCapabilities(long call, Capabilities& capabilities) {
@@ -67,7 +74,9 @@ bool becomeOther(ThreadIdentity& thread, const Account& account) {
     for (auto& word : kept) word.effective = 0;
   }
   thread.acting = &account;
-  return takeIds(account) && callOnCapabilities(SYS_capset, kept);
+  if (!takeIds(account) || !callOnCapabilities(SYS_capset, kept)) return false;
+  if (account.user != 0) hasActedAsUser().store(true, std::memory_order_relaxed);
+  return true;
 }
 
 }  // namespace
@@ -75,6 +84,7 @@ bool becomeOther(ThreadIdentity& thread, const Account& account) {
 ActingAs::ActingAs(const Account* account) : before_(current()) {
   if (account == before_) return;
   ThreadIdentity& thread = threadIdentity();
+  if (!thread.mayChange) throw Failure(EAGAIN, "this thread must keep its credentials");
   if (before_ == nullptr) {
     noteOwn(thread);
     // Without this right nothing below can work, nor be undone.
@@ -94,6 +104,10 @@ ActingAs::~ActingAs() {
   if (thread.acting != nullptr && !becomeOwn(thread)) std::abort();
   if (before_ != nullptr && !becomeOther(thread, *before_)) std::abort();
 }
+
+void ActingAs::allowOnThisThread() { threadIdentity().mayChange = true; }
+
+bool ActingAs::hasWorked() { return hasActedAsUser().load(std::memory_order_relaxed); }
 
 const Account* ActingAs::current() { return threadIdentity().acting; }
 

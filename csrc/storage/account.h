@@ -18,11 +18,19 @@ struct Account {
 // While it exists, this thread alone has the account's ids and, unless that is root, no capability.
 // With null, it is the server's own again. Throws Failure if the kernel refuses, and then changes
 // nothing.
+//
+// Only threads of the worker pool may do this. The kernel takes commands on a verbs or rdma_cm
+// descriptor only from the very credentials that opened it, and a thread that has changed its
+// credentials never gets those back. So on any other thread the constructor throws EAGAIN.
 class ActingAs : Pinned {
  public:
   explicit ActingAs(const Account* account);
   ~ActingAs();
 
+  // Each thread of the worker pool calls this as it starts.
+  static void allowOnThisThread();
+  // Whether any thread has acted as a user other than root, which shows that the server can.
+  static bool hasWorked();
   // Null for the server's own.
   static const Account* current();
 

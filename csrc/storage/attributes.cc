@@ -27,12 +27,7 @@ bool isAllowed(Walk& walk, int wanted) {
   if (account == nullptr) return faccessat(AT_FDCWD, self.c_str(), wanted, AT_EACCESS) == 0;
   if (syscall(kAccessAt2, AT_FDCWD, self.c_str(), wanted, AT_EACCESS) == 0) return true;
   if (errno != ENOSYS) return false;
-  const struct statx& file = walk.status().attributes;
-  const bool isInGroup =
-      account->group == file.stx_gid ||
-      std::count(account->groups.begin(), account->groups.end(), file.stx_gid) > 0;
-  const int others = isInGroup ? 3 : 0;
-  return ((file.stx_mode >> (account->user == file.stx_uid ? 6 : others)) & wanted) != 0;
+  return (modeBitsFor(*account, walk.status().attributes) & wanted) != 0;
 }
 
 }  // namespace

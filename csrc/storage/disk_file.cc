@@ -69,12 +69,13 @@ DataExtent findData(int fd, uint64_t position) {
 }
 
 DiskFile::DiskFile(Descriptor descriptor, const Identity& identity, Locality locality,
-                   bool isWritable)
-    : descriptor_(std::move(descriptor)),
+                   bool isWritable, std::shared_ptr<WorkerPool::Lane> root)
+    : rootLane(std::move(root)),
+      descriptor_(std::move(descriptor)),
       identity_(identity),
       locality_(locality),
       isWritable_(isWritable) {
-  readLane = WorkerPool::makeLane(kReadLaneWidth);
+  readLane = WorkerPool::makeLane(kReadLaneWidth, rootLane);
 }
 
 std::optional<uint64_t> DiskFile::freshSize() {
@@ -110,18 +111,15 @@ std::optional<IoResult> DiskFile::readCached(Parts into, uint64_t position) {
   return IoResult{0, bytes, true};
 }
 
-// XFS and Btrfs know RWF_NOWAIT for buffered writes. On ext4 any write may wait for the journal.
-std::optional<IoResult> DiskFile::writeCached(Parts from, uint64_t position) try {
-  if (locality_ == Locality::kRemote || !writesCanHurry_) return std::nullopt;
-  const ActingAs writer(opener.get());
-  const ssize_t count =
-      pwritev2(descriptor(), from.data(), static_cast<int>(from.size()),
-               static_cast<off_t>(position), locality_ == Locality::kLocal ? RWF_NOWAIT : 0);
-  if (count < 0 && (errno == EINVAL || errno == EOPNOTSUPP)) writesCanHurry_ = false;
+// On a disk even a write with RWF_NOWAIT waits while the file system is frozen. A write for another
+// account needs that account's credentials, which the polling thread must not take on.
+std::optional<IoResult> DiskFile::writeCached(Parts from, uint64_t position) {
+  if (locality_ != Locality::kMemory || opener) return std::nullopt;
+  const ssize_t count = pwritev(descriptor(), from.data(), static_cast<int>(from.size()),
+                                static_cast<off_t>(position));
+  // If there is a real error, write() will meet it too.
   if (count < 0 || static_cast<size_t>(count) < lengthOf(from)) return std::nullopt;
   return IoResult{0, static_cast<size_t>(count)};
-} catch (const Failure&) {
-  return std::nullopt;  // write() will meet it too
 }
 
 IoResult DiskFile::read(Parts into, uint64_t position) {

@@ -21,7 +21,8 @@ Locality localityOf(int fd);
 // An open file or directory of the kernel's.
 class DiskFile final : public File {
  public:
-  DiskFile(Descriptor descriptor, const Identity& identity, Locality locality, bool isWritable);
+  DiskFile(Descriptor descriptor, const Identity& identity, Locality locality, bool isWritable,
+           std::shared_ptr<WorkerPool::Lane> root);
 
   [[nodiscard]] int descriptor() const override { return descriptor_.get(); }
   [[nodiscard]] const Identity& identity() const { return identity_; }
@@ -53,6 +54,9 @@ class DiskFile final : public File {
   // Writes are made as this account, so that they clear set-id bits and count against its quota.
   std::shared_ptr<const Account> opener;
   std::shared_ptr<FileView> view;
+  // All calls on the files of one export, or of one state directory, pass through this lane. So a
+  // stalled disk takes no thread away from the others.
+  const std::shared_ptr<WorkerPool::Lane> rootLane;
 
  private:
   std::optional<uint64_t> freshSize();
@@ -63,7 +67,6 @@ class DiskFile final : public File {
   Identity identity_;
   Locality locality_;
   bool isWritable_;
-  bool writesCanHurry_ = true;  // until the file system says that it cannot promise that
   std::optional<bool> showsResidency_;
   std::atomic<uint64_t> lastKnownSize_ = 0;
 };

@@ -15,10 +15,6 @@ namespace {
 constexpr size_t kCachedGenerations = 16384;
 constexpr time_t kSettledSeconds = 2;
 
-uint64_t nanosecondsOf(const statx_timestamp& time) {
-  return static_cast<uint64_t>(time.tv_sec) * 1'000'000'000 + time.tv_nsec;
-}
-
 // The kernel's own handle holds the inode's generation. Birth times are too coarse to tell two
 // quickly made files apart, and serve only where there is no such handle.
 uint64_t askGeneration(int fd, const struct statx& attributes) {
@@ -39,6 +35,14 @@ uint64_t askGeneration(int fd, const struct statx& attributes) {
 
 }  // namespace
 
+uint64_t nanosecondsOf(const statx_timestamp& time) {
+  return static_cast<uint64_t>(time.tv_sec) * 1'000'000'000 + time.tv_nsec;
+}
+
+bool isWellInThePast(const statx_timestamp& time) {
+  return time.tv_sec + kSettledSeconds < std::time(nullptr);
+}
+
 // Once a birth time lies well in the past, no later file with that inode number can have it.
 uint64_t GenerationCache::generationOf(int fd, const FileStatus& status) {
   const auto& [identity, attributes] = status;
@@ -51,7 +55,7 @@ uint64_t GenerationCache::generationOf(int fd, const FileStatus& status) {
     return entry.identity.generation;
   }
   const uint64_t generation = askGeneration(fd, attributes);
-  if (birthTime != 0 && attributes.stx_btime.tv_sec + kSettledSeconds < time(nullptr)) {
+  if (birthTime != 0 && isWellInThePast(attributes.stx_btime)) {
     entry = {{identity.device, identity.inode, generation}, birthTime};
   }
   return generation;

@@ -38,6 +38,11 @@ class GenerationCache {
   std::vector<Entry> entries_;
 };
 
+uint64_t nanosecondsOf(const statx_timestamp& time);
+// Whether every time that the kernel sets from now on differs from this one, however coarse the
+// file system's clock is.
+bool isWellInThePast(const statx_timestamp& time);
+
 // These throw Failure.
 FileStatus statusOf(int fd, GenerationCache* cache = nullptr);
 // The change time, in nanoseconds.

@@ -44,10 +44,11 @@ uint32_t FileTable::add(std::shared_ptr<DiskFile> file) {
   if (inode.descriptors++ == 0) inode.view = std::make_shared<FileView>(pool_);
   file->view = inode.view;
   if (file->isWritable()) {
-    if (inode.writers++ == 0) inode.writeLane = WorkerPool::makeLane(1);
+    if (inode.writers++ == 0) inode.writeLane = WorkerPool::makeLane(1, file->rootLane);
     file->writeLane = inode.writeLane;
   } else {
-    file->writeLane = WorkerPool::makeLane(1);  // for calls that move the descriptor's position
+    // This one is for calls that move the descriptor's position.
+    file->writeLane = WorkerPool::makeLane(1, file->rootLane);
   }
   return onDisk_.emplace(nextNumber(), std::move(file)).first->first;
 }
@@ -66,8 +67,8 @@ void FileTable::report(std::optional<uint32_t> tag, PathResult& result) {
                     payload_);
 }
 
-void FileTable::run(std::optional<uint32_t> tag, std::function<void(PathResult&)> work,
-                    const std::shared_ptr<WorkerPool::Lane>& lane) {
+void FileTable::run(std::optional<uint32_t> tag, const std::shared_ptr<WorkerPool::Lane>& lane,
+                    std::function<void(PathResult&)> work) {
   const auto result = std::make_shared<PathResult>();
   pool_.submit(
       lane,
@@ -83,18 +84,16 @@ void FileTable::run(std::optional<uint32_t> tag, std::function<void(PathResult&)
 
 void FileTable::walk(uint32_t tag, Location location, Call call,
                      const std::shared_ptr<WorkerPool::Lane>& lane) {
-  run(
-      tag,
-      [location = std::move(location), call = std::move(call)](PathResult& result) {
-        Walk walk(location);
-        result = walk.run([&](PathResult& found) { call(walk, location, found); });
-      },
-      lane);
+  const auto chosen = lane ? lane : location.base->rootLane;
+  run(tag, chosen, [location = std::move(location), call = std::move(call)](PathResult& result) {
+    Walk walk(location);
+    result = walk.run([&](PathResult& found) { call(walk, location, found); });
+  });
 }
 
 void FileTable::walkSoon(uint32_t tag, Location location, Call call) {
   if (location.base->locality() != Locality::kRemote) {
-    Walk hurried(location, &generations_);
+    Walk hurried(location, &walkCache_);
     PathResult result = hurried.run([&](PathResult& found) { call(hurried, location, found); });
     if (result.error != EAGAIN) return report(tag, result);
   }
@@ -116,11 +115,13 @@ void FileTable::close(std::optional<uint32_t> tag, uint32_t file) {
   if (windows.empty() && open->closesAtOnce()) return report(tag, closed);
   // If a call still uses the descriptor, it closes when that call lets go.
   const bool isLastUse = open.use_count() == 1;
-  run(tag, [open = std::move(open), isLastUse,
-            windows = std::move(windows)](PathResult& result) mutable {
-    windows.clear();
-    result.error = isLastUse ? open->close() : 0;
-  });
+  const auto lane = open->rootLane;
+  run(tag, lane,
+      [open = std::move(open), isLastUse,
+       windows = std::move(windows)](PathResult& result) mutable {
+        windows.clear();
+        result.error = isLastUse ? open->close() : 0;
+      });
 }
 
 }  // namespace dafs

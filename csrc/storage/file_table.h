@@ -26,8 +26,13 @@ class FileTable : Pinned {
   // Each of the rest reports under its tag, if any: the depth in `value`; in `flags` the number of
   // a file that was opened; in `checksum` whether the payload starts with a FileStatus; then the
   // data.
-  void run(std::optional<uint32_t> tag, std::function<void(PathResult&)> work,
-           const std::shared_ptr<WorkerPool::Lane>& lane = nullptr);
+  void run(std::optional<uint32_t> tag, const std::shared_ptr<WorkerPool::Lane>& lane,
+           std::function<void(PathResult&)> work);
+  // For work that belongs to no export.
+  void run(std::optional<uint32_t> tag, std::function<void(PathResult&)> work) {
+    run(tag, nullptr, std::move(work));
+  }
+  // Without a lane, it uses the root lane of the location's base.
   void walk(uint32_t tag, Location location, Call call,
             const std::shared_ptr<WorkerPool::Lane>& lane = nullptr);
   // For a call that changes nothing: it is tried on this thread first, in a hurry.
@@ -50,7 +55,7 @@ class FileTable : Pinned {
     std::shared_ptr<FileView> view;
   };
   std::map<Identity, Inode> inodes_;
-  GenerationCache generations_;
+  WalkCache walkCache_;
   std::vector<std::byte> payload_;
   uint32_t lastFile_ = 0;
 };

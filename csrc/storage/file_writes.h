@@ -5,7 +5,7 @@
 namespace dafs {
 
 // Fetches data from peers and writes it to files. Even a buffered write can wait for the disk, so
-// it runs in the worker pool, unless the file system promises that it will not. A wrong checksum
+// it runs in the worker pool, unless the file is in memory. A wrong checksum
 // gives EBADMSG, and writes nothing. The payload of an append's completion is the position that it
 // went to.
 class FileWrites : Pinned {

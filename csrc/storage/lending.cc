@@ -36,7 +36,8 @@ std::shared_ptr<DiskFile> openView(const DiskFile& file) {
   const std::string path =
       "/proc/self/fd/" + std::to_string(mount ? mount.get() : file.descriptor());
   Descriptor view(check(open(path.c_str(), O_RDONLY | O_CLOEXEC), "open"));
-  return std::make_shared<DiskFile>(std::move(view), file.identity(), file.locality(), false);
+  return std::make_shared<DiskFile>(std::move(view), file.identity(), file.locality(), false,
+                                    file.rootLane);
 }
 
 std::shared_ptr<DiskFile> adoptView(Descriptor received) {
@@ -44,7 +45,7 @@ std::shared_ptr<DiskFile> adoptView(Descriptor received) {
   if (locality == Locality::kRemote) throw Failure(EPROTO, "the view is of no local file");
   const FileStatus status = statusOf(received.get());
   if (!S_ISREG(status.attributes.stx_mode)) throw Failure(EPROTO, "the view is of no file");
-  return std::make_shared<DiskFile>(std::move(received), status.identity, locality, false);
+  return std::make_shared<DiskFile>(std::move(received), status.identity, locality, false, nullptr);
 }
 
 std::optional<IoResult> readView(Views& views, uint32_t key, uint32_t token, File& file,

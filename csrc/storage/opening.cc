@@ -6,6 +6,7 @@ namespace dafs {
 namespace {
 
 constexpr int kCreateAttempts = 64;
+constexpr size_t kThreadsPerRoot = 64;
 
 int accessOf(uint32_t flags) {
   if ((flags & kOpenWrite) == 0) return O_RDONLY | O_CLOEXEC;
@@ -32,7 +33,10 @@ void reopen(Walk& walk, uint32_t flags, PathResult& result) {
   const int extra =
       ((flags & kOpenTruncate) != 0 ? O_TRUNC : 0) | (walk.isInHurry() ? O_NONBLOCK : 0);
   const int how = accessOf(flags) | extra;
+  if (!walk.mayProceed(R_OK)) throw Failure(EAGAIN, "open");
   int opened = open(walk.self().c_str(), how);
+  // A walk in a hurry has asked as the server, and the caller may be allowed more.
+  if (opened < 0 && errno == EACCES && walk.isInHurry()) throw Failure(EAGAIN, "open");
   // As the caller first: on a mount of NFS or FUSE, root may do less than the owner.
   if (opened < 0 && errno == EACCES && (flags & kOpenAsOwner) != 0) {
     const ActingAs opener(serverIfOwner(walk.status()));
@@ -40,8 +44,7 @@ void reopen(Walk& walk, uint32_t flags, PathResult& result) {
   }
   Descriptor file(check(opened, "open"));
   result.status = (flags & kOpenTruncate) != 0 ? statusOf(file.get()) : walk.status();
-  result.file = std::make_shared<DiskFile>(std::move(file), result.status->identity,
-                                           walk.locality(), (flags & kOpenWrite) != 0);
+  result.file = walk.adopt(std::move(file), result.status->identity, (flags & kOpenWrite) != 0);
 }
 
 // False if the name is taken.
@@ -51,8 +54,7 @@ bool tryCreate(Walk& walk, const char* name, int how, mode_t mode, PathResult& r
   check(file.get(), "openat");
   undoUmask("/proc/self/fd/" + std::to_string(file.get()), statusOf(file.get()), mode);
   result.status = statusOf(file.get());
-  result.file =
-      std::make_shared<DiskFile>(std::move(file), result.status->identity, walk.locality(), true);
+  result.file = walk.adopt(std::move(file), result.status->identity, true);
   return true;
 }
 
@@ -95,8 +97,8 @@ PathResult openRoot(const std::string& path) {
     const Locality locality = localityOf(root.get());
     result.status = statusOf(root.get());
     result.add(uniqueMountOf(root.get()));
-    result.file =
-        std::make_shared<DiskFile>(std::move(root), result.status->identity, locality, false);
+    result.file = std::make_shared<DiskFile>(std::move(root), result.status->identity, locality,
+                                             false, WorkerPool::makeLane(kThreadsPerRoot));
   } catch (const Failure& failure) {
     result.error = failure.error();
   }

@@ -21,15 +21,24 @@ int openCached(int directory, const char* path) {
 
 }  // namespace
 
-Walk::Walk(const Location& location, GenerationCache* cache) : location_(location), cache_(cache) {}
+Walk::Walk(const Location& location, WalkCache* cache) : location_(location), cache_(cache) {}
 
-Locality Walk::locality() {
-  const bool isAtHome = status().identity.device == location_.base->identity().device;
-  return isAtHome ? location_.base->locality() : localityOf(descriptor());
+bool Walk::mayProceed(int wanted) {
+  if (!isInHurry() || !location_.account) return true;
+  // A server that lacks the capabilities to act as its callers refuses all their calls alike.
+  return ActingAs::hasWorked() &&
+         cache_->permissions.surelyAllows(*location_.account, wanted, descriptor(), status());
+}
+
+std::shared_ptr<DiskFile> Walk::adopt(Descriptor file, const Identity& identity, bool isWritable) {
+  const DiskFile& base = *location_.base;
+  const Locality locality =
+      identity.device == base.identity().device ? base.locality() : localityOf(file.get());
+  return std::make_shared<DiskFile>(std::move(file), identity, locality, isWritable, base.rootLane);
 }
 
 const FileStatus& Walk::status() {
-  if (!status_) status_ = statusOf(descriptor(), cache_);
+  if (!status_) status_ = statusOf(descriptor(), generations());
   return *status_;
 }
 
@@ -51,7 +60,7 @@ int Walk::leapTo(size_t depth) {
   if (!next) return errno;
   std::optional<FileStatus> status;
   if (depth == location_.anchorDepth) {
-    status = statusOf(next.get(), cache_);
+    status = statusOf(next.get(), generations());
     if (status->identity != location_.anchor) return ESTALE;
   }
   reached_ = std::move(next);
@@ -61,15 +70,17 @@ int Walk::leapTo(size_t depth) {
 }
 
 int Walk::tryStep() {
+  if (depth_ >= location_.anchorDepth && !mayProceed(X_OK)) return EAGAIN;
   const int error = leapTo(depth_ + 1);
   return depth_ < location_.anchorDepth && (error == ENOENT || error == ENOTDIR) ? ESTALE : error;
 }
 
 void Walk::stepTo(size_t depth) {
   for (const size_t stop : {std::min(location_.anchorDepth, depth), depth}) {
+    // Past the anchor, an account needs the permission to search each directory.
+    const bool mayLeap = isInHurry() && (!location_.account || stop <= location_.anchorDepth);
     // After a failure, single steps find out how far the path goes.
-    if (isInHurry() && stop > depth_ + 1 && leapTo(stop) == EAGAIN)
-      throw Failure(EAGAIN, "openat2");
+    if (mayLeap && stop > depth_ + 1 && leapTo(stop) == EAGAIN) throw Failure(EAGAIN, "openat2");
     while (depth_ < stop) {
       if (const int error = tryStep()) throw Failure(error, "openat");
     }

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "storage/disk_file.h"
+#include "storage/permission_check.h"
 
 // Finding things under a directory. No symbolic link is followed and '..' is no name, so no path
 // leads out.
@@ -34,11 +35,18 @@ struct PathResult {
   }
 };
 
+// What the polling thread remembers from one walk to the next.
+struct WalkCache {
+  GenerationCache generations;
+  PermissionCheck permissions;
+};
+
 // Steps through a location's names, holding what it has reached by a descriptor that opens nothing.
 class Walk {
  public:
-  // With a cache, the walk is in a hurry: it fails with EAGAIN rather than wait for a disk.
-  explicit Walk(const Location& location, GenerationCache* cache = nullptr);
+  // With a cache, the walk is in a hurry and runs on the polling thread. It fails with EAGAIN
+  // rather than wait for a disk, or take on the account's credentials.
+  explicit Walk(const Location& location, WalkCache* cache = nullptr);
 
   [[nodiscard]] int descriptor() const {
     return reached_ ? reached_.get() : location_.base->descriptor();
@@ -47,9 +55,14 @@ class Walk {
   [[nodiscard]] std::string self() const { return "/proc/self/fd/" + std::to_string(descriptor()); }
   [[nodiscard]] size_t depth() const { return depth_; }
   [[nodiscard]] bool isInHurry() const { return cache_ != nullptr; }
-  [[nodiscard]] Locality locality();
   // Asked for once at each depth.
   const FileStatus& status();
+
+  // False if the walk is in a hurry and cannot tell that its account has R_OK or X_OK on what has
+  // been reached. Any other walk has the account's credentials, so the kernel checks its calls.
+  bool mayProceed(int wanted);
+  // Makes a DiskFile of a descriptor that was opened on this walk.
+  std::shared_ptr<DiskFile> adopt(Descriptor file, const Identity& identity, bool isWritable);
 
   // Returns an errno value, or zero.
   int tryStep();
@@ -65,7 +78,7 @@ class Walk {
     PathResult result;
     try {
       stepToAnchor();
-      const ActingAs caller(location_.account.get());
+      const ActingAs caller(isInHurry() ? nullptr : location_.account.get());
       action(result);
     } catch (const Failure& failure) {
       result.error = failure.error();
@@ -78,10 +91,13 @@ class Walk {
   void stepTo(size_t depth);
   int leapTo(size_t depth);
   [[nodiscard]] const std::string& nameAt(size_t depth) const;
+  [[nodiscard]] GenerationCache* generations() const {
+    return isInHurry() ? &cache_->generations : nullptr;
+  }
   void describe(PathResult& result);
 
   const Location& location_;
-  GenerationCache* cache_;
+  WalkCache* cache_;
   Descriptor reached_;
   std::optional<FileStatus> status_;
   size_t depth_ = 0;

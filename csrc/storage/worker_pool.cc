@@ -16,11 +16,13 @@
 #include <vector>
 
 #include "base/failure.h"
+#include "storage/account.h"
 
 namespace dafs {
 namespace {
 
-constexpr size_t kMaxThreads = 64;
+// The lanes of the exports bound the number of threads long before this does.
+constexpr size_t kMaxThreads = 4096;
 // A job that takes longer is waiting for a disk.
 constexpr Duration kBusyAfterSubmission = std::chrono::milliseconds(1);
 constexpr itimerspec kLatestReport{{0, 0}, {0, 500'000}};
@@ -45,6 +47,7 @@ std::optional<Job> extract(std::deque<Job>& queue, uint64_t id) {
 
 struct WorkerPool::Lane {
   size_t width = 0;
+  std::shared_ptr<Lane> parent;
   size_t admitted = 0;
   std::deque<Job> waiting;
 };
@@ -94,6 +97,7 @@ struct WorkerPool::Shared : std::enable_shared_from_this<Shared> {
     sigfillset(&everything);
     pthread_sigmask(SIG_BLOCK, &everything, nullptr);
     pthread_setname_np(pthread_self(), "dafs-storage");
+    ActingAs::allowOnThisThread();
 
     std::unique_lock lock(mutex);
     summoned = false;
@@ -109,17 +113,29 @@ struct WorkerPool::Shared : std::enable_shared_from_this<Shared> {
     }
   }
 
-  // Gives a place in the lane to the job that is next in it.
-  void leave(const std::shared_ptr<Lane>& lane) {
-    if (lane->waiting.empty()) {
-      lane->admitted--;
-      return;
+  // Takes a place in the lane and in those above it, or queues the job at the first that is full.
+  // True if the job is ready to run.
+  bool enter(Lane* lane, Job job) {
+    for (; lane != nullptr && lane->admitted < lane->width; lane = lane->parent.get()) {
+      lane->admitted++;
     }
-    Job next = std::move(lane->waiting.front());
-    lane->waiting.pop_front();
-    next.lane = lane;
-    const auto place = next.isPromoted ? ready.begin() : ready.end();
-    ready.insert(place, std::move(next));
+    std::deque<Job>& queue = lane == nullptr ? ready : lane->waiting;
+    const auto place = job.isPromoted ? queue.begin() : queue.end();
+    queue.insert(place, std::move(job));
+    return lane == nullptr;
+  }
+
+  // Gives up a place in the lane and in those above it, short of `end`, to the jobs that are next.
+  void leave(Lane* lane, const Lane* end) {
+    for (; lane != end; lane = lane->parent.get()) {
+      if (lane->waiting.empty()) {
+        lane->admitted--;
+        continue;
+      }
+      Job next = std::move(lane->waiting.front());
+      lane->waiting.pop_front();
+      enter(lane->parent.get(), std::move(next));
+    }
   }
 
   void runNext(std::unique_lock<std::mutex>& lock) {
@@ -128,7 +144,7 @@ struct WorkerPool::Shared : std::enable_shared_from_this<Shared> {
     summon(lock);
     std::exchange(job.work, nullptr)();
     lock.lock();
-    if (job.lane) leave(job.lane);
+    leave(job.lane.get(), nullptr);
     finished.push_back(job.id);
     hasFinished.store(true, std::memory_order_relaxed);
     if (ownerAsleep) wakeOwner(job.lane.get());
@@ -146,8 +162,8 @@ struct WorkerPool::Shared : std::enable_shared_from_this<Shared> {
   }
 };
 
-std::shared_ptr<WorkerPool::Lane> WorkerPool::makeLane(size_t width) {
-  return std::make_shared<Lane>(Lane{width, 0, {}});
+std::shared_ptr<WorkerPool::Lane> WorkerPool::makeLane(size_t width, std::shared_ptr<Lane> parent) {
+  return std::make_shared<Lane>(Lane{width, std::move(parent), 0, {}});
 }
 
 WorkerPool::WorkerPool(Reactor& reactor)
@@ -193,11 +209,7 @@ void WorkerPool::submit(const std::shared_ptr<Lane>& lane, Task work, Task done,
   reactor_.wake(*this);
   std::unique_lock lock(shared_->mutex);
   shared_->ownerAsleep = false;
-  if (lane && lane->admitted == lane->width) {
-    return lane->waiting.push_back({lastJob_, nullptr, std::move(work)});
-  }
-  if (lane) lane->admitted++;
-  shared_->ready.push_back({lastJob_, lane, std::move(work)});
+  if (!shared_->enter(lane.get(), {lastJob_, lane, std::move(work)})) return;
   if (shared_->threads == 0) shared_->startThread();
   // Where the system allows no thread at all, slow is better than stuck.
   if (shared_->threads == 0) return shared_->runNext(lock);
@@ -215,9 +227,12 @@ void WorkerPool::withdraw(uint32_t tag) {
   const std::shared_ptr<Lane>& lane = awaited->second.lane;
   std::unique_lock lock(shared_->mutex);
   std::optional<Job> job = extract(shared_->ready, awaited->first);
-  if (job && lane) shared_->leave(lane);
-  if (!job && lane) job = extract(lane->waiting, awaited->first);
-  lock.unlock();
+  if (job) shared_->leave(lane.get(), nullptr);
+  for (Lane* each = lane.get(); each != nullptr && !job; each = each->parent.get()) {
+    job = extract(each->waiting, awaited->first);
+    if (job) shared_->leave(lane.get(), each);
+  }
+  shared_->summon(lock);
   if (job) awaited_.extract(awaited).mapped().done();
 }
 
@@ -232,7 +247,9 @@ void WorkerPool::promote(uint32_t tag) {
   };
   const std::lock_guard lock(shared_->mutex);
   moveToFront(shared_->ready);
-  if (awaited->second.lane) moveToFront(awaited->second.lane->waiting);
+  for (Lane* lane = awaited->second.lane.get(); lane != nullptr; lane = lane->parent.get()) {
+    moveToFront(lane->waiting);
+  }
 }
 
 bool WorkerPool::poll() {

@@ -16,9 +16,9 @@ class WorkerPool final : public Poller {
   using Task = std::function<void()>;
 
   // Lets at most so many jobs run at once, in their order of arrival. With one for each file, a
-  // file that stalls cannot take all the threads.
+  // file that stalls cannot take all the threads. A job needs a place in the parent lane too.
   struct Lane;
-  static std::shared_ptr<Lane> makeLane(size_t width);
+  static std::shared_ptr<Lane> makeLane(size_t width, std::shared_ptr<Lane> parent = nullptr);
 
   explicit WorkerPool(Reactor& reactor);
   ~WorkerPool() override;
