@@ -106,7 +106,8 @@ export class Core implements ServerContext {
     try {
       if (!joinCell) await checkNeedsNoCell(core);
       await core.load();
-      core.cell = await joinCell?.(core);
+      if (joinCell) core.cell = await joinCell(core);
+      else core.clients.start();
     } catch (error) {
       core.clients.stop();
       await core.closeParts();
@@ -115,6 +116,16 @@ export class Core implements ServerContext {
       letGo();
     }
     return core;
+  }
+
+  /**
+   * A member of a cell admits no client until it has announced itself, which can take long if the
+   * cell's repository is slow. So its leases and its grace period start only afterwards.
+   */
+  async startCell(url: string): Promise<void> {
+    if (!this.cell) return;
+    await this.cell.start(url);
+    this.clients.start();
   }
 
   accept(connection: Connection, peer: Peer): void {
@@ -148,7 +159,6 @@ export class Core implements ServerContext {
     this.claims.load();
     await this.fences.load();
     await this.locks.load();
-    this.clients.start();
     const clients = this.grace.awaitedCount;
     if (clients > 0)
       this.log.write('info', 'grace_started', `waiting for ${clients} of the last run's clients`, {

@@ -79,7 +79,7 @@ class RunningServer implements Server {
     try {
       await server.#listenEverywhere(address, settings);
       if (settings.metrics) await server.#listenForMetrics(address, settings.metrics);
-      await server.#core.cell?.start(server.url);
+      await server.#core.startCell(server.url);
     } catch (error) {
       await server.close();
       throw error;

@@ -7,6 +7,7 @@ export async function startProxy(t, url, { admitted = Infinity, ignores = false 
   const { hostname, port } = new URL(url);
   const sockets = [];
   const links = [];
+  let replyDelayMs = 0;
   const track = (socket) => {
     sockets.push(socket.on('error', () => {}));
     return socket;
@@ -53,6 +54,7 @@ export async function startProxy(t, url, { admitted = Infinity, ignores = false 
           link.cut();
           trap.onCut?.();
         } else if (muted.has(from)) link.dropped += data.length;
+        else if (from === far && replyDelayMs > 0) setTimeout(() => to.write(data), replyDelayMs);
         else to.write(data);
       });
       from.on('close', () => to.destroy());
@@ -69,6 +71,8 @@ export async function startProxy(t, url, { admitted = Infinity, ignores = false 
     links,
     /** In both directions. */
     passedBytes: () => sockets.reduce((sum, { bytesRead }) => sum + bytesRead, 0),
+    /** From now on, what the server sends arrives this much later. Call it once, so that the order is kept. */
+    delayReplies: (delayMs) => (replyDelayMs = delayMs),
     stopListening: () => proxy.close(),
     turnedAway: () => sockets.length - 2 * links.length,
     /** What becomes of connections from now on: they 'pass', 'close' or 'hang'. */

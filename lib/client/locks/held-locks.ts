@@ -44,6 +44,10 @@ export class HeldLocks {
   private readonly pieces = new SpanList<Piece>();
   private loss: DafsError | undefined;
 
+  get isEmpty(): boolean {
+    return this.pieces.all.length === 0;
+  }
+
   /** Why no write or lock can be had, if none can. */
   get refusal(): DafsError | undefined {
     return this.lost.size > 0 ? this.loss : undefined;

@@ -15,6 +15,7 @@ export class Lease {
   private cancel: (() => void) | undefined;
   private sent = 0;
   private heard = 0;
+  private heardBySuccessor = 0;
   private silentTicks = 0;
   /** Since the server last could not have given anything away. */
   private uncertainTicks = 0;
@@ -53,9 +54,28 @@ export class Lease {
     this.uncertainTicks = 0;
   }
 
+  /** While `reclaim` runs, the replies on the new session show that the server is waiting for us. */
+  async whileReclaiming(fresh: Session, reclaim: () => Promise<void>): Promise<void> {
+    this.session.successor = fresh;
+    this.heardBySuccessor = fresh.repliesHeard;
+    try {
+      await reclaim();
+    } finally {
+      this.noteSuccessorsReplies();
+      this.session.successor = undefined;
+    }
+  }
+
+  private noteSuccessorsReplies(): void {
+    const heard = this.session.successor?.repliesHeard ?? this.heardBySuccessor;
+    if (heard !== this.heardBySuccessor) this.silentTicks = this.uncertainTicks = -1;
+    this.heardBySuccessor = heard;
+  }
+
   private readonly tick = (): void => {
     const { session, holder } = this;
     this.cancel = undefined;
+    this.noteSuccessorsReplies();
     if (session.repliesHeard !== this.heard || !holder.holdsAnything())
       this.silentTicks = this.uncertainTicks = -1;
     // On shm we would see at once that the server has let go of us.

@@ -58,6 +58,8 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
   aliases: Map<unknown, string> | undefined;
   /** Why there is no connection, while there is none. */
   loss: DafsError | undefined;
+  /** The new session, for as long as the client is reclaiming its opens and locks on it. */
+  successor: Session | undefined;
   /** Oldest first. */
   readonly unanswered: Unanswered[] = [];
   requestsSent = 0;
@@ -274,6 +276,10 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
 
   isWaiting(): boolean {
     return this.pending > 0 || this.expectsNotices;
+  }
+
+  isReclaiming(): boolean {
+    return this.successor?.watchdog?.hearsServer === true;
   }
 
   probe(): void {

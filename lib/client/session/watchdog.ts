@@ -4,6 +4,8 @@ import { DafsError } from '../../base/errors.js';
 export interface Watched {
   /** Whether anything is waiting for the server. */
   isWaiting(): boolean;
+  /** Whether the calls wait only for reclaims, which the server is answering on a new connection. */
+  isReclaiming(): boolean;
   /** It should send something that a live server answers at once. */
   onSilence(silentMs: number): void;
   /** Called on every tick. Returns true if it wants more of them although nothing waits. */
@@ -40,6 +42,11 @@ export class Watchdog {
     this.maxSilentTicks = Math.ceil(timeoutMs / this.tickMs);
   }
 
+  /** One silent tick is only the pause before a probe. */
+  get hearsServer(): boolean {
+    return this.silentTicks <= 1;
+  }
+
   start(): void {
     this.cancel ??= this.clock.after(this.tickMs, this.tick);
   }
@@ -56,6 +63,10 @@ export class Watchdog {
 
   private readonly tick = (): void => {
     this.cancel = undefined;
+    if (this.watched.isReclaiming()) {
+      this.start();
+      return;
+    }
     const waiting = this.watched.isWaiting();
     this.silentTicks = this.heard || !waiting ? 0 : this.silentTicks + 1;
     this.earlierTicks = Math.min(this.earlierTicks, this.silentTicks);

@@ -4,10 +4,22 @@ import { type ServerContext } from '../context.js';
 import { type Session } from '../session.js';
 import { type KnownClient } from './known-client.js';
 
+/** A client that never stops reclaiming is given up after this many ticks of the lease. */
+const MAX_RECLAIM_TICKS = 64 * LEASE_TICKS;
+/** After this many ticks, a client that is still reclaiming delays only the files that it has claimed. */
+const MAX_BLOCKING_TICKS = 4 * LEASE_TICKS;
+const ANY_CLAIM = ~0;
+
+/** How far an awaited client has come. Times are in ticks of the lease. */
+interface Progress {
+  ticks: number;
+  ticksSinceReclaim: number;
+  searchesRunning: number;
+}
+
 /** After a restart or a move, holds up what could conflict with a reclaim, until its client is back or given up. */
 export class Grace {
-  /** With the ticks of the lease for which each has been. */
-  private readonly awaited = new Map<KnownClient, number>();
+  private readonly awaited = new Map<KnownClient, Progress>();
   private readonly finishing = new Map<KnownClient, Promise<void>>();
   private readonly listeners: (() => void)[] = [];
 
@@ -28,7 +40,25 @@ export class Grace {
 
   expect(client: KnownClient): void {
     client.isAwaited = true;
-    this.awaited.set(client, 0);
+    this.awaited.set(client, { ticks: 0, ticksSinceReclaim: 0, searchesRunning: 0 });
+  }
+
+  /** Gives an awaited client another lease from now, so that it can reclaim any number of files. */
+  noteReclaim(client: KnownClient): void {
+    const progress = this.awaited.get(client);
+    if (progress) progress.ticksSinceReclaim = 0;
+  }
+
+  /** The time that the server takes to find a file for a reclaim does not count against the client. */
+  async whileSearching<T>(session: Session, search: Promise<T>): Promise<T> {
+    const progress = this.awaited.get(session.client);
+    if (progress) progress.searchesRunning++;
+    try {
+      return await session.unlessClosed(search);
+    } finally {
+      if (progress) progress.searchesRunning--;
+      this.noteReclaim(session.client);
+    }
   }
 
   /** Settles when no awaited client may reclaim one of these kinds of Claim: on `file`, or on any. */
@@ -37,8 +67,11 @@ export class Grace {
   }
 
   /** Plain opens are not recorded, so any client that is not back may have had one. */
-  over(session: Session): Promise<void> {
-    return this.holdWhile(session, () => true);
+  over(session: Session, file: FileHandle): Promise<void> {
+    return this.holdWhile(session, () => {
+      for (const { ticks } of this.awaited.values()) if (ticks < MAX_BLOCKING_TICKS) return true;
+      return this.server.claims.isAwaited(ANY_CLAIM, file);
+    });
   }
 
   /** The client reclaims no more, and what it has not reclaimed is lost. */
@@ -63,19 +96,27 @@ export class Grace {
     if (this.awaited.delete(client) && this.isOver)
       this.server.log.write('info', 'grace_ended', 'no client is awaited any more');
     this.finishing.delete(client);
-    for (const listener of this.listeners.splice(0)) listener();
+    this.wakeListeners();
   }
 
   tick(): void {
-    for (const [client, ticks] of this.awaited) {
-      this.awaited.set(client, ticks + 1);
-      if (ticks + 1 !== LEASE_TICKS || this.finishing.has(client)) continue;
+    for (const [client, progress] of this.awaited) {
+      progress.ticksSinceReclaim =
+        progress.searchesRunning > 0 ? 0 : progress.ticksSinceReclaim + 1;
+      if (++progress.ticks === MAX_BLOCKING_TICKS) this.wakeListeners();
+      const isLate =
+        progress.ticksSinceReclaim >= LEASE_TICKS || progress.ticks >= MAX_RECLAIM_TICKS;
+      if (!isLate || this.isClosedTo(client)) continue;
       // One that is half-way could not tell later which of its locks it had got back.
       const isAbsent = client.sessions.size === 0 || client.announcesCompletion;
       (isAbsent ? this.server.clients.expire(client) : this.finish(client)).catch(
         this.server.onFault,
       );
     }
+  }
+
+  private wakeListeners(): void {
+    for (const listener of this.listeners.splice(0)) listener();
   }
 
   private async holdWhile(session: Session, mayConflict: () => boolean): Promise<void> {

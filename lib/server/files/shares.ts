@@ -51,7 +51,7 @@ export async function whenShared<T>(
 /** Settles when no open that is still to be reclaimed could conflict. */
 export function awaitReclaims(session: Session, file: FileHandle, share: Share): Promise<void> {
   const { grace } = session.server;
-  if (share.deny !== 0) return grace.over(session);
+  if (share.deny !== 0) return grace.over(session, file);
   return grace.clearOf(session, share.access | (share.key === undefined ? 0 : Claim.KEY), file);
 }
 
@@ -112,7 +112,8 @@ export async function admitOpen(
     !server.grace.isClosedTo(client) && server.claims.has(client, handle, claims);
   try {
     // A client keeps what it had through a fence, so that it can still let go of it in order.
-    if (!isReclaim) server.fences.check(client, handle);
+    if (isReclaim) server.grace.noteReclaim(client);
+    else server.fences.check(client, handle);
     const isFirst = how === 'made' || (isReclaim && (mayReclaim() || client.opens.has(stateId)));
     if (!isFirst && !server.grace.isOver) await awaitReclaims(session, handle, share);
     if (!isReclaim && claims !== 0) await server.claims.record(client, handle, claims);

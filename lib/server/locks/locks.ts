@@ -130,6 +130,7 @@ export class Locks {
   async reclaim(open: Open, wish: Wish): Promise<void> {
     const { state, client, stateId } = open;
     const { claims, grace } = this.server;
+    grace.noteReclaim(client);
     const isHeld = await this.table.inTurn(state, () => {
       if (this.verdictOn(open, true) !== Status.OK) return false;
       const near = state.locks.near(wish);

@@ -27,7 +27,8 @@ export const cellHandlers: Handler[] = [
     async ({ file: former, version, path }, request) => {
       const { session, store } = request;
       session.client.announcesCompletion = true;
-      const file = await session.unlessClosed(
+      const file = await session.server.grace.whileSearching(
+        session,
         cellOf(session).follow(request, former, version, path),
       );
       return { file, verifier: store.verifierOf(file).toString('latin1') };

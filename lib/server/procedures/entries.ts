@@ -72,7 +72,9 @@ async function checkRemovable(
 ): Promise<void> {
   const { grace, files, clients } = session.server;
   if (!grace.isOver)
-    await (unlessOpen ? grace.over(session) : grace.clearOf(session, Claim.DENY_DELETE, file));
+    await (unlessOpen
+      ? grace.over(session, file)
+      : grace.clearOf(session, Claim.DENY_DELETE, file));
   for (const { share, client } of [...(files.find(file)?.opens ?? [])]) {
     if (!unlessOpen && !share.deniesDelete) continue;
     refuseUnless(client.hasLapsed, Status.DENYDISP_CONFLICT);

@@ -108,7 +108,7 @@ export const recoveryHandlers: Handler[] = [
     RECALL_HANDLE,
     async ({ file, path }, { session, store }) => {
       session.client.announcesCompletion = true;
-      await session.unlessClosed(recall(store, file, store.placeAt(path)));
+      await session.server.grace.whileSearching(session, recall(store, file, store.placeAt(path)));
       return { verifier: store.verifierOf(file).toString('latin1') };
     },
     PAST_FENCES,
