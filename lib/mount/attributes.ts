@@ -89,6 +89,9 @@ async function setAttributes(mount: MountContext, request: Request): Promise<voi
     await truncate(mount, request, link, node);
   } else if (Object.keys(changes).length > 0) {
     const input = { stateId: NO_STATE_ID, attributes: fileAttributes.blockOf(changes) };
+    // A page that was written later would replace the time, and take away set-id bits. A truncation
+    // must not do this: the kernel holds back the file's writes until that is answered.
+    await node.file?.writeBack();
     await beginChange(mount, request, link);
     await mount.remote.call(link, node, SETATTR_INLINE, input).catch((error: unknown) => {
       if (!hasCode(error, 'EPERM') || !isBeforeWrite(node, changes)) throw error;

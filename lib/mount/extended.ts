@@ -78,6 +78,7 @@ function changing(change: (all: Attributes, request: Request) => Promise<void>):
   return async (mount, request) => {
     const link = await mount.remote.linkOf(request.given);
     const node = mount.nodes.get(request.given.node);
+    await node.file?.writeBack(); // A page that was written later would remove file capabilities.
     await beginChange(mount, request, link);
     try {
       await withAttributes(mount, link, node, (all) => change(all, request));

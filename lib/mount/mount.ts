@@ -199,7 +199,7 @@ export class Mount implements MountContext, KernelListener {
   private async cutOff(): Promise<void> {
     this.warn('it is still in use; those programs now get ENOTCONN');
     const written = this.nodes.all().flatMap(({ file }) => (file?.hasWriters ? file : []));
-    await Promise.all(written.map(({ pages }) => pages.drop()));
+    await Promise.all(written.map((file) => file.writeBack()));
     this.dispatcher.refuseAll();
   }
 

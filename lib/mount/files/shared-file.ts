@@ -13,6 +13,8 @@ export class SharedFile {
   readonly pages: Pages;
   readonly passes: Passes;
   readonly locks: FileLocks;
+  /** The writes of mapped pages that are on their way to the server. */
+  readonly writeBacks = new Set<Promise<void>>();
   private writers = 0;
 
   constructor(
@@ -27,6 +29,14 @@ export class SharedFile {
   /** Only then can pages be changed through a mapping. */
   get hasWriters(): boolean {
     return this.writers > 0;
+  }
+
+  /** Sends what programs have stored in mappings to the server, and waits until it has landed. */
+  async writeBack(): Promise<void> {
+    if (this.hasWriters && this.pages.mayBeCached) await this.pages.drop();
+    // Some kernels do not wait for the pages that they had begun to write before. A write that fails
+    // is recorded in the file's ledger, which reports it to fsync(2) and close(2).
+    await Promise.allSettled(this.writeBacks);
   }
 
   /** For a read or write. Gives what must be waited for before the kernel has pages of the file. */

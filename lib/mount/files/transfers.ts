@@ -1,7 +1,7 @@
 // Requests on the data of open files, other than reads.
 import { constants } from 'node:fs';
 
-import { DafsError } from '../../base/errors.js';
+import { asError, DafsError } from '../../base/errors.js';
 import { append } from '../../client/io/append.js';
 import { move } from '../../client/io/awaited-transfer.js';
 import { type Link } from '../../client/link.js';
@@ -89,12 +89,19 @@ async function write(mount: MountContext, request: Request): Promise<void> {
 
 /** No call waits for the pages of a mapping, so their loss goes on record. */
 async function writeOrRecord(mount: MountContext, request: Request): Promise<void> {
-  const { ledger } = mount.handles.get(request.given.handle).losses;
+  if (!request.has(FuseOption.WRITES_BACK)) return write(mount, request);
+  const { file, losses } = mount.handles.get(request.given.handle);
+  const writing = write(mount, request);
+  file.writeBacks.add(writing);
   try {
-    await write(mount, request);
+    await writing;
   } catch (error) {
-    if (request.has(FuseOption.WRITES_BACK) && error instanceof DafsError) ledger.noteLoss(error);
+    losses.ledger.noteLoss(
+      error instanceof DafsError ? error : new DafsError('EIO', asError(error).message),
+    );
     throw error;
+  } finally {
+    file.writeBacks.delete(writing);
   }
 }
 
@@ -156,8 +163,9 @@ async function allocate(mount: MountContext, request: Request): Promise<void> {
 async function seek({ handles }: MountContext, request: Request): Promise<void> {
   const { position, flags } = request.given;
   const { open, file } = handles.get(request.given.handle);
-  if (file.hasWriters && file.pages.mayBeCached) await file.pages.drop(); // a mapping may have filled a hole
+  await file.writeBack(); // A mapping may have filled a hole.
   const size = Number((await open.attributes()).size);
+  if (size > MAX_SAFE_INTEGER) throw new DafsError('EOVERFLOW');
   if (position >= size) throw new DafsError('ENXIO');
   // The server tells only those who may read, and all of a file may pass for data.
   const { start, end } = open.mode.read
