@@ -135,8 +135,11 @@ uint32_t cacheUseOf(File file) {
 void passLock(fuse_req_t pending, Operation operation, fuse_ino_t node, File file,
               const struct flock& lock, uint32_t options) {
   if (lock.l_type != F_UNLCK) options |= lock.l_type == F_WRLCK ? kWriteLock : kReadLock;
-  const Request request = onRange(operation, node, lock.l_start, clamped(lock.l_len));
-  pass(pending, withOptions(request, options), {}, file);
+  const Lock range{.position = static_cast<uint64_t>(lock.l_start),
+                   .length = static_cast<uint64_t>(lock.l_len)};
+  const std::string_view data(static_cast<const char*>(static_cast<const void*>(&range)),
+                              sizeof range);
+  pass(pending, withOptions(on(operation, node), options), data, file);
 }
 
 void onFlock(fuse_req_t pending, fuse_ino_t node, File file, int how) {
@@ -216,8 +219,7 @@ void addFileOperations(fuse_lowlevel_ops& all) {
   };
   all.fallocate = [](fuse_req_t pending, fuse_ino_t node, int mode, off_t position, off_t length,
                      File file) {
-    pass(pending, withFlags(onRange(kFallocate, node, position, static_cast<size_t>(length)), mode),
-         {}, file);
+    pass(pending, withFlags(onRange(kFallocate, node, position, clamped(length)), mode), {}, file);
   };
   all.getlk = [](fuse_req_t pending, fuse_ino_t node, File file, struct flock* lock) {
     passLock(pending, kGetlk, node, file, *lock, 0);

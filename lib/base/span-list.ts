@@ -1,7 +1,7 @@
-import { type Span } from './spans.js';
+import { type LockSpan } from './spans.js';
 
 /** Spans that do not overlap, in order, so that finding a few among thousands is quick. */
-export class SpanList<T extends Span> {
+export class SpanList<T extends LockSpan> {
   private readonly spans: T[] = [];
 
   /** It changes with the list. */
@@ -10,7 +10,7 @@ export class SpanList<T extends Span> {
   }
 
   /** Those that overlap `span` or touch it. */
-  near({ start, end }: Span): T[] {
+  near({ start, end }: LockSpan): T[] {
     const first = this.countWhile((each) => each.end < start);
     return this.spans.slice(
       first,
@@ -31,7 +31,7 @@ export class SpanList<T extends Span> {
     this.spans.length = 0;
   }
 
-  private placeOf({ start }: Span): number {
+  private placeOf({ start }: LockSpan): number {
     return this.countWhile((each) => each.start < start);
   }
 

@@ -149,8 +149,11 @@ export const fuseEntry = struct({
 });
 export type FuseEntry = ValueOf<typeof fuseEntry>;
 
-/** Without either option for its type, nothing is in the way. A length of 0 has no end. */
-export const fuseLock = struct({ position: safeU64, length: safeU64, options: u32, pid: u32 });
+/**
+ * It follows a GETLK or SETLK, and answers a GETLK. In an answer without either option for its type,
+ * nothing is in the way. A length of 0 has no end.
+ */
+export const fuseLock = struct({ position: u64, length: u64, options: u32, pid: u32 });
 
 export const fuseFileSystem = struct({
   blocks: u64,

@@ -267,6 +267,29 @@ testCluster('LIST_LOCKS comes in pages', async (t, cluster) => {
   t.strictSame(await listed(ann, other.file), [], 'only those of the file that is asked about');
 });
 
+testCluster('ranges beyond 2^53', async (t, cluster) => {
+  const [ann, hers] = await cluster.opener('ann');
+  const [bob, his] = await cluster.opener('bob');
+  const far = { position: 2n ** 60n, length: 1 };
+  const everything = { position: 0, length: TO_THE_END };
+  await ann.ok('LOCK', locking(hers, far));
+  const rangeFor = async (asked) => {
+    const { position, length } = await bob.call('LOCKT', locking(his, asked));
+    return [BigInt(position), BigInt(length)];
+  };
+  t.strictSame(await rangeFor({ position: 0, length: 2n ** 63n }), [2n ** 60n, 1n]);
+  t.strictSame(await rangeFor(everything), [2n ** 53n - 1n, TO_THE_END], 'as any client can read');
+  for (const options of [PERSIST, AUTORECOVER])
+    t.equal(await ann.status('LOCK', locking(hers, { ...far, options })), 'INVAL');
+  await ann.ok('LOCK', locking(hers, { ...everything, options: PERSIST }));
+  for (const name of ['LOCK', 'LOCKU'])
+    t.equal(
+      await ann.status(name, locking(hers, far)),
+      'LOCK_RANGE',
+      'a persistent one stays whole',
+    );
+});
+
 testCluster('bad arguments', async (t, cluster) => {
   const [ann, open] = await cluster.opener('ann');
   const reader = await ann.open('a', { owner: 'reader', access: Access.READ });
@@ -276,9 +299,9 @@ testCluster('bad arguments', async (t, cluster) => {
     ['no type', all, { type: 0 }, 'INVAL'],
     ['an unknown type', all, { type: 6 }, 'INVAL'],
     ['no length', all, { length: 0 }, 'INVAL'],
-    ['an end beyond 2^53', all, { position: 2 ** 52, length: 2 ** 52 }, 'INVAL'],
+    ['an end beyond 2^63', all, { position: 2n ** 62n + 1n, length: 2n ** 62n }, 'INVAL'],
     ['a length just short of all ones', all, { length: TO_THE_END - 1n }, 'INVAL'],
-    ['a start beyond 2^53', all, { position: 2n ** 53n, length: TO_THE_END }, 'INVAL'],
+    ['a start at 2^63', all, { position: 2n ** 63n, length: TO_THE_END }, 'INVAL'],
     ['ABORT_LT', 'LOCK LOCKT', { type: ABORT }, 'INVAL'],
     ['nothing to roll back', 'LOCKU', { type: ABORT }, 'INVAL'],
     ['FORFEIT', 'LOCKT LOCKU', { type: LockType.FORFEIT }, 'INVAL'],

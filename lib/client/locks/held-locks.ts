@@ -1,6 +1,6 @@
 import { DafsError } from '../../base/errors.js';
 import { SpanList } from '../../base/span-list.js';
-import { overlap, type Span, without } from '../../base/spans.js';
+import { overlap, type LockSpan, without } from '../../base/spans.js';
 
 export interface LockKind {
   readonly isWrite: boolean;
@@ -17,7 +17,7 @@ export interface Grant {
 }
 
 /** Bytes belong to the latest grant that has covered them. */
-export interface Piece extends Span, LockKind {
+export interface Piece extends LockSpan, LockKind {
   readonly grant: Grant;
 }
 
@@ -26,7 +26,7 @@ export function isDurable({ isPersistent, autorecovers }: LockKind): boolean {
 }
 
 /** A read lock that has been asked for, in the place of any write locks on its bytes. */
-interface Downgrade extends Span {
+interface Downgrade extends LockSpan {
   /** Such a write lock has since been reclaimed as a read lock. */
   hasWeakened: boolean;
 }
@@ -40,7 +40,7 @@ export class HeldLocks {
   /** Until it is answered. */
   downgrade: Downgrade | undefined;
   /** Hears of each loss at once. */
-  onLoss: ((error: DafsError, spans: readonly Span[]) => void) | undefined;
+  onLoss: ((error: DafsError, spans: readonly LockSpan[]) => void) | undefined;
   private readonly pieces = new SpanList<Piece>();
   private loss: DafsError | undefined;
 
@@ -54,7 +54,7 @@ export class HeldLocks {
   }
 
   /** Those that overlap `span`, whole. */
-  within(span: Span): Piece[] {
+  within(span: LockSpan): Piece[] {
     return this.pieces.near(span).filter((piece) => overlap(piece, span));
   }
 
@@ -69,7 +69,7 @@ export class HeldLocks {
     if (this.isBarred) this.lose("another of the file's locks was lost");
   }
 
-  remove(span: Span): void {
+  remove(span: LockSpan): void {
     for (const piece of this.within(span)) {
       this.pieces.delete(piece);
       for (const rest of without(piece, span)) this.pieces.add(rest);
@@ -84,8 +84,8 @@ export class HeldLocks {
       if (!piece.isWrite || isDurable(piece)) continue;
       downgrade.hasWeakened = true;
       const [start, end] = [
-        Math.max(piece.start, downgrade.start),
-        Math.min(piece.end, downgrade.end),
+        piece.start > downgrade.start ? piece.start : downgrade.start,
+        piece.end < downgrade.end ? piece.end : downgrade.end,
       ];
       this.add({ ...piece, start, end, isWrite: false });
     }

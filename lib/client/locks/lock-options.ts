@@ -1,7 +1,7 @@
 import { type Abortable } from '../../base/abort.js';
 import { toText } from '../../base/byte-string.js';
 import { invalidType, invalidValue, type LockHolder } from '../../base/errors.js';
-import { type Span } from '../../base/spans.js';
+import { type LockSpan, narrowed, spanAt } from '../../base/spans.js';
 import { type Conflict, LockType } from '../../protocol/procedures/locks.js';
 import {
   checkChoice,
@@ -39,7 +39,7 @@ export interface LockConflict extends LockHolder {
   broken: boolean;
 }
 
-export interface Wish extends Span, LockKind {
+export interface Wish extends LockSpan, LockKind {
   readonly waits: boolean;
   readonly repairs: boolean;
   readonly signal: AbortSignal | undefined;
@@ -96,5 +96,11 @@ export function holderOf({
   length,
 }: Pick<Conflict, 'clientName' | 'type' | 'position' | 'length'>): LockHolder {
   const isRead = type === LockType.READ || type === LockType.READ_WAITING;
-  return { clientId: toText(clientName), type: isRead ? 'read' : 'write', position, length };
+  const { start, end } = narrowed(spanAt(position, length));
+  return {
+    clientId: toText(clientName),
+    type: isRead ? 'read' : 'write',
+    position: start,
+    length: end - start,
+  };
 }

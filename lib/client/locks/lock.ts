@@ -1,5 +1,6 @@
 import { doNothing } from '../../base/abort.js';
 import { DafsError } from '../../base/errors.js';
+import { narrowed } from '../../base/spans.js';
 import { type Grant } from './held-locks.js';
 import { type Wish } from './lock-options.js';
 
@@ -30,8 +31,9 @@ export class GrantedLock implements DafsLock, Grant {
 
   constructor(wish: Wish, end: (lock: GrantedLock, how: Ending) => Promise<void>) {
     this.type = wish.isWrite ? 'write' : 'read';
-    this.position = wish.start;
-    this.length = wish.end - wish.start;
+    const span = narrowed(wish);
+    this.position = span.start;
+    this.length = span.end - span.start;
     this.#wish = wish;
     this.#end = end;
   }

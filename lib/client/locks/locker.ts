@@ -1,8 +1,14 @@
 import { checkSignal, doNothing, onAbort } from '../../base/abort.js';
 import { DafsError, printable } from '../../base/errors.js';
 import { Gate } from '../../base/gate.js';
-import { EVERYTHING, type Span } from '../../base/spans.js';
-import { type Conflict, LockOption, LOCKT, LockType } from '../../protocol/procedures/locks.js';
+import { EVERYTHING, type LockSpan } from '../../base/spans.js';
+import {
+  type Conflict,
+  LockOption,
+  LOCKT,
+  LockType,
+  rangeOf,
+} from '../../protocol/procedures/locks.js';
 import { errorOfStatus, Status } from '../../protocol/status.js';
 import { type Reply, step } from '../../transport/call.js';
 import { type OpenFile } from '../open-file.js';
@@ -64,19 +70,24 @@ export class Locker {
   }
 
   async test(wish: Wish): Promise<LockConflict | null> {
+    const conflict = await this.findConflict(wish);
+    return conflict && { ...holderOf(conflict), broken: conflict.broken };
+  }
+
+  /** As `test`, with the range as the server has given it. */
+  async findConflict(wish: Wish): Promise<(Conflict & { broken: boolean }) | null> {
     this.checkLockable(false);
     const { link, handle: file, holding } = this.file;
     const input = {
       file,
       type: typeOf(wish),
       owner: holding.terms?.owner ?? '',
-      position: wish.start,
-      length: wish.end - wish.start,
+      ...rangeOf(wish),
     };
     const { ok, status, result } = await link.session.ask(step(LOCKT, input));
     if (ok) return null;
     if (!result) throw errorOfStatus(status);
-    return { ...holderOf(result), broken: status === Status.LOCK_BROKEN };
+    return { ...result, broken: status === Status.LOCK_BROKEN };
   }
 
   /** Whatever fails, the lock is no longer held afterwards. */
@@ -86,7 +97,7 @@ export class Locker {
   }
 
   /** Unlocks bytes, whichever plain locks they belong to. */
-  async endWithin({ start, end }: Span): Promise<void> {
+  async endWithin({ start, end }: LockSpan): Promise<void> {
     await this.awaitWrites();
     await this.gate.alone(async () => {
       const [first] = this.held.within({ start, end });

@@ -1,11 +1,12 @@
 // The requests about an open file's locks.
-import { EVERYTHING, type Span } from '../../base/spans.js';
+import { EVERYTHING, type LockSpan } from '../../base/spans.js';
 import {
   type Conflict,
   LOCK,
   LockOption,
   LockType,
   LOCKU,
+  rangeOf,
 } from '../../protocol/procedures/locks.js';
 import { type FileHandle, type StateId } from '../../protocol/types.js';
 import { type Step, step } from '../../transport/call.js';
@@ -29,19 +30,15 @@ export function typeOf({ isWrite }: LockKind, waits = false): number {
 
 export function lockStep(
   { file, stateId }: Owner,
-  { start, end }: Span,
+  span: LockSpan,
   type: number,
   options: number,
 ): LockStep {
-  return step(LOCK, { file, stateId, type, options, position: start, length: end - start });
+  return step(LOCK, { file, stateId, type, options, ...rangeOf(span) });
 }
 
-export function unlockStep(
-  { file, stateId }: Owner,
-  { start, end }: Span,
-  type: number,
-): Step<object> {
-  return step(LOCKU, { file, stateId, type, position: start, length: end - start });
+export function unlockStep({ file, stateId }: Owner, span: LockSpan, type: number): Step<object> {
+  return step(LOCKU, { file, stateId, type, ...rangeOf(span) });
 }
 
 export function reclaimStep(owner: Owner, piece: Piece): LockStep {

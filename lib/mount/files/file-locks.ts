@@ -1,8 +1,8 @@
 import { doNothing, unlessAborted } from '../../base/abort.js';
 import { type DafsError } from '../../base/errors.js';
-import { EVERYTHING, type Span } from '../../base/spans.js';
+import { EVERYTHING, type LockSpan, spanAt } from '../../base/spans.js';
 import { Tally } from '../../base/tally.js';
-import { type LockConflict, type Wish } from '../../client/locks/lock-options.js';
+import { holderOf, type Wish } from '../../client/locks/lock-options.js';
 import { type MountContext } from '../context.js';
 import { type Handle } from './handles.js';
 import { LockOwner } from './lock-owner.js';
@@ -47,7 +47,7 @@ export class FileLocks {
     await this.file.pages.drop();
   }
 
-  async unlock(key: bigint, span: Span): Promise<void> {
+  async unlock(key: bigint, span: LockSpan): Promise<void> {
     const owner = this.owners.get(key);
     if (!owner) return;
     await owner.requests.track(async () => {
@@ -62,16 +62,16 @@ export class FileLocks {
     key: bigint,
     handle: Handle,
     wish: Wish,
-  ): Promise<(LockConflict & { pid: number }) | null> {
+  ): Promise<(LockSpan & { isWrite: boolean; pid: number }) | null> {
     await this.ending.idle();
     const own = this.owners.get(key);
-    const conflict = await (own?.open ?? handle.open).locker.test(wish);
+    const conflict = await (own?.open ?? handle.open).locker.findConflict(wish);
     if (!conflict) return null;
-    const span = { start: conflict.position, end: conflict.position + conflict.length };
+    const span = spanAt(conflict.position, conflict.length);
     const holder = [...this.owners.values()].find(
       (each) => each !== own && each.held(span).length > 0,
     );
-    return { ...conflict, pid: holder?.pid ?? 0 };
+    return { ...span, isWrite: holderOf(conflict).type === 'write', pid: holder?.pid ?? 0 };
   }
 
   /** A process that closes any descriptor of the file loses its locks, but a thread of it waits on. */
@@ -109,11 +109,10 @@ export class FileLocks {
   }
 
   /** What was written under a lock lands before the lock goes, or fails if that is lost. */
-  private async finishWrites(owner: LockOwner, span: Span): Promise<void> {
+  private async finishWrites(owner: LockOwner, span: LockSpan): Promise<void> {
     if (!owner.lost && !owner.held(span).some(({ isWrite }) => isWrite)) return;
-    const { hasWriters, pages } = this.file;
     await this.mount.orphans.idle();
-    if (hasWriters && pages.mayBeCached) await pages.drop();
+    await this.file.writeBack();
   }
 
   private async end(key: bigint, owner: LockOwner): Promise<void> {

@@ -3,7 +3,7 @@ import { constants } from 'node:fs';
 import { doNothing } from '../../base/abort.js';
 import { DafsError, hasCode } from '../../base/errors.js';
 import { Gate } from '../../base/gate.js';
-import { cutOut, EVERYTHING, type Span } from '../../base/spans.js';
+import { cutOut, EVERYTHING, type LockSpan } from '../../base/spans.js';
 import { Tally } from '../../base/tally.js';
 import { type Grant, type Piece } from '../../client/locks/held-locks.js';
 import { type Wish } from '../../client/locks/lock-options.js';
@@ -27,7 +27,7 @@ export class LockOwner implements Grant {
   readonly requests = new Tally();
   open: OpenFile | undefined;
   /** What it has lost, and has yet to unlock. */
-  lost: { error: DafsError; spans: Span[] } | undefined;
+  lost: { error: DafsError; spans: LockSpan[] } | undefined;
   pid = 0;
   private readonly gate = new Gate();
   private hasEnded = false;
@@ -44,7 +44,7 @@ export class LockOwner implements Grant {
     return this.lost ? this.lost.spans.length === 0 : this.open?.holding.locks.isBarred === true;
   }
 
-  held(span: Span = EVERYTHING): Piece[] {
+  held(span: LockSpan = EVERYTHING): Piece[] {
     return this.open?.holding.locks.within(span) ?? [];
   }
 
@@ -53,7 +53,7 @@ export class LockOwner implements Grant {
     await open.operations.track(() => open.locker.lock(wish, () => Promise.resolve()));
   }
 
-  async unlock(span: Span): Promise<void> {
+  async unlock(span: LockSpan): Promise<void> {
     if (!this.lost) await this.open?.locker.endWithin(span);
     if (this.lost) this.lost.spans = cutOut(this.lost.spans, span);
   }

@@ -1,10 +1,13 @@
 // Reads. They are the hot request, so they go from callback to callback, without a promise.
+import { DafsError } from '../../base/errors.js';
 import { Transfer } from '../../client/io/transfer.js';
 import { type Arena, type Borrower } from '../../client/memory/staging.js';
 import { type OpenFile } from '../../client/open-file.js';
 import { type MountContext } from '../context.js';
 import { FuseAnswer } from '../records.js';
 import { type Request } from '../request.js';
+
+const { MAX_SAFE_INTEGER } = Number;
 
 /** Hears once that a request's work is over, with the error if it has failed. */
 export interface Finisher {
@@ -23,7 +26,7 @@ class Reading implements Borrower {
     private readonly request: Request,
     private readonly finisher: Finisher,
   ) {
-    this.length = Math.min(request.given.length, Number.MAX_SAFE_INTEGER - request.given.position);
+    this.length = request.given.length;
   }
 
   start(): void {
@@ -68,6 +71,15 @@ class StagedRead extends Transfer {
 
 export function startRead({ handles }: MountContext, request: Request, finisher: Finisher): void {
   const { open, file } = handles.get(request.given.handle);
+  const { given } = request;
+  if (given.length > MAX_SAFE_INTEGER - given.position) {
+    // The protocol cannot name such offsets, and a short read would pass for the end of the file.
+    if ((file.node.attributes.size ?? 0) > MAX_SAFE_INTEGER) {
+      finisher.finish(request, new DafsError('EOVERFLOW'));
+      return;
+    }
+    given.length = MAX_SAFE_INTEGER - given.position;
+  }
   const reading = new Reading(open, request, finisher);
   const waiting = file.makeWayFor(request);
   if (waiting) waiting.then(reading.start.bind(reading), reading.onFailure.bind(reading));

@@ -1,4 +1,5 @@
 // Byte-range locks (draft sections 6.5.18 to 6.5.20), and our extensions to them.
+import { lengthOf, type LockSpan, type Offset, toOffset } from '../../base/spans.js';
 import {
   bool32,
   byteString,
@@ -8,7 +9,6 @@ import {
   opaque,
   optional,
   ref,
-  safeU64,
   struct,
   u32,
   u64,
@@ -43,13 +43,28 @@ export const MAX_LEASE_MS = 24 * 3600 * 1000;
 
 const TO_THE_END = 2n ** 64n - 1n;
 
+/** No range ends later, unless it has no end. The last byte that fcntl(2) can lock is just before. */
+export const MAX_LOCK_END = 2n ** 63n;
+
+const position = converted<bigint, Offset>(u64, toOffset, BigInt);
 /** Infinity travels as all ones. */
-const length = converted<bigint, number>(
+const length = converted<bigint, Offset>(
   u64,
-  (value) => (value === TO_THE_END ? Infinity : Number(value)),
+  (value) => (value === TO_THE_END ? Infinity : toOffset(value)),
   (value) => (value === Infinity ? TO_THE_END : BigInt(value)),
 );
-const range = { position: safeU64, length };
+const range = { position, length };
+
+/** The bytes of a lock, as messages carry them. */
+export interface LockRange {
+  position: Offset;
+  length: Offset;
+}
+
+export function rangeOf(span: LockSpan): LockRange {
+  return { position: span.start, length: lengthOf(span) };
+}
+
 const text = ref(byteString);
 
 /** The client's name takes the place of a pad. */

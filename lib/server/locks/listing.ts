@@ -2,12 +2,14 @@
 import { constants } from 'node:fs';
 
 import { startsWith } from '../../base/names.js';
+import { compareOffsets, narrowed } from '../../base/spans.js';
 import {
   type ListedLock,
   listedLock,
   LockOption,
   LockState,
   LockType,
+  rangeOf,
 } from '../../protocol/procedures/locks.js';
 import { type FileHandle } from '../../protocol/types.js';
 import { isUnprivileged, type Place } from '../../storage/store.js';
@@ -22,8 +24,7 @@ const ENTRY_BYTES = listedLock.size + 2 * (4 + 7);
 
 function entryOf(lock: Lock, state: number, autorecovers: boolean, path: string): ListedLock {
   return {
-    position: lock.start,
-    length: lock.end - lock.start,
+    ...rangeOf(narrowed(lock)),
     type: lock.isWrite ? LockType.WRITE : LockType.READ,
     options:
       (lock.isPersistent ? LockOption.PERSIST : 0) | (autorecovers ? LockOption.AUTORECOVER : 0),
@@ -73,7 +74,7 @@ async function* entriesUnder(caller: Caller, top: FileHandle): AsyncGenerator<Li
     if (file !== top && !isBelow) continue;
     if (!(await isVisible(file, place))) continue;
     const path = names.slice(above).join('/');
-    for (const lock of locks.all().sort((a, b) => a.start - b.start))
+    for (const lock of locks.all().sort((a, b) => compareOffsets(a.start, b.start)))
       yield entryOf(
         lock,
         lock.isBroken ? LockState.BROKEN : LockState.HELD,

@@ -1,4 +1,5 @@
 // Persistent and autorecovery locks, to the journal and back.
+import { narrowed } from '../../base/spans.js';
 import { type ServerContext } from '../context.js';
 import { type FileState } from '../files/file-states.js';
 import { type ExportState } from '../state/export-state.js';
@@ -14,26 +15,15 @@ export function placeOfLocks({ state, store }: ServerContext, file: FileHandle):
 
 /** Of those that are durable. */
 export function recordsOf(all: readonly Lock[]): LockRecord[] {
-  return all
-    .filter(isDurable)
-    .map(
-      ({
-        client,
-        owner,
-        stateId,
-        start,
-        end,
-        isWrite,
-        isPersistent,
-        isBroken,
-        isRepair = false,
-        undo,
-      }) => ({
-        ...{ client, owner, stateId, start, isWrite, isPersistent, isBroken, isRepair },
-        end: end === Infinity ? null : end,
-        undo: undo?.name ?? null,
-      }),
-    );
+  return all.filter(isDurable).map((lock) => {
+    const { client, owner, stateId, isWrite, isPersistent, isBroken, isRepair = false } = lock;
+    const { start, end } = narrowed(lock); // The bounds of a durable lock are numbers already.
+    return {
+      ...{ client, owner, stateId, start, isWrite, isPersistent, isBroken, isRepair },
+      end: end === Infinity ? null : end,
+      undo: lock.undo?.name ?? null,
+    };
+  });
 }
 
 /** Rejects if its undo log is missing or damaged. */

@@ -1,5 +1,5 @@
 import { SpanList } from '../../base/span-list.js';
-import { type Span } from '../../base/spans.js';
+import { type LockSpan } from '../../base/spans.js';
 import { type StateId } from '../../protocol/types.js';
 import { type Lock } from './lock.js';
 
@@ -31,7 +31,7 @@ export class LockSet {
   }
 
   /** Those that overlap `span` or touch it. */
-  near(span: Span): Lock[] {
+  near(span: LockSpan): Lock[] {
     const found: Lock[] = [];
     for (const list of this.byOwner.values()) for (const lock of list.near(span)) found.push(lock);
     return found;

@@ -1,13 +1,13 @@
 // Byte-range locks as values: which conflict, and how one owner's split and merge.
 import { type ByteString } from '../../base/byte-string.js';
-import { cutOut, joined, overlap, type Span } from '../../base/spans.js';
+import { cutOut, joined, overlap, type LockSpan } from '../../base/spans.js';
 import { type StateId } from '../../protocol/types.js';
 import { type KnownClient } from '../clients/known-client.js';
 import { type ClientKey } from '../state/records.js';
 import { type Edit, type LockSet } from './lock-set.js';
 import { type Undo } from './undo.js';
 
-export interface Lock extends Span {
+export interface Lock extends LockSpan {
   readonly client: ClientKey;
   readonly owner: ByteString;
   /** Of the open that owns it. */
@@ -82,7 +82,7 @@ export function isSameWish(a: Lock, b: Lock): boolean {
   );
 }
 
-export function unlocked(locks: LockSet, stateId: StateId, span: Span): Edit {
+export function unlocked(locks: LockSet, stateId: StateId, span: LockSpan): Edit {
   const before = locks.near(span).filter((lock) => isHeldBy(stateId, lock));
   return { before, after: cutOut(before, span) };
 }

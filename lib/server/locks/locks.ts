@@ -1,5 +1,13 @@
-import { contains, EVERYTHING, overlap, type Span, uncovered } from '../../base/spans.js';
-import { type Conflict, LockType } from '../../protocol/procedures/locks.js';
+import {
+  contains,
+  EVERYTHING,
+  isWide,
+  type LockSpan,
+  narrowed,
+  overlap,
+  uncovered,
+} from '../../base/spans.js';
+import { type Conflict, LockType, rangeOf } from '../../protocol/procedures/locks.js';
 import { Refusal, refuseUnless, Status } from '../../protocol/status.js';
 import { type FileHandle, type StateId } from '../../protocol/types.js';
 import { Claim } from '../clients/claims.js';
@@ -32,13 +40,16 @@ export function claimOf({ isWrite }: Lock): number {
   return isWrite ? Claim.WRITE_LOCK : Claim.READ_LOCK;
 }
 
-/** The open's locks within `span`. An autorecovery lock goes whole or not at all. */
-function heldWithin({ state, stateId }: Open, span: Span): Lock[] {
+/**
+ * The open's locks within `span`. An autorecovery lock goes whole or not at all, and a persistent one
+ * is not split at an offset that the journal cannot record.
+ */
+function heldWithin({ state, stateId }: Open, span: LockSpan): Lock[] {
   const held = state.locks
     .near(span)
     .filter((lock) => overlap(lock, span) && isHeldBy(stateId, lock));
   refuseUnless(
-    held.every((lock) => !lock.undo || contains(span, lock)),
+    held.every((lock) => contains(span, lock) || !(isWide(span) ? isDurable(lock) : lock.undo)),
     Status.LOCK_RANGE,
   );
   return held;
@@ -94,7 +105,7 @@ export class Locks {
         enqueue(state, client, wish);
       else if (waits) dequeue(state, isThis);
       refuseUnless(status === Status.OK, status);
-      if (obstacle) throw this.refusalFor(obstacle);
+      if (obstacle) throw this.refusalFor(obstacle, wish);
 
       const replaced = heldWithin(open, wish);
       refuseUnless(
@@ -122,7 +133,7 @@ export class Locks {
       const obstacle = await this.table.inTurn(state, () =>
         obstacleOf(state.locks, state.waiters, wish),
       );
-      if (obstacle) throw this.refusalFor(obstacle);
+      if (obstacle) throw this.refusalFor(obstacle, wish);
     });
   }
 
@@ -158,7 +169,7 @@ export class Locks {
    * What was written under a durable lock is stable before the lock goes. A client that is fenced off
    * may have been stopped half-way, and cannot declare its work done.
    */
-  unlock(request: Request, open: Open, span: Span): Promise<void> {
+  unlock(request: Request, open: Open, span: LockSpan): Promise<void> {
     const { state, stateId, client } = open;
     const { fences, store } = this.server;
     return this.table.inTurn(state, async () => {
@@ -192,7 +203,7 @@ export class Locks {
   }
 
   /** Rolls back the open's autorecovery locks within `span`, and releases them. */
-  abort(request: Request, open: Open, span: Span): Promise<void> {
+  abort(request: Request, open: Open, span: LockSpan): Promise<void> {
     const { state } = open;
     return this.table.inTurn(state, async () => {
       refuseUnless(!open.hasLostLocks, Status.EXPIRED);
@@ -316,13 +327,13 @@ export class Locks {
     }
   }
 
-  private refusalFor(lock: Lock): Refusal {
+  private refusalFor(lock: Lock, wish: Wish): Refusal {
     const conflict: Conflict = {
       clientId: this.server.clients.byKey.get(lock.client)?.id ?? '',
       owner: lock.owner,
       clientName: shownNameOf(lock.client),
-      position: lock.start,
-      length: lock.end - lock.start,
+      // Only a client that asks with offsets above 2^53 - 1 is known to be able to read them.
+      ...rangeOf(isWide(wish) ? lock : narrowed(lock)),
       type: lock.isWrite ? LockType.WRITE : LockType.READ,
     };
     return new Refusal(lock.isBroken ? Status.LOCK_BROKEN : Status.DENIED, conflict);

@@ -1,5 +1,5 @@
 // What autorecovery locks ask of a change to their file. Call these with its write gate alone.
-import { overlap, type Span } from '../../base/spans.js';
+import { narrowed, overlap, type Span } from '../../base/spans.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
 import { sizeOf } from '../../storage/file-bytes.js';
 import { type Store } from '../../storage/store.js';
@@ -32,16 +32,14 @@ export async function prepareWrite(use: FileUse, spans: readonly Span[]): Promis
     .map((span) => ({ span, concerned: concernedBy(use, span) }));
   for (const { span, concerned } of plans) {
     for (const { lock, undo, isUndone } of concerned) {
-      await undo.save({
-        start: Math.max(span.start, lock.start),
-        end: Math.min(span.end, lock.end),
-      });
+      const { start, end } = narrowed(lock);
+      await undo.save({ start: Math.max(span.start, start), end: Math.min(span.end, end) });
       // A rollback must not cut off what others write, nor what is written under another lock.
       const kept = isUndone
         ? use.state.locks
             .near(span)
             .filter((other) => other !== lock && overlap(other, span))
-            .map(({ end }) => Math.min(end, span.end))
+            .map((other) => Math.min(narrowed(other).end, span.end))
         : [span.end];
       await undo.setSize(Math.max(undo.size, ...kept));
     }

@@ -122,6 +122,7 @@ async function runGroup(
     let end = size;
     for (const append of candidates) {
       try {
+        refuseUnless(end + append.data.length <= Number.MAX_SAFE_INTEGER, Status.FBIG);
         changes.push(append.writer.begin());
         if (file.hasUndo)
           await prepareWrite(append.writer.use, [{ start: end, end: end + append.data.length }]);

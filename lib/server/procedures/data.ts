@@ -39,7 +39,13 @@ export const dataHandlers: Handler[] = [
     return {};
   }),
 
-  handle(FIND_DATA, (input, request) =>
-    withReader(request, input, (file) => file.findData(input.position)),
-  ),
+  handle(FIND_DATA, async (input, request) => {
+    const { start, end } = await withReader(request, input, (file) =>
+      file.findData(input.position),
+    );
+    // Another program may have made the file longer than a reply can say.
+    const most = Number.MAX_SAFE_INTEGER;
+    refuseUnless(start < most || start === end, Status.FBIG);
+    return { start: Math.min(start, most), end: Math.min(end, most) };
+  }),
 ];

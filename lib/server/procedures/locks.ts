@@ -1,5 +1,5 @@
 import { type ByteString } from '../../base/byte-string.js';
-import { type Span } from '../../base/spans.js';
+import { isWide, type LockSpan, spanAt } from '../../base/spans.js';
 import { HEADER_BYTES } from '../../protocol/header.js';
 import {
   AWAIT_TURN,
@@ -7,9 +7,11 @@ import {
   LIST_LOCKS,
   LOCK,
   LockOption,
+  type LockRange,
   LOCKT,
   LockType,
   LOCKU,
+  MAX_LOCK_END,
 } from '../../protocol/procedures/locks.js';
 import { refusal, refuseUnless, Status } from '../../protocol/status.js';
 import { type FileHandle, stateId } from '../../protocol/types.js';
@@ -34,21 +36,19 @@ const NAMING_THE_HOLDER: HandlerOptions<Conflict | undefined> = {
   }),
 };
 
-interface Range {
-  position: number;
-  length: number;
-}
-
-function spanOf({ position, length }: Range): Span {
-  refuseUnless(length === Infinity || (length > 0 && position + length <= Number.MAX_SAFE_INTEGER));
-  return { start: position, end: position + length };
+function spanOf({ position, length }: LockRange): LockSpan {
+  const span = spanAt(position, length);
+  refuseUnless(
+    length === Infinity ? position < MAX_LOCK_END : length > 0 && span.end <= MAX_LOCK_END,
+  );
+  return span;
 }
 
 function wishOf(
   { client }: Session,
   owner: ByteString,
   id: ByteString,
-  asked: Range & { type: number },
+  asked: LockRange & { type: number },
   options: number,
 ): Wish {
   const { type } = asked;
@@ -61,6 +61,8 @@ function wishOf(
   refuseUnless(isWrite || !(autorecovers || repairs));
   // If the one who repairs dies too, the range is broken again.
   const isPersistent = repairs || (options & LockOption.PERSIST) !== 0;
+  // The journal records the bounds of a lock as numbers.
+  refuseUnless(!(isPersistent || autorecovers) || !isWide({ start, end }));
   return {
     client: client.key,
     owner,
