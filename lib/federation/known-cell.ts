@@ -1,4 +1,3 @@
-import { doNothing } from '../base/abort.js';
 import { asError, hasCode, printable } from '../base/errors.js';
 import { Gate } from '../base/gate.js';
 import { type LdapOptions } from '../server/cell-options.js';
@@ -46,7 +45,7 @@ export class KnownCell {
     private saved: Namespace | undefined,
   ) {
     this.timer = setInterval(() => {
-      if (this.turns.isIdle) this.refresh().catch(doNothing);
+      if (this.turns.isIdle) void this.poll();
     }, settings.pollMs).unref();
   }
 
@@ -79,6 +78,17 @@ export class KnownCell {
       await this.save();
       return namespace;
     });
+  }
+
+  /** As `refresh`, for callers that go on with the cell as it was last seen. A failure is logged. */
+  async poll(): Promise<void> {
+    try {
+      await this.refresh();
+    } catch (error) {
+      // `refresh` has logged a failure to read the repository, but no other.
+      if (error !== this.failure)
+        this.settings.warn(`cannot apply a change of the cell: ${asError(error).message}`);
+    }
   }
 
   close(): Promise<void> {

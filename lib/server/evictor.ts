@@ -75,7 +75,8 @@ export class Evictor {
       try {
         await this.store.advise(file, 'dontneed', { position: start, length: end - start });
       } catch {
-        // The file has gone, or the store has closed.
+        // The advice only frees cache, and a server may ignore a hint. Mostly the file has been
+        // removed or the store has closed.
       }
     }
     this.isRunning = false;

@@ -8,6 +8,7 @@ import { refusal } from '../../dist/protocol/status.js';
 import { DirectoryStore } from '../../dist/storage/directory/directory-store.js';
 import { outcomeOf, queue, startCluster, watch } from '../cluster/setting.js';
 import { TRANSPORTS } from '../support/environment.js';
+import { intercept } from '../support/intercept.js';
 import { LockOption, locking, reopening, testCluster } from '../support/raw-cluster.js';
 import { times } from './setting.js';
 
@@ -17,15 +18,6 @@ async function restart(cluster, client, changes) {
   const reconnected = once(client, 'reconnect');
   await cluster.restart(changes);
   await reconnected;
-}
-
-/** Until the test ends, `wrapper` runs in place of a method of the store, and gets a function that calls it. */
-function intercept(t, method, wrapper) {
-  const original = DirectoryStore.prototype[method];
-  DirectoryStore.prototype[method] = function (...args) {
-    return wrapper(() => original.apply(this, args));
-  };
-  t.teardown(() => (DirectoryStore.prototype[method] = original));
 }
 
 await t.test('reclaims may take longer than the lease and the timeout', async (t) => {
@@ -51,7 +43,7 @@ await t.test('the server may take longer than the lease to find a locked file', 
   const { client, file } = await cluster.member('ann');
   const lock = await file.lock();
   let delayMs = 3000;
-  intercept(t, 'recall', async (recall) => {
+  intercept(t, DirectoryStore, 'recall', async (recall) => {
     await sleep(delayMs);
     delayMs = 0;
     return recall();
@@ -78,7 +70,7 @@ for (const method of ['recall', 'open']) {
     const { client, file } = await cluster.member('ann');
     const lock = await file.lock();
     let failuresLeft = 2;
-    intercept(t, method, (call) =>
+    intercept(t, DirectoryStore, method, (call) =>
       failuresLeft-- > 0 ? Promise.reject(refusal('EMFILE')) : call(),
     );
     await restart(cluster, client);
@@ -92,7 +84,7 @@ await t.test('a lock that is lost to a failing disk names that cause', async (t)
   const cluster = await startCluster(t);
   const { client, file } = await cluster.member('ann');
   const lock = await file.lock();
-  intercept(t, 'recall', () => Promise.reject(refusal('EIO')));
+  intercept(t, DirectoryStore, 'recall', () => Promise.reject(refusal('EIO')));
   await restart(cluster, client);
   t.match(lock.signal.reason, { code: 'ELOCKLOST', message: /could not be found again \(i\/o/i });
 });

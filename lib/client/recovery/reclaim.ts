@@ -158,6 +158,7 @@ export function reclaim(
     // Before any write that was waiting is sent, or a CLOSE, which would release the locks in order.
     // The loss of one open's lock can bar another, so only now is it known which are barred.
     await concurrently([...link.holdings], AT_ONCE, async (holding) => {
+      // The server bars the open before anything can fail, and refuses only an open that it does not have.
       if (holding.locks.isBarred) await session.ask(forfeitStep(holding));
     });
   });

@@ -4,7 +4,6 @@ import { randomUUID } from 'node:crypto';
 
 import { z } from 'zod';
 
-import { doNothing } from '../../base/abort.js';
 import { toByteString } from '../../base/byte-string.js';
 import { DafsError, invalidType, invalidValue } from '../../base/errors.js';
 import { parseOptions } from '../../base/options.js';
@@ -274,7 +273,13 @@ export class Cell implements AsyncDisposable {
     const covered = storedPath([...namesOfStored(outer.path), ...names]);
     const probed = await this.#servers
       .ask(outer.server, 'probe', { path: covered })
-      .catch(doNothing);
+      .catch((error: unknown) => {
+        if (!(error instanceof DafsError)) throw error;
+        // A junction can be attached while the server is down, since it only hides files.
+        this.#warn(
+          `cannot check whether it hides files in ${outer.server}${covered}: ${error.reason}`,
+        );
+      });
     const isOwn = namespace
       .locationsOf(attached)
       .some((each) => each.server === outer.server && each.path === covered);

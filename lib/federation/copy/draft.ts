@@ -59,6 +59,7 @@ export class Draft {
       return await sumsOf(file, Number(size)).finally(() => file.close());
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
+      // Without sums, the sender sends the whole file instead of the differences.
       return undefined;
     }
   }
@@ -75,6 +76,7 @@ export class Draft {
   }
 
   async close(): Promise<void> {
+    // Files that are still open are unfinished parts, which are removed next, so errors do not matter.
     await Promise.allSettled([...this.opened.keys()].map((number) => this.closeFile(number)));
     await this.parts.removeAll();
   }

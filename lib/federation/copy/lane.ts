@@ -60,6 +60,7 @@ export class Lane {
     [this.steps, this.body, this.bytes, this.copiedBytes] = [[], [], 0, 0];
     await this.sent;
     this.sent = this.peer.call('apply', { copy, steps }, body);
-    this.sent.catch(doNothing); // the next `send` or `finish` hears of it
+    // This only prevents an unhandled rejection: the next `send` or `finish` throws the error.
+    this.sent.catch(doNothing);
   }
 }

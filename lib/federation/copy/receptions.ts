@@ -75,8 +75,8 @@ export class Receptions {
 
   async close(): Promise<void> {
     const locations = [...this.byCopy.values()].map(({ location }) => location);
-    await Promise.allSettled(
-      locations.map((each) => this.afterThoseOf(each, () => Promise.resolve())),
+    await Promise.all(
+      locations.map((each) => this.afterThoseOf(each, () => Promise.resolve()).catch(this.onFault)),
     );
     await this.running.idle();
   }

@@ -1,6 +1,6 @@
 // The hidden directory in which a location has its drafts. It must be on the same file system.
-import { doNothing } from '../../base/abort.js';
 import { Gates } from '../../base/gate.js';
+import { Refusal, refusal, Status } from '../../protocol/status.js';
 import { FILE_SYSTEM_HANDLE_BYTES } from '../../protocol/types.js';
 import { WORK } from '../member/layout.js';
 import { type Folder } from './folder.js';
@@ -18,6 +18,17 @@ export async function isRoot(folder: Folder): Promise<boolean> {
   if (!parent) return true;
   const [own, above] = [await folder.find(), await parent.find()];
   return !!own && !!above && !own.file.startsWith(above.file.slice(0, FILE_SYSTEM_HANDLE_BYTES));
+}
+
+/** Copies would otherwise inherit permissions that their originals do not have. */
+async function removeDefaultAcl(folder: Folder): Promise<void> {
+  try {
+    await folder.store.setExtended((await folder.get()).file, INHERITED_ACL, undefined);
+  } catch (error) {
+    // These two mean that the directory has no default ACL.
+    const harmless = [refusal('ENODATA').status, Status.NOTSUPP];
+    if (!(error instanceof Refusal && harmless.includes(error.status))) throw error;
+  }
 }
 
 export class Work {
@@ -43,10 +54,7 @@ export class Work {
       await host.make(0o755);
       if (!(await host.find(WORK))) await this.quietly(() => host.below(WORK).make(0o700));
       await folder.make(0o700);
-      await (async () =>
-        folder.store.setExtended((await folder.get()).file, INHERITED_ACL, undefined))().catch(
-        doNothing,
-      );
+      await removeDefaultAcl(folder);
     });
   }
 

@@ -1,6 +1,5 @@
 // A junction within a fileset covers a directory, so that listings show it. One that is not there is
 // made, and has a mode by which it is known when the junction goes.
-import { doNothing } from '../../base/abort.js';
 import { startsWith } from '../../base/names.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
 import { type Place } from '../../storage/store.js';
@@ -25,23 +24,34 @@ export class JunctionDirectories {
     for (const [key, path] of this.known) {
       if (wanted.has(key)) continue;
       this.known.delete(key);
-      if (layout.homeAround(path)?.state === 'here') await this.remove(path).catch(doNothing);
+      if (layout.homeAround(path)?.state !== 'here') continue;
+      await this.remove(path).catch((error: unknown) => {
+        this.problems.push(
+          `the directory of the former junction '${storedPath(path)}' remains: ${this.member.describe(error)}`,
+        );
+      });
     }
     for (const [key, path] of wanted) {
       if (this.known.has(key)) continue;
       this.known.set(key, path);
       await this.make(path).catch((error: unknown) => {
-        this.problems.push(
-          `listings will lack the junction '${storedPath(path)}': ${this.member.describe(error)}`,
-        );
+        this.problems.push(this.describeMissing(path, error));
       });
     }
   }
 
   /** For a replica that has a new version. */
   async remake(within: Place): Promise<void> {
-    for (const path of this.member.layout.junctions)
-      if (startsWith(path, within)) await this.make(path).catch(doNothing);
+    for (const path of this.member.layout.junctions) {
+      if (!startsWith(path, within)) continue;
+      await this.make(path).catch((error: unknown) => {
+        this.member.warn(this.describeMissing(path, error));
+      });
+    }
+  }
+
+  private describeMissing(path: Place, error: unknown): string {
+    return `listings will lack the junction '${storedPath(path)}': ${this.member.describe(error)}`;
   }
 
   private async make(path: Place): Promise<void> {
@@ -58,6 +68,6 @@ export class JunctionDirectories {
 
   private async remove(path: Place): Promise<void> {
     const folder = Folder.at(this.member.server.store, path);
-    if ((await folder.get()).attributes.mode === MARK) await folder.remove('');
+    if ((await folder.find())?.attributes.mode === MARK) await folder.remove('');
   }
 }

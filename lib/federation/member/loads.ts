@@ -71,6 +71,7 @@ export class Loads {
 
   private async ask(server: string, figure: Figure): Promise<void> {
     const { peers, url } = this.member;
+    // The load only ranks the locations. A server that does not answer is ranked last.
     figure.load =
       server === url
         ? this.own

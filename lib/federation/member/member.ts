@@ -152,6 +152,7 @@ export class Member implements Cell {
     }
     const { name } = this.layout.top;
     const files = this.server.store;
+    // The lookup normally fails, and its only purpose is the warning.
     if (await (async () => files.lookUp(files.root, [name]))().catch(doNothing))
       this.warn(`the cell hides the server's own '/${toText(name)}'`);
     this.url = url;
@@ -270,10 +271,7 @@ export class Member implements Cell {
   /** One look at the repository, which no client waits long for. */
   catchUp(): Promise<unknown> {
     if (this.known.failure || this.stopping.aborted) return Promise.resolve();
-    this.looking ??= this.known
-      .refresh()
-      .catch(doNothing)
-      .finally(() => (this.looking = undefined));
+    this.looking ??= this.known.poll().finally(() => (this.looking = undefined));
     return Promise.race([this.looking, sleep(QUICK_LOOK_MS, 0, { ref: false })]);
   }
 

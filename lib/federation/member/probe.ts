@@ -1,5 +1,4 @@
 // Whether a directory can become a location. A command asks first, and the server again before it writes.
-import { doNothing } from '../../base/abort.js';
 import { DafsError } from '../../base/errors.js';
 import { ObjectType } from '../../protocol/types.js';
 import { type Place } from '../../storage/store.js';
@@ -32,9 +31,12 @@ async function kindOf(folder: Folder): Promise<Probed['kind']> {
   return 'empty';
 }
 
-/** Whether another directory has got the name of an old or unfinished copy. */
+/**
+ * Whether another directory has got the name of an old or unfinished copy. It throws if it cannot
+ * tell, because a directory that is taken for such a copy may be overwritten.
+ */
 async function isReplaced(folder: Folder, { record }: Home): Promise<boolean> {
-  const found = await folder.find().catch(doNothing);
+  const found = await concerning(folder.place.join('/'), () => folder.find());
   return !!found && !!record && 'inode' in record && idOf(found.file) !== record.inode;
 }
 

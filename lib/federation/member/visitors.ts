@@ -62,6 +62,7 @@ export class Visitors {
     const { member } = this;
     if (!member.namespace.named('server', url)) await member.catchUp();
     if (!member.namespace.named('server', url)) return false;
+    // A call that fails proves nothing, so the caller is refused, and told that it could not be called back.
     return member.peers
       .ask(url, 'vouch', { token, to: member.url }, CALL_BACK_MS)
       .catch(() => false);

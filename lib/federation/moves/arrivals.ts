@@ -124,6 +124,7 @@ export class Arrivals {
     await folder.makeWritable('');
     for (const name of names) {
       await former.below(name).removeAll();
+      // Only a directory must be writable to be moved. If it has to be and is not, the rename fails.
       await folder.makeWritable(name).catch(doNothing);
       await folder.rename(name, former, name);
     }

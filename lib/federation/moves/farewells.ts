@@ -53,6 +53,7 @@ export class Farewells {
         if (problem !== told)
           member.warn(`a fileset that has left is waiting for its new server: ${(told = problem)}`);
       }
+      // The sleep rejects only when the server stops, which ends the loop.
       await sleep(RETRY_MS, 0, { signal: member.stopping }).catch(doNothing);
     }
   }
@@ -69,7 +70,9 @@ export class Farewells {
       });
       if (records.at(path) === record) await records.store(path, done);
     }
-    // The command does this too. A server may lack the right.
+    // A server may lack the right to write to the repository, so the command that moves the fileset
+    // makes the same update and reports its failure. Until then the move stays listed as unfinished,
+    // and this server refers clients to the new location.
     await known.repository
       .update((now) => completeMove(now, record.fileset, record.location, record.to))
       .catch(doNothing);

@@ -42,7 +42,7 @@ function isServerUrl(text: string): boolean {
   try {
     return serverUrlOf(text) === text;
   } catch {
-    return false;
+    return false; // The schema that calls this reports the text as invalid.
   }
 }
 

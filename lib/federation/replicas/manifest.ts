@@ -61,6 +61,7 @@ export class Manifest {
     try {
       json = JSON.parse(bytes.toString());
     } catch {
+      // A replica without a manifest is not served, and the next update copies it again.
       return undefined;
     }
     if (Number((Object(json) as { format?: unknown }).format) > FORMAT_VERSION)

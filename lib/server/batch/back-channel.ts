@@ -29,6 +29,7 @@ export class BackChannel implements ConnectionHandler {
     this.channel.checksums = terms.checksums;
     connection.handler = this;
     const cancelTimer = clock.after(CHECK_MS, this.close);
+    // If the check fails, the channel closes, and every later call fails for that reason.
     this.checked = this.send(step(BC_NULL, {})).catch(this.close).finally(cancelTimer);
   }
 
@@ -46,6 +47,7 @@ export class BackChannel implements ConnectionHandler {
     try {
       this.channel.complete(this.channel.match(input.view, at, length), input, at, length);
     } catch {
+      // The reply is malformed. Closing fails the call in flight, and the notifier keeps its completions.
       this.close();
     }
   }

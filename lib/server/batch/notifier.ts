@@ -155,6 +155,7 @@ export class Notifier {
       server.counters.notices++;
       await channel.call(step(BC_BATCH_COMPLETION, { completions }));
     } catch {
+      // The completions go back into the queue. The client sees the channel close, and polls for them.
       channel.close();
       if (this.channel === channel) this.channel = undefined;
       this.ready = completions.concat(this.ready);

@@ -1,6 +1,7 @@
 // Outside its cell, a server would let clients write to a replica, or to a fileset's old location.
 import { toText } from '../../base/byte-string.js';
 import { DafsError, printable } from '../../base/errors.js';
+import { Refusal, Status } from '../../protocol/status.js';
 import { ignoreDeadEnd, type Place, type Store } from '../../storage/store.js';
 import { type ServerContext } from '../context.js';
 
@@ -22,9 +23,16 @@ export function placeOfRow(key: string): Place {
 }
 
 async function hasFiles(store: Store, root: string, place: Place): Promise<boolean> {
-  const list = async (): Promise<boolean> =>
-    (await store.list((await store.lookUp(root, place)).file, FIRST_ENTRY)).entries.length > 0;
-  return (await list().catch(ignoreDeadEnd)) ?? false;
+  try {
+    const { file } = await store.lookUp(root, place);
+    return (await store.list(file, FIRST_ENTRY)).entries.length > 0;
+  } catch (error) {
+    // A directory that the server may not list can still hold files that clients could write.
+    if (error instanceof Refusal && error.status === Status.ACCES) return true;
+    // A directory that is no longer there holds nothing.
+    ignoreDeadEnd(error);
+    return false;
+  }
 }
 
 export async function checkNeedsNoCell({ state, store }: ServerContext): Promise<void> {

@@ -79,7 +79,9 @@ export class Views extends Borrower<ViewLoan> {
       .withView((view) => {
         if (this.loans.get(open) === loan && !loan.offer(view)) this.end(open);
       })
-      .catch(doNothing) // the loan stays, without a token, so that the file is not tried again
+      // Without a view the client reads by requests, which report any error of the file. The loan
+      // stays, without a token, so that the file is not tried again.
+      .catch(doNothing)
       .finally(() => (this.isOpening = false));
     return loan;
   }

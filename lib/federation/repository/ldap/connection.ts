@@ -145,6 +145,7 @@ export class Connection {
       ...(!isIP(host) && { servername: host }),
     };
     const socket = isSecure ? connectSecurely({ ...tls, port }) : connect({ host, port });
+    // An error also fails the connection attempt or the operation in progress, which reports it.
     socket.on('error', doNothing).setNoDelay();
     const start = async (): Promise<Connection> => {
       await once(socket, isSecure ? 'secureConnect' : 'connect');
@@ -165,6 +166,7 @@ export class Connection {
   }
 
   async close(): Promise<void> {
+    // An unbind is only a courtesy: every operation has been answered, and the socket is closed anyway.
     if (!this.socket.destroyed) await this.client.unbind().catch(doNothing);
     this.socket.destroy();
   }

@@ -49,8 +49,10 @@ export class LdapRepository implements Repository {
   async create(name: string): Promise<Namespace> {
     const namespace = Namespace.empty(name);
     return this.onAnyOf(this.settings.endpoints, async (tree) => {
+      // This read only finds a dead connection before the write would leave its outcome in doubt.
+      // It normally fails with a DafsError, as there is no cell yet.
       await tree.readHead().catch((error: unknown) => {
-        if (!(error instanceof DafsError)) throw error; // so that a dead connection leaves no doubt
+        if (!(error instanceof DafsError)) throw error;
       });
       await tree.create(namespace).catch((error: unknown) => {
         throw error instanceof DafsError ? new Final('', { cause: error }) : doubtful(error);
@@ -110,7 +112,9 @@ export class LdapRepository implements Repository {
           throw doubtful(error);
         });
         if (!isCommitted) continue;
-        await tree.settle(next.head.revision, change).catch(doNothing); // or the next writer does
+        // The committed head holds the whole change. Readers apply it from there, and the next
+        // writer copies it to the entries if this fails.
+        await tree.settle(next.head.revision, change).catch(doNothing);
         return (this.known = next);
       }
     });
