@@ -74,10 +74,15 @@ export function uncovered<Bound extends Offset>(
   span: Span<Bound>,
   cover: readonly Span<Bound>[],
 ): Span<Bound>[] {
-  return cover.reduce<Span<Bound>[]>(
-    (left, cut) => (overlap(span, cut) ? cutOut(left, cut) : left),
-    span.start < span.end ? [span] : [],
-  );
+  const cuts = cover.filter((cut) => overlap(span, cut));
+  const pieces: Span<Bound>[] = [];
+  let { start } = span;
+  for (const cut of cuts.sort((a, b) => compareOffsets(a.start, b.start))) {
+    if (start < cut.start) pieces.push({ start, end: cut.start });
+    if (start < cut.end) start = cut.end;
+  }
+  if (start < span.end) pieces.push({ start, end: span.end });
+  return pieces;
 }
 
 /** Adds `span`, joined with those that it touches and that `mayJoin`. */

@@ -254,6 +254,20 @@ export function countedArray<T>(element: Field<T>): HeapValue<T[]> {
 }
 
 /** A counted array of bytes. */
+/** A reference to an array, which is 0 if the array is empty. So it can take the place of a pad. */
+export function optionalArray<T>(element: Field<T>): Field<T[]> {
+  const array = ref(countedArray(element));
+  return {
+    ...array,
+    read: (reader, at, scope) =>
+      u32.read(reader, at, scope) === 0 ? [] : array.read(reader, at, scope),
+    write(writer, at, scope, values) {
+      if (values.length > 0) array.write(writer, at, scope, values);
+      else u32.write(writer, at, scope, 0);
+    },
+  };
+}
+
 export const byteString: HeapValue<ByteString> = {
   read(reader, at) {
     const length = u32.read(reader, at, at);

@@ -53,9 +53,9 @@ vector('LOCKU.arguments', { file, type: 5, stateId: id, ...range }, `
   ${ID}
   ${RANGE}`);
 
-vector('AWAIT_TURN.result', { stateIds: [id, id] }, `
+vector('AWAIT_TURN.result', { stateIds: [id, id], positions: [] }, `
   00000008 08000000  0 state ids, at 8
-  00*4     =         4 padding
+  00*4     =         4 no positions
   00000002 02000000  8 two of them
   00*4     =        12 padding
   ${ID}

@@ -83,7 +83,7 @@ t.test('procedures have the numbers, classes, offsets and sizes of the draft', a
     CANCEL: [1002, 'modifying', '0 /8', '/0'],
     STAT: [1004, 'bulk', '0 64 /72', '0 8 16 24 32 40 48 52 56 60 64 68 72 76 80 84 88 92 96 /104'],
     FIND_DATA: [1003, 'simple', '0 64 72 /80', '0 8 /16'],
-    AWAIT_TURN: [1005, 'simple', '/0', '0 /4'],
+    AWAIT_TURN: [1005, 'simple', '/0', '0 4 /8'],
     RECLAIM_COMPLETE: [1006, 'simple', '/0', '0 4 8 16 /24'],
     RECALL_HANDLE: [1007, 'simple', '0 64 /72', '0 /8'],
     LIST_LOCKS: [1008, 'bulk', '0 64 /72', '0 4 /8'],

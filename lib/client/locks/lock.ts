@@ -55,6 +55,8 @@ export class GrantedLock implements DafsLock, Grant {
   }
 
   release(): Promise<void> {
+    // The first call has reported any failure, and the lock is not held either way. Throwing again
+    // would make `await using` raise an error that the application has already handled.
     return this.#ending?.done.catch(doNothing) ?? this.#finish('release');
   }
 

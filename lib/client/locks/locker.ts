@@ -142,17 +142,16 @@ export class Locker {
     const { wish, lock } = attempt;
     const { file } = this;
     const { link, holding } = file;
-    const waiter = new Waiter(holding);
+    const waiter = new Waiter(wish.start);
     const stopListening = onAbort(wish.signal, () => {
-      waiter.wake();
+      link.turns.wake(waiter);
     });
-    link.turns.waiters.add(waiter);
     let isQueued = false;
     try {
       for (;;) {
         checkSignal(wish.signal);
         if (file.isClosing || link.closing) throw new DafsError('EBADF', 'file closed');
-        waiter.isCalled = false;
+        link.turns.add(waiter, holding.stateId);
         const reply = await this.ask(attempt);
         isQueued = reply.status === Status.DENIED;
         if (reply.ok) return lock;
@@ -161,10 +160,11 @@ export class Locker {
       }
     } finally {
       stopListening();
-      link.turns.waiters.delete(waiter);
+      link.turns.delete(waiter);
       if (isQueued && !link.reconnector.hasGivenUp) {
+        // This fails only with the connection, and the server then drops the client's waits itself.
         link.session.ask(unlockStep(holding, wish, LockType.WITHDRAW)).catch(doNothing);
-        link.turns.wakeAll(file.stateId); // another may have shared its place
+        link.turns.wakeAt(file.stateId, wish.start); // another may have shared its place
       }
     }
   }
@@ -272,6 +272,7 @@ export class Locker {
 
   private async forfeit(reason: string): Promise<void> {
     const { link, holding } = this.file;
+    // This fails only with the connection. The open is barred by then, so the next connection sends it again.
     if (this.held.lose(reason)) await link.session.ask(forfeitStep(holding)).catch(doNothing);
   }
 
@@ -287,6 +288,7 @@ export class Locker {
       if (!file.isClosing) unbar();
       return;
     }
+    // This fails only if the client gives the server up, which then forgets the open and its bar.
     const answered = file.link.session.ask({ ...request, observe: unbar }).catch(unbar);
     void this.gate.alone(() => answered);
   }

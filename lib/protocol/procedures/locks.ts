@@ -9,6 +9,7 @@ import {
   opaque,
   optional,
   ref,
+  optionalArray,
   struct,
   u32,
   u64,
@@ -98,12 +99,19 @@ export const LOCKU = procedure(
   nothing,
 );
 
+/** The first byte of a range that an open waits for. */
+export const turnPosition = struct({ stateId, position });
+
 /** An extension: answered when it is worth asking again for locks that these opens wait for. */
 export const AWAIT_TURN = procedure(
   1005,
   'simple',
   nothing,
-  struct({ stateIds: ref(countedArray(stateId)) }),
+  struct({
+    stateIds: ref(countedArray(stateId)),
+    /** For an open that has none here, the turn may be that of any of its ranges. */
+    positions: optionalArray(turnPosition),
+  }),
 );
 
 export const LockState = { HELD: 0, WAITING: 1, BROKEN: 2 } as const;

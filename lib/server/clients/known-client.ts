@@ -2,10 +2,12 @@ import { type ByteString } from '../../base/byte-string.js';
 import { type Clock } from '../../base/clock.js';
 import { filesetIn, unboundName } from '../../protocol/procedures/cell.js';
 import { LEASE_TICKS } from '../../protocol/procedures/locks.js';
-import { type FileHandle, type StateId, verifier } from '../../protocol/types.js';
+import { type FileHandle, verifier } from '../../protocol/types.js';
 import { type Connection } from '../../transport/connection.js';
 import { CredentialTable } from '../auth/credentials.js';
 import { OpenTable } from '../files/opens.js';
+import { DueTurns } from '../locks/due-turns.js';
+import { type Waiter } from '../locks/queue.js';
 import { type Session } from '../session.js';
 import { type ClientKey } from '../state/records.js';
 
@@ -80,10 +82,10 @@ export class KnownClient {
   /** Set when the server begins to forget it. Settles when all that it held is free. */
   departure: Promise<void> | undefined;
 
-  /** How many locks it waits for. */
-  waits = 0;
-  /** The opens that should ask again for those. */
-  readonly turns = new Set<StateId>();
+  /** Its places in the queues for locks. */
+  readonly waiters = new Set<Waiter>();
+  /** Those that it should ask for again. */
+  readonly turns = new DueTurns();
   /** Answers its AWAIT_TURN. */
   onTurn: (() => void) | undefined;
   private silentTicks = 0;
@@ -95,6 +97,11 @@ export class KnownClient {
     readonly principal: string,
   ) {
     this.fileset = filesetIn(key);
+  }
+
+  /** How many locks it waits for. */
+  get waits(): number {
+    return this.waiters.size;
   }
 
   /** Whether what it holds goes to whoever asks for it. */

@@ -1,18 +1,21 @@
 import { Gate, type GateWatcher } from '../../base/gate.js';
 import { type FileHandle } from '../../protocol/types.js';
 import { LockSet } from '../locks/lock-set.js';
-import { type Waiter } from '../locks/lock.js';
+import { type WaitQueue } from '../locks/queue.js';
 import { type Append } from '../once/appends.js';
 import { type Open } from './opens.js';
+import { type ShareIndex } from './share-index.js';
 
 /** What all clients together have of one file. */
 export class FileState {
   readonly opens = new Set<Open>();
   /** Those of `opens` that deny something to others. */
   readonly reservations = new Set<Open>();
+  /** All of `opens`, from the moment that one of them has asked for a reservation. */
+  shares: ShareIndex | undefined;
   readonly locks = new LockSet();
-  /** Oldest first. */
-  waiters: Waiter[] = [];
+  /** While anybody waits for a lock. */
+  queue: WaitQueue | undefined;
   readonly appends: Append[] = [];
   /** Locks change one request at a time. Whoever needs both gates takes this one first. */
   readonly lockGate = new Gate();

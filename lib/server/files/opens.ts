@@ -93,6 +93,16 @@ export class OpenTable {
     return [...this.byStateId.values()];
   }
 
+  /** Whether one of them has the file open with all of this access. */
+  hasAccess(state: FileState, access: number): boolean {
+    // Either side may be large, so the search goes through the smaller one.
+    for (const open of state.opens.size < this.size ? state.opens : this.byStateId.values()) {
+      const isCandidate = open.state === state && open.client.opens === this;
+      if (isCandidate && (access & ~open.share.access) === 0) return true;
+    }
+    return false;
+  }
+
   has(id: StateId): boolean {
     return this.byStateId.has(id);
   }

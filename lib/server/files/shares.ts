@@ -9,17 +9,11 @@ import { type ServerContext } from '../context.js';
 import { type Session } from '../session.js';
 import { type FileState } from './file-states.js';
 import { Open, type Share, stateIdOf } from './opens.js';
+import { conflictOf, isReservation, ShareIndex } from './share-index.js';
 import { Writer } from './writer.js';
 
 export function claimsOf({ deny, deniesDelete, key }: Share): number {
   return deny | (deniesDelete ? Claim.DENY_DELETE : 0) | (key === undefined ? 0 : Claim.KEY);
-}
-
-function conflictOf(a: Share, b: Share): number {
-  if ((a.access & b.deny) !== 0 || (a.deny & b.access) !== 0) return Status.SHARE_DENIED;
-  return a.key !== undefined && b.key !== undefined && a.key !== b.key
-    ? Status.KEY_MISMATCH
-    : Status.OK;
 }
 
 /**
@@ -34,16 +28,14 @@ export async function whenShared<T>(
   then: () => T,
 ): Promise<T> {
   for (;;) {
-    const others = share.deny === 0 ? state.reservations : state.opens;
-    const rivals = [...others].filter(
-      (open) => open.stateId !== own && conflictOf(open.share, share) !== Status.OK,
-    );
-    const [first] = rivals;
+    if (isReservation(share)) state.shares ??= new ShareIndex(state.opens);
+    let first: Open | undefined;
+    for (const rival of state.shares?.rivalsOf(share) ?? []) {
+      if (rival.stateId === own) continue;
+      refuseUnless(rival.client.hasLapsed, conflictOf(rival.share, share));
+      first ??= rival;
+    }
     if (!first) return then();
-    refuseUnless(
-      rivals.every(({ client }) => client.hasLapsed),
-      conflictOf(first.share, share),
-    );
     await session.unlessClosed(session.server.clients.expire(first.client));
   }
 }
@@ -56,9 +48,12 @@ export function awaitReclaims(session: Session, file: FileHandle, share: Share):
 }
 
 function setShare(open: Open, share: Share): void {
+  const { shares, reservations } = open.state;
+  shares?.delete(open);
   open.share = share;
-  if (claimsOf(share) === 0) open.state.reservations.delete(open);
-  else open.state.reservations.add(open);
+  shares?.add(open);
+  if (isReservation(share)) reservations.add(open);
+  else reservations.delete(open);
 }
 
 /** A second open by the same owner adds to the first, and shares its state id. */
@@ -170,9 +165,11 @@ export async function closeOpen(
   open.revokePasses();
   server.lender.endLoansOf(open);
   open.client.opens.remove(open);
+  open.client.turns.delete(open.stateId);
   await open.transfers.idle();
   state.opens.delete(open);
   state.reservations.delete(open);
+  state.shares?.delete(open);
   server.files.openCount--;
   server.quotas.charge(open.client, 'opens', -open.files.length);
   server.files.release(state);

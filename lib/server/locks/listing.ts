@@ -12,9 +12,10 @@ import {
   rangeOf,
 } from '../../protocol/procedures/locks.js';
 import { type FileHandle } from '../../protocol/types.js';
-import { isUnprivileged, type Place } from '../../storage/store.js';
+import { ignoreDeadEnd, isUnprivileged, type Place } from '../../storage/store.js';
 import { shownNameOf } from '../clients/known-client.js';
 import { type Caller } from '../request.js';
+import { type Cursor } from './listing-cursors.js';
 import { placeOfLocks } from './lock-records.js';
 import { type Lock } from './lock.js';
 
@@ -43,11 +44,8 @@ function visibilityFor({
     const key = root + directory.join('/');
     const look = async (): Promise<boolean> =>
       ((await store.access((await store.lookUp(root, directory)).file)) & constants.R_OK) !== 0;
-    if (!known.has(key))
-      known.set(
-        key,
-        look().catch(() => false),
-      );
+    // A directory that is gone or barred hides its locks. Any other error fails the listing.
+    if (!known.has(key)) known.set(key, look().catch(ignoreDeadEnd).then(Boolean));
     return known.get(key) as Promise<boolean>;
   };
   return async (file, place) => {
@@ -67,14 +65,20 @@ async function* entriesUnder(caller: Caller, top: FileHandle): AsyncGenerator<Li
   const above = fileset === undefined ? 0 : server.cell?.pathOf(fileset)?.length;
   const base = store.pathOf(top, caller.store.placeOf(top));
   const isVisible = visibilityFor(caller);
-  for (const { file, locks, waiters } of [...server.locks.active]) {
+  // Only regular files have opens or locks, and nothing lies below those.
+  const own = server.files.find(top);
+  const isFile = own !== undefined && own.opens.size + own.locks.size > 0;
+  for (const state of isFile ? [own] : [...server.locks.active]) {
+    const { file } = state;
     const place = placeOfLocks(server, file);
     const names = store.pathOf(file, place);
     const isBelow = names.length > base.length && startsWith(names, base);
     if (file !== top && !isBelow) continue;
     if (!(await isVisible(file, place))) continue;
     const path = names.slice(above).join('/');
-    for (const lock of locks.all().sort((a, b) => compareOffsets(a.start, b.start)))
+    const locks = state.locks.all().sort((a, b) => compareOffsets(a.start, b.start));
+    const waiters = [...(state.queue?.all() ?? [])];
+    for (const lock of locks)
       yield entryOf(
         lock,
         lock.isBroken ? LockState.BROKEN : LockState.HELD,
@@ -85,18 +89,32 @@ async function* entriesUnder(caller: Caller, top: FileHandle): AsyncGenerator<Li
   }
 }
 
+/** Starts a listing, and goes past its first `skip` entries. */
+async function openCursor(caller: Caller, top: FileHandle, skip: number): Promise<Cursor> {
+  const { session, store } = caller;
+  const entries = entriesUnder({ session, store }, top);
+  let next = await entries.next();
+  for (let seen = 0; seen < skip && !next.done; seen++) next = await entries.next();
+  return { store, top, skip, next, entries };
+}
+
 export async function listLocks(
   caller: Caller,
   top: FileHandle,
   skip: number,
   roomBytes: number,
 ): Promise<{ ended: boolean; locks: ListedLock[] }> {
+  const { cursors } = caller.session.server.locks;
+  const cursor = cursors.take(caller.store, top, skip) ?? (await openCursor(caller, top, skip));
   const locks: ListedLock[] = [];
-  let [seen, usedBytes] = [0, PAGE_OVERHEAD_BYTES];
-  for await (const entry of entriesUnder(caller, top)) {
-    if (seen++ < skip) continue;
+  let usedBytes = PAGE_OVERHEAD_BYTES;
+  for (; !cursor.next.done; cursor.next = await cursor.entries.next()) {
+    const entry = cursor.next.value;
     usedBytes += ENTRY_BYTES + entry.clientName.length + entry.path.length;
-    if (usedBytes > roomBytes && locks.length > 0) return { ended: false, locks };
+    if (usedBytes > roomBytes && locks.length > 0) {
+      cursors.keep({ ...cursor, skip: skip + locks.length });
+      return { ended: false, locks };
+    }
     locks.push(entry);
   }
   return { ended: true, locks };

@@ -1,13 +1,14 @@
 import { toText } from '../../base/byte-string.js';
 import { asError, DafsError } from '../../base/errors.js';
+import { MultiMap } from '../../base/multi-map.js';
 import { errorOfStatus, Refusal, refuseUnless, Status } from '../../protocol/status.js';
 import { type ServerContext } from '../context.js';
 import { type FileState } from '../files/file-states.js';
+import { type ClientKey } from '../state/records.js';
 import { placeOfLocks, recordLocks } from './lock-records.js';
 import { type Edit } from './lock-set.js';
 import { isDurable, type Lock } from './lock.js';
 import { protectRollback } from './protection.js';
-import { callNext } from './queue.js';
 
 /** Its log, and its file. */
 const UNDO_DESCRIPTORS = 2;
@@ -22,6 +23,8 @@ function rollbackFailure(server: ServerContext, { file }: FileState, cause: unkn
 /** Changes a file's locks, and keeps records, quotas, waiters and rollbacks in step. Call within `inTurn`. */
 export class LockTable {
   readonly active = new Set<FileState>();
+  /** For each client, the files on which it holds locks. */
+  readonly filesByHolder = new MultiMap<ClientKey, FileState>();
 
   constructor(private readonly server: ServerContext) {}
 
@@ -39,6 +42,11 @@ export class LockTable {
     this.charge(edit.before, -1);
     this.charge(edit.after, 1);
     state.locks.apply(edit);
+    state.queue?.noteEdit(edit);
+    for (const { client } of edit.before.concat(edit.after)) {
+      if (state.locks.heldBy(client).size > 0) this.filesByHolder.add(client, state);
+      else this.filesByHolder.delete(client, state);
+    }
     this.track(state);
   }
 
@@ -47,7 +55,7 @@ export class LockTable {
     const countOf = (some: readonly Lock[]): number => some.filter(isDurable).length;
     if (countOf(edit.after) <= countOf(edit.before)) return;
     const most = this.server.limits.durableLocksPerFile;
-    refuseUnless(countOf(locks.preview(edit)) <= most, Status.LOCK_LIMIT);
+    refuseUnless(locks.preview(edit).length <= most, Status.LOCK_LIMIT);
   }
 
   async applyDurably(state: FileState, edit: Edit): Promise<void> {
@@ -57,12 +65,14 @@ export class LockTable {
   }
 
   tidy(state: FileState): void {
-    if (state.waiters.length > 0) callNext(state);
+    if (state.queue?.size === 0) state.queue = undefined;
+    state.queue?.callNext();
     this.track(state);
   }
 
-  async revoke(state: FileState, matches: (lock: Lock) => boolean): Promise<void> {
-    const before = state.locks.all().filter((lock) => !lock.isBroken && matches(lock));
+  /** Ends these locks as if their holders had died. */
+  async revoke(state: FileState, locks: readonly Lock[]): Promise<void> {
+    const before = locks.filter(({ isBroken }) => !isBroken);
     const after = before.filter(isDurable).map((lock) => ({ ...lock, isBroken: true }));
     if (after.length > 0) await this.applyDurably(state, { before, after });
     else this.apply(state, { before, after });
@@ -102,7 +112,7 @@ export class LockTable {
   }
 
   private track(state: FileState): void {
-    if (state.locks.size === 0 && state.waiters.length === 0) {
+    if (state.locks.size === 0 && !state.queue?.size) {
       if (this.active.delete(state)) this.server.files.release(state);
     } else if (!this.active.has(state)) {
       this.active.add(state);

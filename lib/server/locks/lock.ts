@@ -2,7 +2,6 @@
 import { type ByteString } from '../../base/byte-string.js';
 import { cutOut, joined, overlap, type LockSpan } from '../../base/spans.js';
 import { type StateId } from '../../protocol/types.js';
-import { type KnownClient } from '../clients/known-client.js';
 import { type ClientKey } from '../state/records.js';
 import { type Edit, type LockSet } from './lock-set.js';
 import { type Undo } from './undo.js';
@@ -27,13 +26,6 @@ export interface Wish extends Lock {
   readonly repairs: boolean;
 }
 
-export interface Waiter {
-  readonly wish: Wish;
-  readonly client: KnownClient;
-  /** For how many ticks of the lease it has been its turn. Undefined while it is not. */
-  turnTicks: number | undefined;
-}
-
 export function lockOf(
   { client, owner, stateId, start, end, isWrite, isPersistent }: Wish,
   undo?: Undo,
@@ -56,42 +48,16 @@ export function conflicts(lock: Lock, wish: Wish): boolean {
   return lock.stateId !== wish.stateId && (lock.isWrite || wish.isWrite);
 }
 
-/**
- * What keeps a wish from being granted: a broken lock, a held one, or an earlier wish that waits. An
- * owner that has a lock on the file does not queue, as those before it may be waiting for that lock.
- */
-export function obstacleOf(
-  locks: LockSet,
-  waiters: readonly Waiter[],
-  wish: Wish,
-): Lock | undefined {
-  const inTheWay = locks.near(wish).filter((lock) => conflicts(lock, wish));
-  if (inTheWay.length > 0) return inTheWay.find(({ isBroken }) => isBroken) ?? inTheWay[0];
-  if (waiters.length === 0 || locks.of(wish.stateId).some(({ isBroken }) => !isBroken))
-    return undefined;
-  for (const waiter of waiters) {
-    if (isSameWish(waiter.wish, wish)) break;
-    if (conflicts(waiter.wish, wish)) return waiter.wish;
-  }
-  return undefined;
-}
-
-export function isSameWish(a: Lock, b: Lock): boolean {
-  return (
-    a.stateId === b.stateId && a.start === b.start && a.end === b.end && a.isWrite === b.isWrite
-  );
-}
-
 export function unlocked(locks: LockSet, stateId: StateId, span: LockSpan): Edit {
-  const before = locks.near(span).filter((lock) => isHeldBy(stateId, lock));
+  const before = locks.ownNear(stateId, span).filter((lock) => isHeldBy(stateId, lock));
   return { before, after: cutOut(before, span) };
 }
 
 /** The new lock takes the place of its owner's others, and of broken ones. */
 export function locked(locks: LockSet, lock: Lock): Edit {
   const before = locks
-    .near(lock)
-    .filter((other) => other.stateId === lock.stateId || other.isBroken);
+    .ownNear(lock.stateId, lock)
+    .concat(locks.brokenWithin(lock).filter(({ stateId }) => stateId !== lock.stateId));
   const after = joined(
     cutOut(before, lock),
     lock,

@@ -19,22 +19,11 @@ import { recordSuccess, retract } from '../once/intents.js';
 import { type Request } from '../request.js';
 import { type Session } from '../session.js';
 import { grantDurably, grantWithUndo } from './durable-grants.js';
+import { ListingCursors } from './listing-cursors.js';
 import { loadLocks, recordPlace } from './lock-records.js';
 import { LockTable } from './lock-table.js';
-import {
-  conflicts,
-  isDurable,
-  isHeldBy,
-  isSameWish,
-  type Lock,
-  locked,
-  lockOf,
-  obstacleOf,
-  unlocked,
-  type Waiter,
-  type Wish,
-} from './lock.js';
-import { ageTurns, dequeue, enqueue } from './queue.js';
+import { isDurable, isHeldBy, type Lock, locked, lockOf, unlocked, type Wish } from './lock.js';
+import { type Waiter, WaitQueue } from './queue.js';
 
 export function claimOf({ isWrite }: Lock): number {
   return isWrite ? Claim.WRITE_LOCK : Claim.READ_LOCK;
@@ -46,7 +35,7 @@ export function claimOf({ isWrite }: Lock): number {
  */
 function heldWithin({ state, stateId }: Open, span: LockSpan): Lock[] {
   const held = state.locks
-    .near(span)
+    .ownNear(stateId, span)
     .filter((lock) => overlap(lock, span) && isHeldBy(stateId, lock));
   refuseUnless(
     held.every((lock) => contains(span, lock) || !(isWide(span) ? isDurable(lock) : lock.undo)),
@@ -55,10 +44,16 @@ function heldWithin({ state, stateId }: Open, span: LockSpan): Lock[] {
   return held;
 }
 
+/** What keeps a wish from being granted: a broken lock, a held one, or an earlier wish that waits. */
+function obstacleOf({ locks, queue }: FileState, wish: Wish): Lock | undefined {
+  return locks.obstacleTo(wish) ?? queue?.predecessorOf(wish)?.wish;
+}
+
 /** All of a server's byte-range locks (draft section 4.4.1). */
 export class Locks {
   /** The files that have locks or waiters. */
   readonly active: ReadonlySet<FileState>;
+  readonly cursors = new ListingCursors();
   private readonly table: LockTable;
 
   constructor(private readonly server: ServerContext) {
@@ -86,7 +81,7 @@ export class Locks {
     const { byKey } = this.server.clients;
     for (const state of [...among])
       await this.table.inTurn(state, () =>
-        this.table.revoke(state, ({ client }) => !byKey.has(client)),
+        this.table.revoke(state, state.locks.all().filter(({ client }) => !byKey.has(client))),
       );
   }
 
@@ -94,16 +89,16 @@ export class Locks {
   async lock(request: Request, open: Open, wish: Wish, waits: boolean): Promise<void> {
     const { state, client } = open;
     const { claims, fences, quotas } = this.server;
-    const isThis = (waiter: Waiter): boolean => isSameWish(waiter.wish, wish);
     await this.clearWay(request.session, state, wish);
     await this.table.inTurn(state, async () => {
       if (state.hasUndo) await this.table.rollBackOwed(state);
-      if (!state.waiters.some(isThis)) quotas.check(client, 'locks');
-      const obstacle = obstacleOf(state.locks, state.waiters, wish);
+      const waiter = state.queue?.find(wish);
+      if (!waiter) quotas.check(client, 'locks');
+      const obstacle = obstacleOf(state, wish);
       const status = this.verdictOn(open, fences.admits(client, state.file));
       if (waits && obstacle?.isBroken === false && status === Status.OK)
-        enqueue(state, client, wish);
-      else if (waits) dequeue(state, isThis);
+        (state.queue ??= new WaitQueue(state)).enqueue(client, wish);
+      else if (waits && waiter) state.queue?.dequeue(waiter);
       refuseUnless(status === Status.OK, status);
       if (obstacle) throw this.refusalFor(obstacle, wish);
 
@@ -131,7 +126,7 @@ export class Locks {
     return this.server.files.using(file, async (state) => {
       await this.clearWay(session, state, wish);
       const obstacle = await this.table.inTurn(state, () =>
-        obstacleOf(state.locks, state.waiters, wish),
+        obstacleOf(state, wish),
       );
       if (obstacle) throw this.refusalFor(obstacle, wish);
     });
@@ -144,7 +139,7 @@ export class Locks {
     grace.noteReclaim(client);
     const isHeld = await this.table.inTurn(state, () => {
       if (this.verdictOn(open, true) !== Status.OK) return false;
-      const near = state.locks.near(wish);
+      const near = state.locks.ownNear(stateId, wish);
       const own = near.filter((lock) => overlap(lock, wish) && isHeldBy(stateId, lock));
       const covering = own.filter((lock) => lock.isWrite || !wish.isWrite);
       if (uncovered(wish, covering).length === 0) return true;
@@ -154,7 +149,7 @@ export class Locks {
         !grace.isClosedTo(client) &&
         // A write lock comes back as a read lock if the client was in the middle of a downgrade.
         [claimOf(wish), Claim.WRITE_LOCK].some((kind) => claims.has(client, state.file, kind));
-      if (!mayReclaim || near.some((lock) => conflicts(lock, wish))) return false;
+      if (!mayReclaim || state.locks.obstacleTo(wish)) return false;
       this.server.quotas.check(client, 'locks', true);
       for (const piece of uncovered(wish, own.filter(isDurable)))
         this.table.apply(state, locked(state.locks, { ...lockOf(wish), ...piece }));
@@ -198,7 +193,7 @@ export class Locks {
   /** For an open that is being closed. */
   async unlockAll(request: Request, open: Open): Promise<void> {
     if (!this.active.has(open.state) && open.state.lockGate.isIdle) return;
-    this.withdraw(open, () => true);
+    this.withdraw(open);
     if (!open.hasLostLocks) await this.unlock(request, open, EVERYTHING);
   }
 
@@ -229,57 +224,50 @@ export class Locks {
   async forfeit(open: Open): Promise<void> {
     const { state, client, stateId } = open;
     open.hasLostLocks = true;
-    this.withdraw(open, () => true);
+    this.withdraw(open);
     await client.drain(this.server.clock, ({ files }) => files.includes(state.file));
     await this.table.inTurn(state, () =>
-      this.table.revoke(state, (lock) => lock.stateId === stateId),
+      this.table.revoke(state, state.locks.of(stateId)),
     );
   }
 
   /** None of the client's changes may still be running. */
   async revokeAll(client: KnownClient, isLost: (stateId: StateId) => boolean): Promise<void> {
-    const matches = (lock: Lock): boolean => lock.client === client.key && isLost(lock.stateId);
+    const lostOn = ({ locks }: FileState): Lock[] =>
+      [...locks.heldBy(client.key)].filter(({ stateId }) => isLost(stateId));
     this.stopWaiting(client);
-    const concerned = [...this.active].filter(({ locks }) => locks.some(matches));
+    const files = [...this.table.filesByHolder.get(client.key)];
     await Promise.all(
-      concerned.map((state) => this.table.inTurn(state, () => this.table.revoke(state, matches))),
+      files
+        .filter((state) => lostOn(state).length > 0)
+        .map((state) => this.table.inTurn(state, () => this.table.revoke(state, lostOn(state)))),
     );
   }
 
-  withdraw({ state, stateId }: Open, matches: (wish: Wish) => boolean): void {
-    dequeue(state, ({ wish }) => wish.stateId === stateId && matches(wish));
-    this.table.tidy(state);
+  /** The open no longer waits for exactly `span`, or for anything. */
+  withdraw({ state, stateId }: Open, span?: LockSpan): void {
+    this.dequeue(state.queue?.of(stateId, span) ?? []);
   }
 
   stopWaiting(client: KnownClient): void {
-    for (const state of client.waits > 0 ? [...this.active] : []) {
-      dequeue(state, (waiter) => waiter.client === client);
-      this.table.tidy(state);
-    }
+    this.dequeue([...client.waiters]);
   }
 
   /** Whether a client whose lease has run out must go now, and not only when somebody asks. */
-  isInTheWay(client: KnownClient): boolean {
-    if (client.opens.size === 0 || client.waits > 0) return client.waits > 0;
-    return client.opens
-      .all()
-      .some(({ state: { locks, waiters }, stateId }) =>
-        locks
-          .of(stateId)
-          .some(
-            (lock) =>
-              !lock.isBroken &&
-              ((lock.undo && !lock.isPersistent) ||
-                waiters.some(({ wish }) => conflicts(lock, wish))),
-          ),
-      );
+  isInTheWay({ key, waits }: KnownClient): boolean {
+    if (waits > 0) return true;
+    for (const { locks, queue } of this.table.filesByHolder.get(key))
+      for (const lock of locks.heldBy(key))
+        if ((lock.undo && !lock.isPersistent) || queue?.isBlockedBy(lock)) return true;
+    return false;
   }
 
   tick(): void {
+    this.cursors.tick();
     for (const state of this.active) {
       recordPlace(this.server, state.file);
-      if (state.waiters.length === 0) continue;
-      ageTurns(state);
+      if (!state.queue) continue;
+      state.queue.ageTurns();
       this.table.tidy(state);
     }
   }
@@ -320,11 +308,18 @@ export class Locks {
         state.file,
       );
     }
-    for (const lock of state.locks.near(wish)) {
-      const holder =
-        !lock.isBroken && conflicts(lock, wish) ? clients.byKey.get(lock.client) : undefined;
-      if (holder?.hasLapsed) await session.unlessClosed(clients.expire(holder));
+    // The first holder that is alive settles the answer, so the others need not be looked at.
+    for (;;) {
+      const lock = state.locks.heldObstacleTo(wish);
+      const holder = lock && clients.byKey.get(lock.client);
+      if (!holder?.hasLapsed) return;
+      await session.unlessClosed(clients.expire(holder));
     }
+  }
+
+  private dequeue(waiters: readonly Waiter[]): void {
+    for (const waiter of waiters) waiter.state.queue?.dequeue(waiter);
+    for (const { state } of waiters) this.table.tidy(state);
   }
 
   private refusalFor(lock: Lock, wish: Wish): Refusal {

@@ -14,7 +14,7 @@ import {
   MAX_LOCK_END,
 } from '../../protocol/procedures/locks.js';
 import { refusal, refuseUnless, Status } from '../../protocol/status.js';
-import { type FileHandle, stateId } from '../../protocol/types.js';
+import { type FileHandle } from '../../protocol/types.js';
 import { stateIdOf } from '../files/opens.js';
 import { type Wish } from '../locks/lock.js';
 import { listLocks } from '../locks/listing.js';
@@ -25,8 +25,6 @@ import { checkMayUse } from './use-check.js';
 
 const ALL_OPTIONS =
   LockOption.RECLAIM | LockOption.PERSIST | LockOption.AUTORECOVER | LockOption.REPAIR;
-/** A reference, and the count of an array. */
-const TURNS_OVERHEAD_BYTES = 16;
 
 const NAMING_THE_HOLDER: HandlerOptions<Conflict | undefined> = {
   refuse: ({ status, result }) => ({
@@ -135,7 +133,7 @@ export const lockHandlers: Handler[] = [
       const span = spanOf(input);
       if (type === LockType.ACKNOWLEDGE) open.hasLostLocks = false;
       else if (type === LockType.WITHDRAW)
-        locks.withdraw(open, ({ start, end }) => start === span.start && end === span.end);
+        locks.withdraw(open, span);
       else if (type === LockType.ABORT) await locks.abort(request, open, span);
       else if (type >= LockType.READ && type <= LockType.WRITE_WAITING)
         await locks.unlock(request, open, span);
@@ -148,12 +146,9 @@ export const lockHandlers: Handler[] = [
   handle(AWAIT_TURN, async (_, { session }) => {
     const { client, terms } = session;
     client.onTurn?.();
-    if (client.turns.size === 0 && client.waits > 0)
+    if (client.turns.isEmpty && client.waits > 0)
       await session.unlessClosed(new Promise<void>((resolve) => (client.onTurn = resolve)));
-    const room = (terms.maxResponseBytes - HEADER_BYTES - TURNS_OVERHEAD_BYTES) / stateId.size;
-    const stateIds = [...client.turns].slice(0, room);
-    for (const id of stateIds) client.turns.delete(id);
-    return { stateIds };
+    return client.turns.take(terms.maxResponseBytes);
   }),
 
   handle(

@@ -151,11 +151,8 @@ class Opening {
     }
     if (claim.type === 'handle') {
       refuseUnless(how === undefined && !store.isAttribute(claim.file));
-      const opens = [...(session.server.files.find(claim.file)?.opens ?? [])];
-      const asOwner = opens.some(
-        ({ client, share }) =>
-          client === session.client && (this.share.access & ~share.access) === 0,
-      );
+      const state = session.server.files.find(claim.file);
+      const asOwner = state && session.client.opens.hasAccess(state, this.share.access);
       return store.open(claim.file, [], asOwner ? { ...access, asOwner } : access);
     }
     if (claim.type === 'unlinked') {

@@ -7,7 +7,6 @@ import { shownNameOf } from '../clients/known-client.js';
 import { type ServerContext } from '../context.js';
 import { type FileState } from '../files/file-states.js';
 import { placeOfLocks } from '../locks/lock-records.js';
-import { obstacleOf } from '../locks/lock.js';
 import { type ClientKey } from '../state/records.js';
 import { BOUNDS_NS } from './meter.js';
 import { countLocks, statsOf } from './stats.js';
@@ -45,9 +44,9 @@ function clientsOf({ clients }: ServerContext): Activity['clients'] {
 }
 
 /** The one that the first waiter waits for; or else, one that is alive. */
-function holderOf({ locks, waiters }: FileState): ClientKey {
-  const [first] = waiters;
-  const obstacle = first && obstacleOf(locks, [], first.wish);
+function holderOf({ locks, queue }: FileState): ClientKey {
+  const [first] = queue?.all() ?? [];
+  const obstacle = first && locks.obstacleTo(first.wish);
   const all = locks.all();
   return (obstacle ?? all.find(({ isBroken }) => !isBroken) ?? all[0])?.client ?? '';
 }

@@ -45,9 +45,10 @@ export interface LockCounts {
 
 export function countLocks(files: Iterable<FileState>): LockCounts {
   const counts = { held: 0, waiting: 0, broken: 0 };
-  for (const { locks, waiters } of files) {
-    for (const { isBroken } of locks.all()) counts[isBroken ? 'broken' : 'held']++;
-    counts.waiting += waiters.length;
+  for (const { locks, queue } of files) {
+    counts.held += locks.size - locks.brokenCount;
+    counts.broken += locks.brokenCount;
+    counts.waiting += queue?.size ?? 0;
   }
   return counts;
 }
