@@ -100,7 +100,13 @@ export interface Addon extends References, Fuse {
 
   listen(transport: number, address: string, port: number): [listener: number, port: number];
   stopListening(listener: number): void;
-  connect(transport: number, address: string, port: number, isForReferences?: boolean): number;
+  connect(
+    transport: number,
+    address: string,
+    port: number,
+    isForReferences?: boolean,
+    typeOfService?: number,
+  ): number;
   /** A connection with the framing of tcp, whose bytes the caller carries from and to a socket. */
   tunnel(accepts: boolean): [connection: number, descriptor: number];
   /** On shm, a peer that registers more than this is cut off. */

@@ -164,6 +164,9 @@ class Addon : public Napi::Addon<Addon> {
   Napi::Value connect(Arguments arguments) {
     Endpoint endpoint = endpointOf(arguments[1], arguments[2]);
     endpoint.isForReferences = arguments[3].ToBoolean();
+    if (!arguments[4].IsUndefined()) {
+      endpoint.typeOfService = static_cast<uint8_t>(uint32Of(arguments[4]));
+    }
     const uint32_t id = engine().network().connect(transportOf(arguments[0]), endpoint);
     return Napi::Value::From(arguments.Env(), id);
   }

@@ -33,6 +33,9 @@ Result check(Result result, const char* action) {
   return result;
 }
 
+// Whether a call on a non-blocking descriptor has failed only because there was nothing to do yet.
+inline bool meansTryAgain(int error) { return error == EAGAIN || error == EINTR; }
+
 template <typename Call>
 auto retryOnInterrupt(Call call) {
   auto result = call();

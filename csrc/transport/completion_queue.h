@@ -14,7 +14,9 @@ enum class CompletionKind : uint32_t {
   kDone = 2,         // id: the tag of a command
   kEstablished = 3,  // id: connection
   kAccepted = 4,  // id: connection; value: listener; flags and payload: a Peer's user and details
-  kClosed = 5,    // id: connection. The payload says why.
+  kClosed = 5,    // id: connection or listener. The payload says why.
+  kRefused = 6,   // id: a listener that could not take a connection. The payload says why.
+  kDeviceEvent = 7,  // id: listener. The payload describes the event; error is set if it is bad.
 };
 
 inline constexpr uint32_t kEndOfFile = 1;  // in the flags of a read

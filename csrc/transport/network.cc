@@ -78,6 +78,25 @@ void Network::accept(const std::shared_ptr<Connection>& connection, uint32_t lis
                     bytesOfText(peer.details));
 }
 
+void Network::endListener(uint32_t listenerId, const Failure& failure) {
+  auto ended = listeners_.extract(listenerId);
+  if (!ended) return;
+  reactor_.bury(std::move(ended.mapped()));
+  completions_.push({.kind = CompletionKind::kClosed, .id = listenerId, .error = failure.error()},
+                    bytesOfText(failure.what()));
+}
+
+void Network::reportRefusal(uint32_t listenerId, const Failure& failure) {
+  completions_.push({.kind = CompletionKind::kRefused, .id = listenerId, .error = failure.error()},
+                    bytesOfText(failure.what()));
+}
+
+void Network::reportDeviceEvent(uint32_t listenerId, const std::string& description, bool isBad) {
+  completions_.push(
+      {.kind = CompletionKind::kDeviceEvent, .id = listenerId, .error = isBad ? EIO : 0},
+      bytesOfText(description));
+}
+
 void Network::retire(std::shared_ptr<Connection> connection) {
   connections_.erase(connection->id());
   reactor_.bury(std::move(connection));

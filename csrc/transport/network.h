@@ -49,6 +49,10 @@ class Network : Pinned {
   [[nodiscard]] Bytes scratch() const { return scratch_.bytes(); }
   uint32_t nextId();
   void accept(const std::shared_ptr<Connection>& connection, uint32_t listenerId, const Peer& peer);
+  // Stops a listener that cannot go on, and reports that. Its connections are not affected.
+  void endListener(uint32_t listenerId, const Failure& failure);
+  void reportRefusal(uint32_t listenerId, const Failure& failure);
+  void reportDeviceEvent(uint32_t listenerId, const std::string& description, bool isBad);
   void retire(std::shared_ptr<Connection> connection);
   void scheduleFlush(std::shared_ptr<Connection> connection);
 

@@ -32,7 +32,9 @@ class Network;
 struct Endpoint {
   std::string address;
   uint16_t port = 0;
-  bool isForReferences = false;  // only with RDMA
+  // These two are only for connecting with RDMA.
+  bool isForReferences = false;
+  std::optional<uint8_t> typeOfService = std::nullopt;
 };
 
 // A file whose cached pages a provider may send without copying them.
@@ -158,7 +160,7 @@ class Provider : Pinned {
 
 std::unique_ptr<Provider> makeTcpProvider(Network& network);
 std::unique_ptr<Provider> makeShmProvider(Network& network);
-// Loads the RDMA libraries. Throws, naming the cause, where RDMA cannot work.
+// Its first use loads the RDMA libraries, and throws, naming the cause, where RDMA cannot work.
 std::unique_ptr<Provider> makeVerbsProvider(Network& network);
 extern const bool kBuiltWithVerbs;
 

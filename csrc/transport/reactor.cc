@@ -20,6 +20,7 @@ void Reactor::Watch::set(int fd, uint32_t events) {
 
 void Reactor::Watch::cancel() noexcept {
   // Closing the descriptor would not be enough while a forked child still holds a copy.
+  // The call fails only if the descriptor is no longer in the set, which is what we want.
   if (fd_ >= 0) epoll_ctl(reactor_.descriptor(), EPOLL_CTL_DEL, std::exchange(fd_, -1), nullptr);
 }
 
@@ -73,6 +74,8 @@ bool Reactor::sleep() {
 bool Reactor::checkEvents() {
   std::array<epoll_event, 64> events;  // NOLINT(cppcoreguidelines-pro-type-member-init)
   const int count = epoll_wait(epoll_.get(), events.data(), events.size(), 0);
+  // Only a program that closes descriptors which are not its own can cause this.
+  if (count < 0 && errno != EINTR) check(count, "cannot read the event queue");
   for (int index = 0; index < count; index++) {
     auto* watch = static_cast<Watch*>(events[static_cast<size_t>(index)].data.ptr);
     if (watch->fd_ >= 0) watch->onReady_();

@@ -31,7 +31,8 @@ class Poller : Pinned {
 class Reactor : Pinned {
  public:
   // Calls back while a descriptor is ready. Must be cancelled before the descriptor is closed,
-  // and must outlive the pass in which it is cancelled (see Reactor::bury).
+  // and must outlive the pass in which it is cancelled (see Reactor::bury). A callback that cannot
+  // make the descriptor stop being ready must cancel the watch, or the thread would spin.
   class Watch : Pinned {
    public:
     Watch(Reactor& reactor, std::function<void()> onReady)

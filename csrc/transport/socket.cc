@@ -3,20 +3,11 @@
 #include <arpa/inet.h>
 #include <netdb.h>
 #include <netinet/in.h>
-#include <sys/epoll.h>
-#include <sys/eventfd.h>
 #include <sys/un.h>
 
 #include <array>
 
 namespace dafs {
-namespace {
-
-constexpr int kAcceptsPerPass = 64;
-
-Descriptor spareDescriptor() { return Descriptor(eventfd(0, EFD_CLOEXEC)); }
-
-}  // namespace
 
 SocketAddress SocketAddress::internet(const Endpoint& endpoint) {
   // getaddrinfo calls malloc, which the preloaded library must not. Only a zone needs it.
@@ -91,8 +82,18 @@ ConstBytes SocketAddress::host() const {
 
 std::string SocketAddress::hostText() const {
   std::array<char, INET6_ADDRSTRLEN> text{};
+  // It fails only for a family without hosts, and the text then stays empty.
   inet_ntop(family(), host().data(), text.data(), text.size());
   return text.data();
+}
+
+bool SocketAddress::isLoopback() const {
+  constexpr std::byte kLoopbackNetwork{IN_LOOPBACKNET};
+  if (family() == AF_INET) return host()[0] == kLoopbackNetwork;
+  if (family() != AF_INET6) return false;
+  const auto six = load<in6_addr>(host().data());
+  return IN6_IS_ADDR_LOOPBACK(&six) ||
+         (IN6_IS_ADDR_V4MAPPED(&six) && host()[12] == kLoopbackNetwork);
 }
 
 Descriptor openSocket(int family, int type) {
@@ -105,38 +106,6 @@ Failure socketFailure(int error) {
     return {ECONNRESET, "the peer closed the connection"};
   }
   return Failure::of(error, "the connection broke");
-}
-
-SocketListener::SocketListener(Reactor& reactor, Descriptor socket, Accepted accepted)
-    : socket_(std::move(socket)),
-      spare_(spareDescriptor()),
-      accepted_(std::move(accepted)),
-      watch_(reactor, [this] { acceptWaiting(); }) {
-  check(listen(socket_.get(), kListenBacklog), "cannot listen");
-  watch_.set(socket_.get(), EPOLLIN);
-}
-
-uint16_t SocketListener::port() const { return SocketAddress::ownOf(socket_.get()).port(); }
-
-void SocketListener::acceptWaiting() {
-  for (int count = 0; count < kAcceptsPerPass; count++) {
-    Descriptor socket(accept4(socket_.get(), nullptr, nullptr, SOCK_NONBLOCK | SOCK_CLOEXEC));
-    if (socket) {
-      try {
-        accepted_(std::move(socket));
-      } catch (const Failure&) {
-        continue;  // the caller sees its connection closed
-      }
-    } else if (errno == EMFILE || errno == ENFILE) {
-      // Left waiting, the caller would keep the socket ready and this thread spinning.
-      spare_.reset();
-      Descriptor(accept4(socket_.get(), nullptr, nullptr, SOCK_CLOEXEC)).reset();
-      spare_ = spareDescriptor();
-      return;
-    } else {
-      return;
-    }
-  }
 }
 
 }  // namespace dafs

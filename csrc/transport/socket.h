@@ -2,8 +2,6 @@
 
 #include <sys/socket.h>
 
-#include <functional>
-
 #include "transport/provider.h"
 
 namespace dafs {
@@ -25,6 +23,8 @@ class SocketAddress {
   // The 4 or 16 bytes of an internet host.
   [[nodiscard]] ConstBytes host() const;
   [[nodiscard]] std::string hostText() const;
+  // 127.0.0.0/8, also when it is mapped into IPv6, or ::1.
+  [[nodiscard]] bool isLoopback() const;
   // NOLINTNEXTLINE(cppcoreguidelines-pro-type-reinterpret-cast): as the socket interface demands
   sockaddr* get() { return reinterpret_cast<sockaddr*>(&storage_); }
 
@@ -40,23 +40,5 @@ Descriptor openSocket(int family, int type);
 
 // The failure for a socket that broke with `error`, or that the peer closed if that is zero.
 Failure socketFailure(int error);
-
-// Accepts connections on a bound socket.
-class SocketListener : public Listener {
- public:
-  using Accepted = std::function<void(Descriptor)>;
-
-  SocketListener(Reactor& reactor, Descriptor socket, Accepted accepted);
-
-  [[nodiscard]] uint16_t port() const override;
-
- private:
-  void acceptWaiting();
-
-  Descriptor socket_;
-  Descriptor spare_;  // given up to turn a caller away when descriptors have run out
-  Accepted accepted_;
-  Reactor::Watch watch_;
-};
 
 }  // namespace dafs

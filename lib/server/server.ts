@@ -14,6 +14,7 @@ import { type TlsSettings } from './auth/options.js';
 import { type JoinCell } from './cell.js';
 import { Core } from './core.js';
 import { openExports } from './exports.js';
+import { listenerEventsFor } from './listener-events.js';
 import {
   type MetricsOptions,
   parseServeOptions,
@@ -127,7 +128,8 @@ class RunningServer implements Server {
 
   #listen(transport: Transport, where: Address): number {
     try {
-      const listener = new Listener(transport, where, this.#accept);
+      const events = listenerEventsFor(this.#core, transport);
+      const listener = new Listener(transport, where, this.#accept, events);
       this.#listeners.push(listener);
       return listener.port;
     } catch (error) {
@@ -143,6 +145,7 @@ class RunningServer implements Server {
       material,
       (peer, close) => handshakes.enter(sourceOf(peer), close),
       this.#accept,
+      listenerEventsFor(this.#core, 'tcp'),
     );
     this.#listeners.push(listener);
     return listener.listen(where).catch((error: unknown) => {

@@ -6,6 +6,7 @@ import {
   type Endpoint,
   type Engine,
   engine,
+  errorOf,
   Interest,
   type Outcome,
 } from './engine.js';
@@ -23,6 +24,8 @@ export interface Address {
   port: number;
   /** On rdma: the server is to lend memory on it, and the client to read that. */
   isForReferences?: boolean;
+  /** On rdma: the IP type of service of the connection's packets. */
+  typeOfService?: number | undefined;
 }
 
 export interface ConnectionHandler {
@@ -65,9 +68,16 @@ export class Connection implements Endpoint {
   /** Rejects with the reason of `signal` if that aborts first. */
   static async open(transport: Transport, to: Address, signal?: AbortSignal): Promise<Connection> {
     signal?.throwIfAborted();
-    engine();
+    // Connecting can find that the RDMA event channel has failed, which the next poll reports.
+    engine().run();
     const id = native((loaded) =>
-      loaded.connect(TRANSPORT_NUMBERS[transport], to.address, to.port, to.isForReferences),
+      loaded.connect(
+        TRANSPORT_NUMBERS[transport],
+        to.address,
+        to.port,
+        to.isForReferences,
+        to.typeOfService,
+      ),
     );
     const connection = new Connection(id, transport);
     connection.peerAddress = to;
@@ -170,9 +180,7 @@ export class Connection implements Endpoint {
       this.connecting?.resolve();
       return;
     }
-    const { memory, payloadAt, payloadBytes } = outcome;
-    const reason = memory.bytes.toString('utf8', payloadAt, payloadAt + payloadBytes);
-    this.end(new DafsError(codeOfErrno(outcome.error), reason));
+    this.end(errorOf(outcome));
   }
 
   private end(error: DafsError): void {

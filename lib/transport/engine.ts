@@ -2,6 +2,7 @@ import { performance } from 'node:perf_hooks';
 import { nextTick } from 'node:process';
 import { setImmediate } from 'node:timers';
 
+import { codeOfErrno, DafsError } from '../base/errors.js';
 import { type WireMemory, wireMemory } from '../protocol/wire.js';
 import { addon, native } from './addon.js';
 import { Command, Completion, CompletionKind, type Operation } from './records.js';
@@ -16,6 +17,16 @@ export interface Outcome {
   readonly memory: WireMemory;
   payloadAt: number;
   payloadBytes: number;
+}
+
+/** The payload of a completion that is a sentence. */
+export function textOf({ memory, payloadAt, payloadBytes }: Outcome): string {
+  return memory.bytes.toString('utf8', payloadAt, payloadAt + payloadBytes);
+}
+
+/** For a completion whose payload says what has failed. */
+export function errorOf(outcome: Outcome): DafsError {
+  return new DafsError(codeOfErrno(outcome.error), textOf(outcome));
 }
 
 export interface DoneListener {

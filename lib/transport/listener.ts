@@ -1,10 +1,20 @@
+import { type DafsError } from '../base/errors.js';
 import { addon, native } from './addon.js';
 import { type Address, Connection, type Transport } from './connection.js';
-import { type Endpoint, engine, Interest, type Outcome } from './engine.js';
+import { type Endpoint, engine, errorOf, Interest, type Outcome, textOf } from './engine.js';
 import { type Peer } from './peer.js';
-import { TRANSPORT_NUMBERS, UNKNOWN_USER } from './records.js';
+import { CompletionKind, TRANSPORT_NUMBERS, UNKNOWN_USER } from './records.js';
 
 export type Accepted = (connection: Connection, peer: Peer) => void;
+
+export interface ListenerEvents {
+  /** A connection could not be accepted. The listener goes on. */
+  onRefusal(error: DafsError): void;
+  /** An RDMA device has reported something, such as a port that has gone down. */
+  onDeviceEvent(description: string, isBad: boolean): void;
+  /** The listener has failed, and is closed. It is not called after `close()`. */
+  onEnd(error: DafsError): void;
+}
 
 /** Accepts connections on one transport, and keeps the process alive until it is closed. */
 export class Listener implements Endpoint {
@@ -15,6 +25,7 @@ export class Listener implements Endpoint {
     private readonly transport: Transport,
     { address, port }: Address,
     private readonly accepted: Accepted,
+    private readonly events?: ListenerEvents,
   ) {
     const { endpoints } = engine();
     [this.id, this.port] = native((loaded) =>
@@ -34,9 +45,21 @@ export class Listener implements Endpoint {
     // Only connections get messages.
   }
 
-  onEvent(_kind: number, id: number, { flags, memory, payloadAt, payloadBytes }: Outcome): void {
+  onEvent(kind: number, id: number, outcome: Outcome): void {
+    if (kind === CompletionKind.ACCEPTED) this.accept(id, outcome);
+    else if (kind === CompletionKind.REFUSED) this.events?.onRefusal(errorOf(outcome));
+    else if (kind === CompletionKind.DEVICE_EVENT)
+      this.events?.onDeviceEvent(textOf(outcome), outcome.error !== 0);
+    else {
+      this.close();
+      this.events?.onEnd(errorOf(outcome));
+    }
+  }
+
+  private accept(id: number, outcome: Outcome): void {
+    const { flags } = outcome;
     const user = flags === UNKNOWN_USER ? undefined : flags >>> 0;
-    const details = memory.bytes.toString('latin1', payloadAt, payloadAt + payloadBytes);
+    const details = textOf(outcome);
     const peer =
       this.transport === 'shm'
         ? { user, groups: details.match(/\d+/g)?.map(Number) }

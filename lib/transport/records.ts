@@ -40,6 +40,8 @@ export const CompletionKind = {
   ESTABLISHED: 3,
   ACCEPTED: 4,
   CLOSED: 5,
+  REFUSED: 6,
+  DEVICE_EVENT: 7,
 } as const;
 
 /** Byte offsets in a completion. Its payload follows likewise. */

@@ -11,7 +11,7 @@ import { DafsError, invalidValue, printable } from '../base/errors.js';
 import { addon, native } from './addon.js';
 import { type Address, Connection } from './connection.js';
 import { engine } from './engine.js';
-import { type Accepted } from './listener.js';
+import { type Accepted, type ListenerEvents } from './listener.js';
 import { type Peer } from './peer.js';
 import { type TlsMaterial } from './tls-options.js';
 
@@ -61,7 +61,8 @@ function passOnTheRest(local: Socket, descriptor: number, secure: tls.TLSSocket)
       if (count > 0) secure.write(chunk.subarray(0, count));
     }
   } catch {
-    // The addon has closed its end without reading all.
+    // The read fails when nothing is left, or when the addon has closed its end without reading
+    // all. The connection is closing either way, and the peer sends again what got no answer.
   }
 }
 
@@ -69,6 +70,7 @@ function tunnelThrough(secure: tls.TLSSocket, accepts: boolean): Connection {
   engine();
   const [id, descriptor] = native((loaded) => loaded.tunnel(accepts));
   const connection = new Connection(id, 'tcp');
+  // The socket pair fails only when the addon has closed its end, and the addon reports why.
   const local = new Socket({ fd: descriptor, allowHalfOpen: true }).on('error', doNothing);
   connection.isPrivate = true;
   connection.carrier = () => {
@@ -111,6 +113,7 @@ export async function openTls(
   });
   let connection: Connection;
   try {
+    // once() rejects with the first error. The listener keeps later ones from ending the process.
     await once(secure.on('error', doNothing), 'secureConnect', { signal });
     connection = tunnelThrough(secure, false);
   } catch (thrown) {
@@ -136,7 +139,8 @@ function peerOf(socket: Socket): Peer {
     const user = addon().userOfPeer(localAddress, localPort, address, remotePort);
     return { user, address, hasTls: true };
   } catch {
-    // The peer has gone already, or the interface that its address names.
+    // The peer has gone already, or the interface that its address names. It then counts as no
+    // user of this host, which gives it fewer rights and never more.
     return { address, hasTls: true };
   }
 }
@@ -160,7 +164,12 @@ export class TlsListener {
   private readonly shaking = new Map<string, { socket: Socket; peer: Peer; leave: () => void }>();
 
   /** A client's certificate is asked for if there is a `ca`. What follows from it is not our affair. */
-  constructor(material: TlsMaterial, arrived: Arrived, accepted: Accepted) {
+  constructor(
+    material: TlsMaterial,
+    arrived: Arrived,
+    accepted: Accepted,
+    private readonly events: Pick<ListenerEvents, 'onRefusal'>,
+  ) {
     const requestCert = material.ca !== undefined;
     this.server = withMaterial(material, (options) =>
       tls.createServer({
@@ -179,6 +188,7 @@ export class TlsListener {
         if (this.shaking.get(ends)?.socket === socket) this.shaking.delete(ends);
       });
     });
+    // The client is told why by its own side of the handshake.
     this.server.on('tlsClientError', (_, secure) => secure.destroy());
     this.server.on('secureConnection', (secure) => {
       this.hand(secure, accepted);
@@ -190,7 +200,9 @@ export class TlsListener {
     await once(this.server.listen({ host: address, port }), 'listening').catch((error: unknown) => {
       throw socketErrorOf(error as TlsError);
     });
-    this.server.on('error', doNothing); // out of descriptors, it turns a caller away
+    this.server.on('error', (error: TlsError) => {
+      this.events.onRefusal(socketErrorOf(error));
+    });
     return (this.server.address() as AddressInfo).port;
   }
 
@@ -204,12 +216,16 @@ export class TlsListener {
     const known = this.shaking.get(ends);
     this.shaking.delete(ends);
     known?.leave();
+    if (!known) {
+      secure.destroy(); // The peer has hung up already.
+      return;
+    }
     try {
-      if (!known) throw new DafsError('ECONNRESET');
       accepted(tunnelThrough(secure, true), { ...known.peer, certificate: commonNameOf(secure) });
     } catch (error) {
       secure.destroy();
       if (!(error instanceof DafsError)) throw error;
+      this.events.onRefusal(error);
     }
   }
 }

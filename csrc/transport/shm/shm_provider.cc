@@ -4,7 +4,7 @@
 
 #include "transport/network.h"
 #include "transport/shm/shm_connection.h"
-#include "transport/socket.h"
+#include "transport/socket_listener.h"
 
 namespace dafs {
 namespace {
@@ -14,7 +14,7 @@ constexpr size_t kMaxPeerGroups = 1024;
 Peer peerOf(int socket) {
   ucred credentials{};
   socklen_t size = sizeof credentials;
-  if (getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &credentials, &size) < 0) return {};
+  check(getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &credentials, &size), "cannot name a peer");
   Peer peer{credentials.uid, std::to_string(credentials.gid)};
   // A user with more groups than these is given only its main one.
   std::array<gid_t, kMaxPeerGroups> groups{};
@@ -29,27 +29,29 @@ Peer peerOf(int socket) {
 // Removes the socket that a dead server left behind, and never any other kind of file.
 void removeIfStale(const std::string& path, SocketAddress& address) {
   struct stat status {};
-  if (lstat(path.c_str(), &status) < 0) return;
+  if (lstat(path.c_str(), &status) < 0) return;  // If it is not just absent, bind() fails too.
   if (!S_ISSOCK(status.st_mode)) throw Failure(EEXIST, "the path exists and is not a socket");
   const Descriptor probe = openSocket(AF_UNIX, SOCK_SEQPACKET);
   if (connect(probe.get(), address.get(), address.size()) < 0 && errno == ECONNREFUSED) {
-    unlink(path.c_str());
+    if (unlink(path.c_str()) < 0 && errno != ENOENT) check(-1, "cannot remove the old socket");
   }
 }
 
 // A listener that takes its socket out of the file system when it goes.
 class PathListener final : public SocketListener {
  public:
-  PathListener(Reactor& reactor, Descriptor socket, Accepted accepted, std::string path)
-      : SocketListener(reactor, std::move(socket), std::move(accepted)), path_(std::move(path)) {
-    lstat(path_.c_str(), &made_);
+  PathListener(Network& network, uint32_t id, Descriptor socket, Accepted accepted,
+               std::string path)
+      : SocketListener(network, id, std::move(socket), std::move(accepted)),
+        path_(std::move(path)) {
+    check(lstat(path_.c_str(), &made_), "cannot listen");
   }
 
   ~PathListener() override {
     struct stat now {};
     if (lstat(path_.c_str(), &now) == 0 && now.st_dev == made_.st_dev &&
         now.st_ino == made_.st_ino) {
-      unlink(path_.c_str());
+      unlink(path_.c_str());  // If the socket stays, the next server finds it stale and removes it.
     }
   }
 
@@ -82,9 +84,10 @@ class ShmProvider final : public Provider {
           std::make_shared<shm::ShmConnection>(network_, Role::kAccepting, std::move(accepted)),
           listenerId, peer);
     };
-    Reactor& reactor = network_.reactor();
-    if (isAbstract) return std::make_unique<SocketListener>(reactor, std::move(socket), accept);
-    return std::make_unique<PathListener>(reactor, std::move(socket), accept, endpoint.address);
+    if (isAbstract)
+      return std::make_unique<SocketListener>(network_, listenerId, std::move(socket), accept);
+    return std::make_unique<PathListener>(network_, listenerId, std::move(socket), accept,
+                                          endpoint.address);
   }
 
  private:

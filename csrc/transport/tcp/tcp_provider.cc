@@ -4,7 +4,7 @@
 #include <array>
 
 #include "transport/network.h"
-#include "transport/socket.h"
+#include "transport/socket_listener.h"
 #include "transport/tcp/peer_user.h"
 #include "transport/tcp/tcp_connection.h"
 
@@ -20,6 +20,7 @@ void tune(int socket) {
   enable(socket, IPPROTO_TCP, TCP_NODELAY);
   enable(socket, SOL_SOCKET, SO_KEEPALIVE);
   // A quiet connection that the network has dropped ends within a minute, instead of two hours.
+  // Where the kernel refuses these, its own longer times apply, and leases expire all the same.
   for (const auto& [name, value] :
        {std::pair{TCP_KEEPIDLE, 30}, {TCP_KEEPINTVL, 10}, {TCP_KEEPCNT, 3}}) {
     setsockopt(socket, IPPROTO_TCP, name, &value, sizeof value);
@@ -46,7 +47,7 @@ class TcpProvider final : public Provider {
     check(bind(socket.get(), address.get(), address.size()), "cannot listen");
     const auto queries = std::make_shared<Descriptor>(tcp::openSocketQueries());
     return std::make_unique<SocketListener>(
-        network_.reactor(), std::move(socket), [this, listenerId, queries](Descriptor accepted) {
+        network_, listenerId, std::move(socket), [this, listenerId, queries](Descriptor accepted) {
           const SocketAddress from = SocketAddress::peerOf(accepted.get());
           const Peer peer{tcp::peerUser(*queries, SocketAddress::ownOf(accepted.get()), from),
                           from.hostText()};

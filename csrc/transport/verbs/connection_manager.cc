@@ -34,11 +34,23 @@ Greeting Greeting::ours(int error) { return {kTransportMagic, kTransportVersion,
 
 bool Greeting::isOurs() const { return magic == kTransportMagic && version == kTransportVersion; }
 
+ConnectionManager::Handler::Handler(std::shared_ptr<ConnectionManager> manager)
+    : manager_(std::move(manager)) {
+  manager_->handlers_.insert(this);
+}
+
+ConnectionManager::Handler::~Handler() {
+  manager_->handlers_.erase(this);
+  manager_->closeIfUnused();
+}
+
 ConnectionManager::ConnectionManager(Reactor& reactor)
     : reactor_(reactor), channel_(openChannel()), watch_(reactor, [this] { dispatchEvents(); }) {
   makeNonBlocking(channel_->fd);
   watch_.set(channel_->fd, EPOLLIN);
 }
+
+ConnectionManager::~ConnectionManager() { reactor_.forget(*this); }
 
 Owned<rdma_cm_id> ConnectionManager::createId(Handler* handler) const {
   rdma_cm_id* id = nullptr;
@@ -58,10 +70,70 @@ std::shared_ptr<SharedQueue> ConnectionManager::queueOn(ibv_context* device) {
   return queue;
 }
 
+std::shared_ptr<DeviceEvents> ConnectionManager::subscribeTo(ibv_context* device) {
+  std::erase_if(subscriptions_, [](const auto& subscription) { return subscription.expired(); });
+  for (const std::weak_ptr<DeviceEvents>& weak : subscriptions_) {
+    std::shared_ptr<DeviceEvents> subscription = weak.lock();
+    if (subscription->device() == device) return subscription;
+  }
+  auto subscription =
+      std::make_shared<DeviceEvents>(reactor_, device, [this](const DeviceEvent& event) {
+        for (Handler* handler : handlers()) {
+          if (handlers_.contains(handler)) handler->onDeviceEvent(event);
+        }
+      });
+  subscriptions_.push_back(subscription);
+  return subscription;
+}
+
+// A copy, because telling one handler can destroy another that had already closed.
+std::vector<ConnectionManager::Handler*> ConnectionManager::handlers() const {
+  return {handlers_.begin(), handlers_.end()};
+}
+
+bool ConnectionManager::isUsable() {
+  if (failure_) return false;
+  try {
+    const Owned<rdma_cm_id> trial = createId(nullptr);
+  } catch (const Failure& failure) {
+    if (failure.error() != EACCES) throw;
+    fail(EACCES);
+  }
+  return !failure_;
+}
+
+void ConnectionManager::fail(int error) {
+  if (failure_) return;
+  failure_ = commandFailure(error, "cannot use the RDMA event channel");
+  mustReport_ = true;
+  watch_.cancel();
+  reactor_.wake(*this);
+}
+
+bool ConnectionManager::poll() {
+  if (!std::exchange(mustReport_, false) || !failure_) return false;
+  const Failure failure = *failure_;
+  for (Handler* handler : handlers()) {
+    if (handlers_.contains(handler)) handler->onChannelFailure(failure);
+  }
+  closeIfUnused();
+  return true;
+}
+
+// Closing the channel destroys the ids that the kernel would not let us destroy, which disconnects
+// their peers and rejects the connect requests that still wait.
+void ConnectionManager::closeIfUnused() {
+  if (failure_ && handlers_.empty()) channel_.reset();
+}
+
 void ConnectionManager::dispatchEvents() {
   rdma_cm_event* original = nullptr;
-  for (int count = 0; count < kEventsPerPass; count++) {
-    if (library().rdma_get_cm_event(channel_.get(), &original) != 0) return;
+  for (int count = 0; count < kEventsPerPass && !failure_; count++) {
+    if (library().rdma_get_cm_event(channel_.get(), &original) != 0) {
+      // The event stays queued after an error, so the channel would be ready again at once.
+      if (!meansTryAgain(errno)) fail(errno);
+      return;
+    }
     // Copy, acknowledge, then act: acting may destroy the id, which waits for the acknowledgement.
     const Event event = copyOf(*original);
     library().rdma_ack_cm_event(original);

@@ -69,7 +69,7 @@ std::optional<Domain::Slot> Domain::tryTakeSlot() {
   try {
     return takeSlot();
   } catch (const Failure&) {
-    return std::nullopt;
+    return std::nullopt;  // The caller makes do with the slots that it has.
   }
 }
 

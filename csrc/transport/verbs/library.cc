@@ -50,7 +50,11 @@ Library loadLibraries() {
   DAFS_CM_FUNCTIONS(DAFS_FROM_MANAGER)
   tryResolve(verbs, "ibv_reg_mr_iova", loaded.ibv_reg_mr_iova);
   loaded.needsWholePages = !kernelCopiesPinnedPagesOnFork(verbs);
-  if (loaded.needsWholePages) loaded.ibv_fork_init();
+  if (loaded.needsWholePages) {
+    // This fails if another library has registered memory already. Our own mappings are left out of
+    // child processes anyway, and other memory that we register is at no more risk than theirs.
+    loaded.ibv_fork_init();
+  }
   return loaded;
 }
 
@@ -63,7 +67,7 @@ const Library& library() {
 
 uint64_t lockLimitBytes() {
   rlimit limit{};
-  getrlimit(RLIMIT_MEMLOCK, &limit);
+  check(getrlimit(RLIMIT_MEMLOCK, &limit), "cannot read the memlock limit");
   return limit.rlim_cur;
 }
 
@@ -75,8 +79,14 @@ Failure lockingFailure(int error, const std::string& action) {
                       " KiB is used up; raise it with `ulimit -l` or LimitMEMLOCK="};
 }
 
+Failure commandFailure(int error, const std::string& action) {
+  if (error != EACCES) return Failure::of(error, action);
+  return {EACCES, action + ": the process has changed its user or groups since it first used RDMA"};
+}
+
 void makeNonBlocking(int fd) {
-  check(fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_NONBLOCK), "cannot set up an RDMA channel");
+  const int flags = check(fcntl(fd, F_GETFL), "cannot set up an RDMA channel");
+  check(fcntl(fd, F_SETFL, flags | O_NONBLOCK), "cannot set up an RDMA channel");
 }
 
 }  // namespace dafs::verbs

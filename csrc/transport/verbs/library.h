@@ -10,6 +10,7 @@
 namespace dafs::verbs {
 
 #define DAFS_VERBS_FUNCTIONS(EACH) \
+  EACH(ibv_ack_async_event)        \
   EACH(ibv_ack_cq_events)          \
   EACH(ibv_alloc_pd)               \
   EACH(ibv_create_comp_channel)    \
@@ -18,8 +19,10 @@ namespace dafs::verbs {
   EACH(ibv_dereg_mr)               \
   EACH(ibv_destroy_comp_channel)   \
   EACH(ibv_destroy_cq)             \
+  EACH(ibv_event_type_str)         \
   EACH(ibv_fork_init)              \
   EACH(ibv_free_device_list)       \
+  EACH(ibv_get_async_event)        \
   EACH(ibv_get_cq_event)           \
   EACH(ibv_get_device_list)        \
   EACH(ibv_query_device)           \
@@ -42,9 +45,11 @@ namespace dafs::verbs {
   EACH(rdma_get_cm_event)          \
   EACH(rdma_get_src_port)          \
   EACH(rdma_listen)                \
+  EACH(rdma_notify)                \
   EACH(rdma_reject)                \
   EACH(rdma_resolve_addr)          \
-  EACH(rdma_resolve_route)
+  EACH(rdma_resolve_route)         \
+  EACH(rdma_set_option)
 
 // The system's libibverbs and librdmacm. They are loaded on first use, so that the addon loads
 // without them, and are never unloaded. Posting and polling are inline, and need no entry here.
@@ -64,6 +69,9 @@ struct Library {
 // Throws Failure if the libraries are missing.
 const Library& library();
 
+// These calls fail if the device has gone, or if the process has changed its credentials. The
+// object then lasts until its descriptor is closed, which is a leak but no danger: the kernel keeps
+// the pages of a region pinned, and no peer can use a region once its queue pair has been stopped.
 struct Destroy {
   void operator()(ibv_pd* domain) const { library().ibv_dealloc_pd(domain); }
   void operator()(ibv_mr* region) const { library().ibv_dereg_mr(region); }
@@ -86,6 +94,9 @@ uint64_t lockLimitBytes();
 
 // The failure of a call that needs locked memory. Names the limit where that may be the cause.
 Failure lockingFailure(int error, const std::string& action);
+
+// The failure of a command on an open RDMA descriptor. EACCES then has only one cause.
+Failure commandFailure(int error, const std::string& action);
 
 // Takes charge of what a library call made, or throws for its errno.
 template <typename Object>

@@ -73,7 +73,7 @@ void QueuePair::flush() {
     requests[count - 1].send_flags |= IBV_SEND_SIGNALED;
     ibv_send_wr* refused = nullptr;
     const int error = ibv_post_send(pair_, requests.data(), &refused);
-    if (error != 0) throw Failure::of(std::abs(error), "cannot post to the RDMA device");
+    if (error != 0) throw commandFailure(std::abs(error), "cannot post to the RDMA device");
   }
 }
 
@@ -142,7 +142,7 @@ void QueuePair::postReceive(Domain::Slot slot) {
   ibv_recv_wr request{WorkId{connection_, true}.pack(), nullptr, &segment, 1};
   ibv_recv_wr* refused = nullptr;
   const int error = ibv_post_recv(pair_, &request, &refused);
-  if (error != 0) throw Failure::of(std::abs(error), "cannot post a receive to the RDMA device");
+  if (error != 0) throw commandFailure(std::abs(error), "cannot post a receive to the RDMA device");
 }
 
 }  // namespace dafs::verbs

@@ -3,6 +3,7 @@
 #include <sys/epoll.h>
 
 #include <array>
+#include <cstdlib>
 
 #include "base/counters.h"
 #include "transport/limits.h"
@@ -29,7 +30,7 @@ SharedQueue::SharedQueue(Reactor& reactor, ibv_context* device)
 SharedQueue::~SharedQueue() { reactor_.forget(*this); }
 
 bool SharedQueue::hasRoomOn(const ibv_context* device) const {
-  return queue_->context == device &&
+  return !hasFailed_ && queue_->context == device &&
          (members_.size() + leaving_ + 1) * kEntriesPerMember <= static_cast<size_t>(kEntries);
 }
 
@@ -38,9 +39,20 @@ void SharedQueue::leave(uint32_t connection) {
   reactor_.wake(*this);
 }
 
+void SharedQueue::fail(const Failure& failure) {
+  hasFailed_ = true;
+  watch_.cancel();
+  while (!members_.empty()) members_.extract(members_.begin()).mapped()->onQueueFailure(failure);
+}
+
 bool SharedQueue::poll() {
+  if (hasFailed_) return false;
   std::array<ibv_wc, 64> completions;  // NOLINT(cppcoreguidelines-pro-type-member-init)
   const int count = ibv_poll_cq(get(), completions.size(), completions.data());
+  if (count < 0) {
+    fail({ECONNRESET, "cannot poll the RDMA completion queue"});
+    return true;
+  }
   if (count == 0) leaving_ = 0;
   for (int index = 0; index < count; index++) {
     counters().completions++;
@@ -53,8 +65,12 @@ bool SharedQueue::poll() {
 }
 
 bool SharedQueue::arm() {
+  if (hasFailed_) return true;
+  if (const int error = ibv_req_notify_cq(get(), 0)) {
+    fail(commandFailure(std::abs(error), "cannot arm the RDMA completion queue"));
+    return false;
+  }
   // Arming covers only later completions, so look once more afterwards.
-  ibv_req_notify_cq(get(), 0);
   return !poll();
 }
 
@@ -64,6 +80,9 @@ void SharedQueue::onEvent() {
   // Acknowledged at once: destroying the queue would wait for ever for a missed one.
   if (library().ibv_get_cq_event(channel_.get(), &queue, &context) == 0) {
     library().ibv_ack_cq_events(queue, 1);
+  } else if (!meansTryAgain(errno)) {
+    const int error = errno;
+    return fail(Failure::of(error, "cannot read the RDMA completion channel"));
   }
   reactor_.wake(*this);
 }

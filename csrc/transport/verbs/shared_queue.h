@@ -22,16 +22,15 @@ struct WorkId {
 };
 
 // A verbs completion queue that several queue pairs share. It admits only as many as it has room
-// for at their full depths, so it cannot overrun.
-//
-// The device's asynchronous events are never fetched. None then needs acknowledging, and a queue
-// pair in error shows itself here anyway, by flushing its receives.
+// for at their full depths, so it cannot overrun. If the queue or its channel fails, all of
+// its members fail, and it admits no more.
 class SharedQueue final : public Poller {
  public:
   class Member : dafs::Pinned {
    public:
     virtual ~Member() = default;
     virtual void onCompletion(WorkId id, const ibv_wc& completion) = 0;
+    virtual void onQueueFailure(const Failure& failure) = 0;
   };
 
   static constexpr uint32_t kSendDepth = 128;
@@ -44,6 +43,7 @@ class SharedQueue final : public Poller {
   void join(uint32_t connection, Member& member) { members_.emplace(connection, &member); }
   // Call after destroying the queue pair.
   void leave(uint32_t connection);
+  void fail(const Failure& failure);
 
   bool poll() override;
   bool arm() override;
@@ -57,6 +57,7 @@ class SharedQueue final : public Poller {
   Reactor::Watch watch_;
   std::unordered_map<uint32_t, Member*> members_;
   size_t leaving_ = 0;  // former members whose completions may still take up room
+  bool hasFailed_ = false;
 };
 
 }  // namespace dafs::verbs

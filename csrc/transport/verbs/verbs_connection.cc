@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <bit>
+#include <tuple>
 
 #include "transport/network.h"
 #include "transport/socket.h"
@@ -12,6 +13,24 @@ namespace {
 constexpr int kResolveTimeoutMs = 5000;
 constexpr int kMaxReadsInFlight = 16;
 constexpr uint8_t kMaxRetries = 7;
+// A device waits 4.096 us * 2^16 = 268 ms for each acknowledgement, so with the retries it reports
+// a dead path after about two seconds. That leaves most of a lease in which to reconnect.
+constexpr uint8_t kAckTimeoutExponent = 16;
+constexpr int kAckTimeoutOption = 3;  // RDMA_OPTION_ID_ACK_TIMEOUT, which older headers lack
+
+void setAckTimeout(rdma_cm_id* id) {
+  uint8_t exponent = kAckTimeoutExponent;
+  const int result =
+      library().rdma_set_option(id, RDMA_OPTION_ID, kAckTimeoutOption, &exponent, sizeof exponent);
+  // An older kernel lacks the option. The session then notices a dead path by its silence.
+  if (result < 0 && errno != ENOSYS) check(result, "cannot set the RDMA ACK timeout");
+}
+
+// On InfiniBand and RoCE the connect request carries it, so the server's packets get it too.
+void setTypeOfService(rdma_cm_id* id, uint8_t type) {
+  check(library().rdma_set_option(id, RDMA_OPTION_ID, RDMA_OPTION_ID_TOS, &type, sizeof type),
+        "cannot set the RDMA type of service");
+}
 
 // The side that does not start RDMA must offer responder resources. Each side offers at least one
 // read the other way, which iWARP's own set-up may issue.
@@ -63,8 +82,9 @@ Failure failureOf(ibv_wc_status status) {
 
 }  // namespace
 
-VerbsConnection::VerbsConnection(Network& network, Role role, ConnectionManager& manager)
-    : Connection(network, role, nullptr), manager_(manager) {}
+VerbsConnection::VerbsConnection(Network& network, Role role,
+                                 std::shared_ptr<ConnectionManager> manager)
+    : Connection(network, role, nullptr), Handler(std::move(manager)) {}
 
 VerbsConnection::~VerbsConnection() {
   release();
@@ -74,7 +94,9 @@ VerbsConnection::~VerbsConnection() {
 void VerbsConnection::connect(const Endpoint& endpoint) {
   SocketAddress address = SocketAddress::internet(endpoint);
   isForReferences_ = endpoint.isForReferences;
-  endpoint_ = manager_.createId(this);
+  endpoint_ = manager().createId(this);
+  setAckTimeout(endpoint_.get());
+  if (endpoint.typeOfService) setTypeOfService(endpoint_.get(), *endpoint.typeOfService);
   check(library().rdma_resolve_addr(endpoint_.get(), nullptr, address.get(), kResolveTimeoutMs),
         "no RDMA device has a route to that address");
 }
@@ -85,6 +107,7 @@ void VerbsConnection::accept(Owned<rdma_cm_id>& id, const Event& request,
   isForReferences_ = request.greeting.isForReferences != 0;
   if (!isForReferences_) useStaging(domain_->staging(reactor()));
   try {
+    setAckTimeout(id.get());
     createQueuePair(id.get());
     const Greeting greeting = Greeting::ours();
     rdma_conn_param parameters =
@@ -100,7 +123,8 @@ void VerbsConnection::accept(Owned<rdma_cm_id>& id, const Event& request,
 
 // The first receive is posted before the peer can know of the queue pair.
 void VerbsConnection::createQueuePair(rdma_cm_id* id) {
-  queue_ = manager_.queueOn(id->verbs);
+  deviceEvents_ = manager().subscribeTo(id->verbs);
+  queue_ = manager().queueOn(id->verbs);
   queue_->join(this->id(), *this);
   pair_.emplace(id, *domain_, queue_->get(), this->id());
   pair_->setReceiveDepth(1);
@@ -140,10 +164,44 @@ void VerbsConnection::advance(const Event& event) {
     case RDMA_CM_EVENT_TIMEWAIT_EXIT:
       return;
     default:
-      // Messages that came before the peer left are still in the completion queue.
-      while (queue_ && !isClosed() && queue_->poll()) {
-      }
-      throw failureOf(event);
+      return failAfterCompletions(failureOf(event));
+  }
+}
+
+// Messages that came before the failure are still in the completion queue.
+void VerbsConnection::failAfterCompletions(const Failure& failure) {
+  while (queue_ && !isClosed() && queue_->poll()) {
+  }
+  fail(failure);
+}
+
+void VerbsConnection::onDeviceEvent(const DeviceEvent& event) {
+  if (isClosed() || !queue_ || event.device != endpoint_->verbs) return;
+  const bool isOurPair = event.object == endpoint_->qp;
+  const auto failure = [&](int error) {
+    return Failure(error, "the connection broke: " + event.describe());
+  };
+  switch (event.type) {
+    case IBV_EVENT_DEVICE_FATAL:
+      return queue_->fail(failure(ENODEV));
+    case IBV_EVENT_CQ_ERR:
+      if (event.object == queue_->get()) queue_->fail(failure(ECONNRESET));
+      return;
+    case IBV_EVENT_PORT_ERR:
+      if (event.port == endpoint_->port_num) failAfterCompletions(failure(ENETDOWN));
+      return;
+    case IBV_EVENT_QP_FATAL:
+    case IBV_EVENT_QP_REQ_ERR:
+    case IBV_EVENT_QP_ACCESS_ERR:
+      if (isOurPair) failAfterCompletions(failure(ECONNRESET));
+      return;
+    case IBV_EVENT_COMM_EST:
+      // A message has overtaken the last packet of the handshake, which may be lost. The call fails
+      // if that packet has arrived since, and then there is nothing left to do.
+      if (isOurPair) library().rdma_notify(endpoint_.get(), event.type);
+      return;
+    default:
+      return;  // The rest are about subnet management, or about features that we do not use.
   }
 }
 
@@ -210,12 +268,21 @@ ConstBytes VerbsConnection::lent(uint32_t key) const {
   return found == regions_.end() ? ConstBytes{} : found->second.memory->bytes();
 }
 
-void VerbsConnection::deregister(uint32_t key) { regions_.erase(key); }
+void VerbsConnection::deregister(uint32_t key) {
+  const auto found = regions_.find(key);
+  if (found == regions_.end()) return;
+  // If the key stays valid, only breaking the connection keeps the peer out of the memory.
+  const int error = library().ibv_dereg_mr(found->second.registration.get());
+  if (error != 0) throw commandFailure(error, "cannot deregister memory");
+  std::ignore = found->second.registration.release();
+  regions_.erase(found);
+}
 
 // Once the queue pair is destroyed the device touches none of its memory, so nothing need drain.
 void VerbsConnection::release() {
   if (endpoint_ && endpoint_->qp != nullptr) {
-    library().rdma_disconnect(endpoint_.get());
+    // Any other failure means that the peer has disconnected first, or had never connected.
+    if (library().rdma_disconnect(endpoint_.get()) < 0 && errno == EACCES) manager().fail(EACCES);
     library().rdma_destroy_qp(endpoint_.get());
   }
   if (queue_) queue_->leave(id());

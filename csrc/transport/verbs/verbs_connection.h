@@ -14,7 +14,7 @@ class VerbsConnection final : public Connection,
                               SharedQueue::Member,
                               Copies {
  public:
-  VerbsConnection(Network& network, Role role, ConnectionManager& manager);
+  VerbsConnection(Network& network, Role role, std::shared_ptr<ConnectionManager> manager);
   ~VerbsConnection() override;
 
   void connect(const Endpoint& endpoint);
@@ -46,15 +46,19 @@ class VerbsConnection final : public Connection,
   void release() override;
   uint32_t postReceives(uint32_t depth) override { return pair().setReceiveDepth(depth); }
   void onEvent(const Event& event) override;
+  void onDeviceEvent(const DeviceEvent& event) override;
+  void onChannelFailure(const Failure& failure) override { fail(failure); }
   void onCompletion(WorkId id, const ibv_wc& completion) override;
+  void onQueueFailure(const Failure& failure) override { fail(failure); }
 
   void advance(const Event& event);
+  void failAfterCompletions(const Failure& failure);
   void createQueuePair(rdma_cm_id* id);
   QueuePair& pair();
 
-  ConnectionManager& manager_;
   // Outlives all else on the device: librdmacm closes a removed device along with its last id.
   Owned<rdma_cm_id> endpoint_;
+  std::shared_ptr<DeviceEvents> deviceEvents_;
   std::shared_ptr<Domain> domain_;
   std::shared_ptr<SharedQueue> queue_;
   std::optional<QueuePair> pair_;
