@@ -69,7 +69,8 @@ export class Conversation<Result> {
         else this.receivers.push({ resolve, reject });
       });
       if (this.receivers.length > 0) this.onWait();
-      received.catch(doNothing); // a peer that leaves must not end the process
+      // The callback still gets the rejection. If it never awaits it, the process must not end.
+      received.catch(doNothing);
       return received;
     };
     return { result: await this.callback({ send, receive }) };

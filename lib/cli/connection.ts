@@ -7,10 +7,11 @@ import { type Command, Option } from 'commander';
 import { type ConnectOptions } from '../client/options.js';
 import { type Transport } from '../transport/connection.js';
 import { addCredentialOptions, type CredentialFlags } from './secrets/credentials.js';
-import { MAX_TIMER_MS, parseId, secondsWithin } from './values.js';
+import { MAX_TIMER_MS, parseId, secondsWithin, wholeNumberUpTo } from './values.js';
 
 export interface ConnectionFlags extends CredentialFlags {
   transport?: Transport;
+  rdmaTos?: number;
   clientId?: string;
   fenceId?: string;
   /** In milliseconds. */
@@ -33,15 +34,17 @@ export function addConnectionOptions(command: Command, usualTimeout = '60'): Com
   );
   command
     .addOption(transport.choices(['shm', 'rdma', 'tcp']))
+    .option('--rdma-tos <number>', 'the type of service of RDMA packets', wholeNumberUpTo(255))
     .addOption(fenceId.env(FENCE_ID_VARIABLE).argParser(parseId))
     .addOption(timeout.env(TIMEOUT_VARIABLE).argParser(secondsWithin(100, MAX_TIMER_MS)));
   return addCredentialOptions(command);
 }
 
 export function connectOptionsOf(flags: ConnectionFlags): ConnectOptions {
-  const { transport, clientId, fenceId, serverTimeout } = flags;
+  const { transport, rdmaTos, clientId, fenceId, serverTimeout } = flags;
   return {
     transport,
+    rdmaTypeOfService: rdmaTos,
     clientId,
     fenceId,
     timeoutMs: serverTimeout,

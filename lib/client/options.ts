@@ -28,6 +28,11 @@ import {
 export interface ConnectOptions {
   /** Default: `'auto'`, the fastest that works. A named one fails rather than fall back. */
   transport?: 'auto' | Transport | undefined;
+  /**
+   * The IP type of service of RDMA packets, from 0 to 255: the DSCP times 4, plus the ECN bits. On
+   * RoCE it selects the traffic class, in both directions. Default: the device's.
+   */
+  rdmaTypeOfService?: number | undefined;
   /** Default: the host's. */
   byteOrder?: 'little' | 'big' | undefined;
   /** Checks every message and all data with Fletcher-32. Default: false. */
@@ -63,6 +68,7 @@ export const id = text.max(256, 'at most 256 characters long');
 
 const schema = z.object({
   transport: oneOf('auto', 'shm', 'rdma', 'tcp').default('auto'),
+  rdmaTypeOfService: wholeNumber(0, 255).optional(),
   byteOrder: oneOf('little', 'big').default(endianness() === 'LE' ? 'little' : 'big'),
   checksums: flag.default(false),
   clientId: id.optional(),

@@ -34,6 +34,8 @@ export interface Handler {
   readonly passesFence?: boolean;
   /** Whether a side session may use it. */
   readonly isForSides?: boolean;
+  /** Whether its request and its reply may be longer than the session's terms allow. */
+  readonly ignoresMessageLimits?: boolean;
   run(request: Request): void;
 }
 
@@ -188,7 +190,10 @@ export class Request implements DoneListener {
   ): number {
     if (result === undefined) return 0;
     const { terms, littleEndian } = this.session;
-    const writer = new Writer(output, at, at - HEADER_BYTES + terms.maxResponseBytes, littleEndian);
+    const maxBytes = this.handler?.ignoresMessageLimits
+      ? MAX_MESSAGE_BYTES
+      : terms.maxResponseBytes;
+    const writer = new Writer(output, at, at - HEADER_BYTES + maxBytes, littleEndian);
     writeSection(writer, procedure.result, result);
     return writer.end - at;
   }

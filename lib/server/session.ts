@@ -359,7 +359,9 @@ export class Session implements ConnectionHandler {
       return Status.ILLEGAL_PROT;
     }
     const statedLength = view.getUint32(at + REQUEST.length, littleEndian);
-    if (statedLength !== length || length > this.terms.maxRequestBytes) return Status.INVAL;
+    if (statedLength !== length) return Status.INVAL;
+    if (length > this.terms.maxRequestBytes && !request.handler?.ignoresMessageLimits)
+      return Status.INVAL;
     if (lastSequence >= 0 && request.sequence !== ((lastSequence + 1) & 0xffff)) {
       return Status.BAD_SEQID;
     }

@@ -80,6 +80,7 @@ t.test('procedures have the numbers, classes, offsets and sizes of the draft', a
     HURRY_UP: [160, 'modifying', '0 /8', '/0'],
     GET_TRANSPORTS: [1000, 'special', '/0', '0 16 32 48 52 /56'],
     CLAIM_TRANSPORT: [1001, 'special', '0 /16', '0 /16'],
+    PROBE_PATH: [1023, 'special', '0 /4', '0 /4'],
     CANCEL: [1002, 'modifying', '0 /8', '/0'],
     STAT: [1004, 'bulk', '0 64 /72', '0 8 16 24 32 40 48 52 56 60 64 68 72 76 80 84 88 92 96 /104'],
     FIND_DATA: [1003, 'simple', '0 64 72 /80', '0 8 /16'],

@@ -184,6 +184,8 @@ const VALUES = {
   },
   'CLAIM_TRANSPORT.arguments': { token },
   'CLAIM_TRANSPORT.result': { proof: token },
+  'PROBE_PATH.arguments': { data },
+  'PROBE_PATH.result': { data },
   'INVITE_SIDE.result': { token, proof: token },
   'JOIN_SIDE.arguments': { token },
   'JOIN_SIDE.result': { proof: token, ...each('messageBytes transferBytes', u32) },

@@ -144,6 +144,7 @@ const TABLE = {
     'token:o128@0 proof:o128@16 socketId:o128@32 rdmaPort:u32@48 rdmaProblem:string@52',
   ],
   CLAIM_TRANSPORT: [1001, 'token:o128@0', 'proof:o128@0'],
+  PROBE_PATH: [1023, 'length:u32@0 data:rest@4', 'length:u32@0 data:rest@4'],
   CANCEL: [1002, 'id:u64@0', ''],
   ALLOCATE: [1016, 'file:fh@0 stateId:o64@64 position:u64@72 length:u64@80 keepsSize:u32@88', ''],
   FIND_DATA: [1003, 'file:fh@0 stateId:o64@64 position:u64@72', 'start:u64@0 end:u64@8'],

@@ -13,6 +13,7 @@ import { type ClientSettings } from '../options.js';
 import { Dialer, type Fallbacks } from '../session/dialer.js';
 import { completeReclaims, type Identity, shakeHands } from '../session/handshake.js';
 import { type Keeper } from '../session/outage.js';
+import { RdmaBreaks } from '../session/rdma-breaks.js';
 import { asSessionError, type Session } from '../session/session.js';
 import { silenceOf } from '../session/watchdog.js';
 import { type World } from '../world.js';
@@ -70,6 +71,7 @@ export class Reconnector implements Keeper, Leaseholder {
   private repliesHeard = -1;
   /** Memory has been taken back from a server that had it mapped, and cannot be mapped again. */
   private needsTcp = false;
+  private readonly rdmaBreaks: RdmaBreaks;
 
   constructor(
     private readonly link: Link,
@@ -78,6 +80,7 @@ export class Reconnector implements Keeper, Leaseholder {
   ) {
     this.clientId = clientId;
     this.fallbacks = fallbacks;
+    this.rdmaBreaks = new RdmaBreaks(origin.world.clock);
     this.lease = new Lease(
       origin.world.clock,
       link.session,
@@ -116,6 +119,7 @@ export class Reconnector implements Keeper, Leaseholder {
     if (!session.terms?.responseCache || isFinal(error)) return false;
     if (session.repliesHeard !== this.repliesHeard) this.tries = this.slowTries = 0;
     this.repliesHeard = session.repliesHeard;
+    if (session.connection.transport === 'rdma') this.rdmaBreaks.note(error);
     session.aliases = undefined;
     this.link.onSuspended();
     this.link.family.onDisconnect(this.link, error);
@@ -214,6 +218,7 @@ export class Reconnector implements Keeper, Leaseholder {
       settings,
       world,
       transport === 'tcp' ? [] : [transport],
+      this.rdmaBreaks,
     ));
     try {
       await this.recover(dialer);
@@ -226,7 +231,11 @@ export class Reconnector implements Keeper, Leaseholder {
       if (transport === 'shm' && hasCode(error, 'ECONNREFUSED', 'ENOENT'))
         this.lease.noteNothingLost();
       if (hasCode(error, 'ETIMEDOUT')) this.slowTries++;
-      if (isFinal(error) && !this.hasOtherLocations) {
+      const isRdmaFailure = dialer.hasTriedRdma && !this.refusal;
+      if (isRdmaFailure) this.rdmaBreaks.note(error);
+      // The device stays closed to a process that has changed its credentials.
+      const isShutOut = isRdmaFailure && settings.transport === 'rdma' && error.code === 'EACCES';
+      if ((isFinal(error) || isShutOut) && !this.hasOtherLocations) {
         session.end(error);
         return;
       }

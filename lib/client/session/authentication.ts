@@ -116,6 +116,7 @@ async function refusalOf(session: Session, tried: AuthRequest, status: number): 
   if (status === Status.NOT_AUTHORIZED && tried.type === 'gss')
     return explained('the server has refused the Kerberos ticket; its log says why');
   if (status === Status.NOT_AUTHORIZED && tried.type === 'custom') return error;
+  // The login has failed either way. Without this answer the error only says less.
   const asked = await session.ask(step(SECINFO, {})).catch(() => undefined);
   const offered = (asked?.result?.mechanisms ?? []).map(({ type }) => type);
   const ways = offered.includes('none') ? [WAYS_IN.none] : offered.map((type) => WAYS_IN[type]);

@@ -18,19 +18,25 @@ import { type Address, type Connection, type Transport } from '../../transport/c
 import { resolveHost } from '../../transport/resolve-host.js';
 import { type ClientSettings } from '../options.js';
 import { type World } from '../world.js';
+import { probePath } from './path-probe.js';
+import { type RdmaBreaks } from './rdma-breaks.js';
 import { Session } from './session.js';
 import { silenceOf } from './watchdog.js';
 
 type Offer = ValueOf<typeof GET_TRANSPORTS.result>;
 export type Fallbacks = Partial<Record<Transport, string>>;
 
-/** The part of the connect time-out that one try may take while there is another to fall back on. */
+/** The part of the time for connecting that one try may take while there is another to fall back on. */
 const SHARE_OF_ONE_TRY = 0.4;
 const FULL_QUEUE_MS = 10;
 
 export class Dialer {
   /** Why each faster transport is not in use. */
   readonly fallbacks: Fallbacks = {};
+  /** Whether it got as far as connecting over RDMA, so that a failure may be RDMA's. */
+  hasTriedRdma = false;
+  /** How long dialling may take in all. */
+  private timeoutMs: number;
   private readonly sessions = new Set<Session>();
   private readonly cancelled = new AbortController();
 
@@ -39,7 +45,10 @@ export class Dialer {
     private readonly world: World,
     /** What `transport: 'auto'` tries before it stays on tcp. */
     private readonly faster: readonly ('shm' | 'rdma')[] = ['shm', 'rdma'],
-  ) {}
+    private readonly rdmaBreaks?: RdmaBreaks,
+  ) {
+    this.timeoutMs = settings.connectTimeoutMs;
+  }
 
   get isCancelled(): boolean {
     return this.cancelled.signal.aborted;
@@ -63,8 +72,10 @@ export class Dialer {
     if (transport === 'tcp' || (transport === 'auto' && choices.length === 0)) return tcp;
     const offer = await tcp.call(GET_TRANSPORTS, {});
     for (const faster of transport === 'auto' ? choices : [transport]) {
+      // On shm there is no path that could be dead: a server that is slow there is slow on tcp too.
+      const timeoutMs = faster === 'shm' ? this.settings.connectTimeoutMs : this.timeoutMs;
       try {
-        const upgraded = await this.attempt(transport === 'auto', (signal) =>
+        const upgraded = await this.attempt(transport === 'auto', timeoutMs, (signal) =>
           this.upgrade(faster, address, offer, signal),
         );
         tcp.connection.close();
@@ -81,6 +92,7 @@ export class Dialer {
 
   /** Runs `work`, which dials. If it takes too long, every connection is closed and it rejects. */
   within<T>(timeoutMs: number, work: () => Promise<T>): Promise<T> {
+    this.timeoutMs = timeoutMs;
     return new Promise((resolve, reject) => {
       const cancelTimer = this.world.clock.after(timeoutMs, () => {
         reject(silenceOf(timeoutMs));
@@ -109,8 +121,9 @@ export class Dialer {
           isSecure
             ? this.openTls({ address, port }, host, signal)
             : this.open('tcp', { address, port }, signal);
-        return { session: await this.attempt(hasOthers, open), address };
+        return { session: await this.attempt(hasOthers, this.timeoutMs, open), address };
       } catch (error) {
+        // The next address is tried, and the error of the last one is reported.
         if (!hasOthers || hasCode(error, 'EAUTH')) throw error;
       }
     }
@@ -123,14 +136,14 @@ export class Dialer {
     offer: Offer,
     signal: AbortSignal,
   ): Promise<Session> {
-    if (transport === 'rdma' && offer.rdmaPort === 0) {
-      const problem = printable(toText(offer.rdmaProblem));
-      throw new DafsError('ENOTSUP', `the server does not offer RDMA: ${problem}`);
+    if (transport === 'rdma') {
+      this.checkRdmaIsWorthTrying(offer);
+      this.hasTriedRdma = true;
     }
     const to =
       transport === 'shm'
         ? { address: socketNameOf(offer.socketId), port: 0 }
-        : { address, port: offer.rdmaPort };
+        : { address, port: offer.rdmaPort, typeOfService: this.settings.rdmaTypeOfService };
     const session = await this.open(transport, to, signal).catch((error: unknown) => {
       const isAbsent = transport === 'shm' && (error as DafsError).code === 'ECONNREFUSED';
       if (!isAbsent) throw error;
@@ -145,6 +158,7 @@ export class Dialer {
       const { proof } = await session.call(CLAIM_TRANSPORT, { token: offer.token });
       if (proof !== proofOn(transport, offer.proof))
         throw new DafsError('EPROTO', `another server answered on ${transport}`);
+      if (transport === 'rdma') await probePath(session);
       return session;
     } catch (error) {
       session.connection.close();
@@ -152,18 +166,27 @@ export class Dialer {
     }
   }
 
+  private checkRdmaIsWorthTrying({ rdmaPort, rdmaProblem, socketId }: Offer): void {
+    if (rdmaPort === 0) {
+      const problem = printable(toText(rdmaProblem));
+      throw new DafsError('ENOTSUP', `the server does not offer RDMA: ${problem}`);
+    }
+    const objection = this.rdmaBreaks?.objectionTo(socketId);
+    if (objection !== undefined && this.settings.transport === 'auto')
+      throw new DafsError('ECONNRESET', objection);
+  }
+
+  /** With a fallback, `run` gets only a share of `timeoutMs`, and the rest is left for that. */
   private async attempt<T>(
     hasFallback: boolean,
+    timeoutMs: number,
     run: (signal: AbortSignal) => Promise<T>,
   ): Promise<T> {
     if (!hasFallback) return run(this.cancelled.signal);
     const tooSlow = new AbortController();
-    const cancelTimer = this.world.clock.after(
-      this.settings.connectTimeoutMs * SHARE_OF_ONE_TRY,
-      () => {
-        tooSlow.abort(new DafsError('ETIMEDOUT', 'connecting took too long'));
-      },
-    );
+    const cancelTimer = this.world.clock.after(timeoutMs * SHARE_OF_ONE_TRY, () => {
+      tooSlow.abort(new DafsError('ETIMEDOUT', 'connecting took too long'));
+    });
     try {
       return await run(AbortSignal.any([this.cancelled.signal, tooSlow.signal]));
     } finally {

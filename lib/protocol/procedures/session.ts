@@ -11,6 +11,7 @@ import {
   u16,
   u32,
   type ValueOf,
+  withData,
 } from '../layout.js';
 import { procedure } from '../procedure.js';
 import { verifier } from '../types.js';
@@ -88,6 +89,11 @@ export const CLAIM_TRANSPORT = procedure(
   struct({ token }),
   struct({ proof: token }),
 );
+
+const probe = withData(struct({ length: u32 }));
+
+/** The server sends the data back. Both messages may be as long as the transport allows. */
+export const PROBE_PATH = procedure(1023, 'special', probe, probe);
 
 /**
  * Only shm gets the proof itself. Or whoever had the name of the server's socket on the client's

@@ -17,6 +17,7 @@ import {
   GET_TRANSPORTS,
   MAX_ID_BYTES,
   NULL,
+  PROBE_PATH,
   proofOn,
   type Terms,
 } from '../../protocol/procedures/session.js';
@@ -268,4 +269,16 @@ export const sessionHandlers: Handler[] = [
     },
     BEFORE_AUTHENTICATION,
   ),
+
+  {
+    ...handle(
+      PROBE_PATH,
+      (probe, { session }) => {
+        expectState(session, 'new');
+        return probe;
+      },
+      BEFORE_AUTHENTICATION,
+    ),
+    ignoresMessageLimits: true,
+  },
 ];
