@@ -8,6 +8,7 @@ import { Family } from './cell/family.js';
 import { Client } from './client.js';
 import { Link } from './link.js';
 import { type ClientSettings, type ConnectOptions, parseConnectOptions } from './options.js';
+import { retryingRaces } from './paths/system-call.js';
 import { Dialer } from './session/dialer.js';
 import { completeReclaims, identityOf, shakeHands, USUAL_LEASE_MS } from './session/handshake.js';
 import { realWorld, type World } from './world.js';
@@ -31,7 +32,7 @@ async function establish(
   const family = new Family(origin, atlas);
   const standing = { clientId, leaseMs, fallbacks: dialer.fallbacks };
   family.home = new Link(session, file, origin, standing, family);
-  family.resolver = await family.resolver.within(url.path);
+  family.resolver = await retryingRaces(() => family.resolver.within(url.path));
   return family.home;
 }
 

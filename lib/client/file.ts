@@ -17,6 +17,7 @@ import {
   type Position,
 } from './arguments.js';
 import { checkAdvice, parseBuffers, submitOne } from './batch/submit.js';
+import { isStale } from './cell/detours.js';
 import { append } from './io/append.js';
 import { type ReadResult, type WriteResult } from './io/awaited-transfer.js';
 import { FileCalls, type Transferred } from './io/file-calls.js';
@@ -316,7 +317,14 @@ export class DafsFile implements AsyncDisposable {
       // Before it is sent: the server may restart between the change and its reply.
       holding.names ??= link.resolver.plainWay(target.bytes)?.names ?? [];
       return systemCall('link', target, () =>
-        linkHandle(link.resolver, { link, file: holding.file }, target),
+        linkHandle(link.resolver, { link, file: holding.file }, target).catch(
+          async (error: unknown) => {
+            // Another try can help only if it is the directory that is stale, and not this file.
+            if (isStale(error))
+              await link.perform('link', target.text, () => this.#open.attributes(), true);
+            throw error;
+          },
+        ),
       );
     });
   }

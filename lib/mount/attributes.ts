@@ -11,7 +11,7 @@ import { type ValueOf } from '../protocol/layout.js';
 import { MAX_NAME_BYTES } from '../protocol/limits.js';
 import { ACCESS, GET_FSATTR, SETATTR_INLINE } from '../protocol/procedures/attributes.js';
 import { NO_STATE_ID, type SetTime, TimeSource } from '../protocol/types.js';
-import { beginChange, type Handler, type MountContext } from './context.js';
+import { beginChange, type Handler, ignoringAfterChange, type MountContext } from './context.js';
 import { truncate } from './files/transfers.js';
 import { type Node } from './nodes.js';
 import { FuseAnswer, fuseFileSystem, FuseOperation, FuseOption } from './records.js';
@@ -23,17 +23,19 @@ const SAME_CALL_MS = 100;
 
 /** One that has gone keeps its last attributes for whoever holds it, or has found it just now. */
 async function refresh(
-  { remote }: MountContext,
+  mount: MountContext,
   link: Link,
   node: Node,
-  pid: number,
+  request: Request,
 ): Promise<void> {
   const { lookedUp } = node;
-  const wasJustFound = lookedUp.pid === pid && performance.now() - lookedUp.at < SAME_CALL_MS;
+  const wasJustFound =
+    lookedUp.pid === request.given.pid && performance.now() - lookedUp.at < SAME_CALL_MS;
   try {
-    await remote.describe(link, node);
+    await mount.remote.describe(link, node);
   } catch (error) {
-    if (!isStale(error) || !(node.isRemoved || wasJustFound)) throw error;
+    const isKept = node.isRemoved || wasJustFound || mount.secondTries.placeOf(request, node);
+    if (!isStale(error) || !isKept) throw error;
   }
 }
 
@@ -43,7 +45,7 @@ function linkOf({ remote, handles }: MountContext, { given }: Request): Link | P
 
 async function getAttributes(mount: MountContext, request: Request): Promise<void> {
   const node = mount.nodes.get(request.given.node);
-  await refresh(mount, await linkOf(mount, request), node, request.given.pid);
+  await refresh(mount, await linkOf(mount, request), node, request);
   showAttributes(mount, request, node);
 }
 
@@ -98,8 +100,12 @@ async function setAttributes(mount: MountContext, request: Request): Promise<voi
     });
     node.attributeNames = undefined;
   }
-  await refresh(mount, link, node, request.given.pid);
+  const described = await mount.remote.describe(link, node).catch(ignoringAfterChange);
+  // The kernel takes the size in the answer for the file's.
+  if (!described && request.has(FuseOption.SETS_SIZE))
+    node.attributes = { ...node.attributes, size: BigInt(request.given.position) };
   showAttributes(mount, request, node);
+  if (!described) mount.kernel.dropAttributes(node.id);
 }
 
 export async function mayAccess(

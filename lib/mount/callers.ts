@@ -70,6 +70,11 @@ export class Callers {
     return this.linkFor(`${uid} ${gid} ${groups.join()}`, { uid, gid, groups });
   }
 
+  /** Whether the server's checks of permissions are enough for this caller, without the kernel's. */
+  isCheckedByServer({ user }: FuseArguments): boolean {
+    return this.settings.actsAsCallers || user === 0 || user === process.getuid?.();
+  }
+
   /** Whether something waits for a server that has gone or is silent. Ask often: it learns by looking. */
   isAway(): boolean {
     const now = performance.now();

@@ -1,4 +1,5 @@
 import { checkSignal, unlessAborted } from '../base/abort.js';
+import { DafsError } from '../base/errors.js';
 import { type Tally } from '../base/tally.js';
 import { type Link } from '../client/link.js';
 import { type Callers } from './callers.js';
@@ -56,4 +57,12 @@ export function beginChange(
     request.isChanging = true;
   };
   return wait();
+}
+
+/**
+ * For `catch`, where a change has been made and only its file's new attributes are being fetched. The
+ * answer must be success: the kernel would repeat the change after ESTALE, and a program after others.
+ */
+export function ignoringAfterChange(error: unknown): undefined {
+  if (!(error instanceof DafsError)) throw error;
 }

@@ -2,7 +2,7 @@ import { constants } from 'node:os';
 
 import { asError, DafsError } from '../base/errors.js';
 import { Tally } from '../base/tally.js';
-import { isMoved } from '../client/cell/detours.js';
+import { isMoved, isStale } from '../client/cell/detours.js';
 import { MessageTooLong } from '../protocol/wire.js';
 import { attributeHandlers } from './attributes.js';
 import { type Handler, type MountContext } from './context.js';
@@ -18,6 +18,7 @@ import { listingHandlers } from './listing.js';
 import { pendingSignalsOf } from './processes.js';
 import { type FuseArguments, FuseOperation, FuseOption } from './records.js';
 import { Request } from './request.js';
+import { Substitutes } from './substitutes.js';
 
 const { EINTR, EIO, ENAMETOOLONG, ENOLCK, ENOSYS, ENOTCONN, ENOTSUP } = constants.errno;
 const LOOK_AGAIN_MS = 100;
@@ -82,26 +83,39 @@ export class Dispatcher implements Finisher {
   }
 
   private async handle(handler: Handler, request: Request): Promise<void> {
-    for (let tries = 1; ; tries++) {
+    const { mount } = this;
+    let substitutes: Substitutes | undefined;
+    let failure: unknown;
+    for (let detours = 1; ;) {
       try {
-        await handler(this.mount, request);
-        this.finish(request);
-        return;
+        await handler(mount, request);
+        break;
       } catch (error) {
-        if (tries < MAX_DETOURS && isMoved(error) && (await this.reroute(request))) continue;
-        this.finish(request, error);
-        return;
+        try {
+          if (isMoved(error) && detours++ < MAX_DETOURS && (await this.reroute(request))) continue;
+          if (isStale(error)) {
+            substitutes ??= new Substitutes(mount, request);
+            if (await substitutes.redirect(error)) continue;
+            if (await substitutes.answerLookUp()) break;
+          }
+          failure = error;
+        } catch (cause) {
+          failure = cause;
+        }
+        break;
       }
     }
+    substitutes?.release();
+    mount.secondTries.noteEnd(request, failure);
+    this.finish(request, failure);
   }
 
   /** Whether it is to be tried again. A write's data is gone by now. */
   private async reroute(request: Request): Promise<boolean> {
-    if (request.isAnswered || request.given.operation === FuseOperation.WRITE) return false;
-    return this.mount.junctions.reroute(request).then(
-      () => !request.isAnswered,
-      () => false,
-    );
+    const isWanted = (): boolean => !request.isAnswered;
+    if (!isWanted() || request.given.operation === FuseOperation.WRITE) return false;
+    await this.mount.junctions.reroute(request);
+    return isWanted();
   }
 
   private errnoOf({ given }: Request, thrown: unknown): number {

@@ -2,19 +2,20 @@
 import { constants } from 'node:fs';
 
 import { DafsError, hasCode } from '../base/errors.js';
+import { type Link } from '../client/link.js';
 import { resultOf } from '../client/session/session.js';
 import { fileAttributes } from '../protocol/attributes.js';
 import { type ValueOf } from '../protocol/layout.js';
 import { CREATE, LINK, REMOVE, RENAME } from '../protocol/procedures/directories.js';
 import { READLINK_INLINE } from '../protocol/procedures/files.js';
-import { RemoveMode } from '../protocol/types.js';
+import { MODE_BY_TYPE, RemoveMode } from '../protocol/types.js';
 import { step } from '../transport/call.js';
-import { beginChange, type Handler, type MountContext } from './context.js';
+import { beginChange, type Handler, ignoringAfterChange, type MountContext } from './context.js';
 import { createOpen } from './files/opens.js';
 import { type Place } from './nodes.js';
 import { FuseOperation } from './records.js';
 import { type Request } from './request.js';
-import { placeOf, showEntry } from './showing.js';
+import { placeOf, showEntry, showStaleEntry } from './showing.js';
 
 const { O_EXCL, S_IFBLK, S_IFCHR, S_IFDIR, S_IFIFO, S_IFLNK, S_IFMT, S_IFSOCK } = constants;
 
@@ -57,12 +58,37 @@ async function lookUp(mount: MountContext, request: Request): Promise<void> {
   }
   const link = await mount.remote.linkOf(request.given);
   try {
-    const opened = await mount.secondTries.openAhead(link, request, place);
-    showEntry(mount, request, place, opened ?? (await mount.remote.find(link, place)));
+    if (mount.secondTries.isRunning(request)) {
+      await mount.secondTries.lookUp(link, request, place, (attributes) =>
+        showEntry(mount, request, place, attributes),
+      );
+    } else showEntry(mount, request, place, await mount.remote.find(link, place));
   } catch (error) {
     if (hasCode(error, 'ENOENT')) mount.nodes.unname(place);
     throw error;
   }
+}
+
+/**
+ * Shows what a request has just made. Another client may have removed or replaced it already.
+ * The request has succeeded all the same, and an error would have it repeated or reported as failed.
+ */
+async function showMade(
+  mount: MountContext,
+  link: Link,
+  request: Request,
+  place: Place,
+): Promise<void> {
+  const { mode, user, group, major, minor } = request.given;
+  const [type = 0] = [...MODE_BY_TYPE].find(([, bits]) => bits === (mode & S_IFMT)) ?? [];
+  const found = await mount.remote.find(link, place).catch(ignoringAfterChange);
+  if (found?.type === type) {
+    showEntry(mount, request, place, found);
+    return;
+  }
+  const device = { major: BigInt(major), minor: BigInt(minor) };
+  const asked = { type, mode: mode & ~S_IFMT, owner: String(user), group: String(group), device };
+  showStaleEntry(mount, request, place, asked);
 }
 
 async function make(mount: MountContext, request: Request): Promise<void> {
@@ -75,7 +101,7 @@ async function make(mount: MountContext, request: Request): Promise<void> {
   if (object) {
     const attributes = fileAttributes.blockOf(object.type === 'symlink' ? {} : { mode });
     await remote.call(link, place.directory, CREATE, { name: place.name, object, attributes });
-    showEntry(mount, request, place, await remote.find(link, place));
+    await showMade(mount, link, request, place);
   } else {
     const { open, attributes } = await createOpen(mount, link, place, O_EXCL, mode);
     await open.close();
@@ -131,12 +157,18 @@ async function addName(mount: MountContext, request: Request): Promise<void> {
     resultOf((await link.session.change(step(LINK, input)))[0]);
   });
   nodes.name(node, place);
-  showEntry(mount, request, place, await remote.describe(link, node));
+  await remote.describe(link, node).catch(ignoringAfterChange);
+  showEntry(mount, request, place, node.attributes);
 }
 
-async function readLink({ nodes, remote }: MountContext, request: Request): Promise<void> {
-  const link = await remote.linkOf(request.given);
-  const { target } = await remote.call(link, nodes.get(request.given.node), READLINK_INLINE, {});
+async function readLink(
+  { nodes, remote, secondTries }: MountContext,
+  request: Request,
+): Promise<void> {
+  const node = nodes.get(request.given.node);
+  const target =
+    secondTries.targetOf(request, node) ??
+    (await remote.call(await remote.linkOf(request.given), node, READLINK_INLINE, {})).target;
   request.bytes(Buffer.from(target, 'latin1'));
 }
 

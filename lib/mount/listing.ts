@@ -3,6 +3,7 @@ import { constants } from 'node:fs';
 
 import { type ByteString } from '../base/byte-string.js';
 import { hasCode } from '../base/errors.js';
+import { isStale } from '../client/cell/detours.js';
 import { type Link } from '../client/link.js';
 import { checkNames, FIRST_PAGE } from '../client/paths/listing.js';
 import { STAT_ATTRIBUTES } from '../client/paths/stats.js';
@@ -123,7 +124,12 @@ async function open(mount: MountContext, request: Request): Promise<void> {
   const node = mount.nodes.get(request.given.node);
   const link = await mount.remote.linkOf(request.given);
   // Also where the kernel has checked: a directory that has been replaced must be found anew.
-  if (!node.isRemoved) await mayAccess(mount, link, node, constants.R_OK);
+  if (!node.isRemoved) {
+    await mayAccess(mount, link, node, constants.R_OK).catch((error: unknown) => {
+      // A second try opens the directory that it has found. The server checks each read of it.
+      if (!isStale(error) || !mount.secondTries.placeOf(request, node)) throw error;
+    });
+  }
   const handle = mount.handles.nextId();
   mount.listings.set(handle, new Listing(mount, request.given, node));
   if (!request.record(FuseAnswer.OPENED, fuseEntry, { ...BLANK_ENTRY, handle }))

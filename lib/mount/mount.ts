@@ -8,6 +8,7 @@ import { Tally } from '../base/tally.js';
 import { escapeBytes } from '../base/url.js';
 import { type Link } from '../client/link.js';
 import { type Names } from '../client/paths/resolver.js';
+import { retryingRaces } from '../client/paths/system-call.js';
 import { type FileAttributes } from '../protocol/attributes.js';
 import { REGISTER_CRED } from '../protocol/procedures/security.js';
 import { type Traffic } from '../protocol/procedures/side.js';
@@ -140,8 +141,10 @@ export class Mount implements MountContext, KernelListener {
       const link = await callers.start();
       if (settings.actsAsCallers) await checkTrusted(link);
       await checkOutsideExports(link, path);
-      const found = await link.resolver.find('/', 'follow');
-      const root = { ...found, attributes: await link.resolver.stat('/', 'follow') };
+      const root = await retryingRaces(async () => ({
+        ...(await link.resolver.find('/', 'follow')),
+        attributes: await link.resolver.stat('/', 'follow'),
+      }));
       const mount = new Mount(path, callers, root, settings, log);
       const { transferBytes } = link.session.limits;
       mount.kernel.mount(path, optionsOf(settings), transferBytes, settings.allowsOthers);

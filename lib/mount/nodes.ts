@@ -5,10 +5,11 @@ import { type ByteString } from '../base/byte-string.js';
 import { type Fileset } from '../client/cell/atlas.js';
 import { type FileAttributes } from '../protocol/attributes.js';
 import { fileSystemNumberOf } from '../protocol/procedures/stat.js';
-import { type FileHandle, ObjectType } from '../protocol/types.js';
+import { type FileHandle, fileHandle, ObjectType } from '../protocol/types.js';
 import { type SharedFile } from './files/shared-file.js';
 
 const ROOT_ID = 1;
+const NO_HANDLE = '\0'.repeat(fileHandle.size);
 const MAX_PLACES = 16;
 /** What others have moved can make our idea of the tree a circle. */
 const MAX_DEPTH = 2048;
@@ -43,8 +44,12 @@ export class Node {
   children: Map<ByteString, Node> | undefined;
   /** Its last name was removed through this mount. */
   isRemoved = false;
-  /** Who has looked it up last, and when. */
-  lookedUp = { pid: 0, at: 0 };
+  /** Who has looked it up last, when, and where. */
+  lookedUp: { pid: number; at: number; place: Place | undefined } = {
+    pid: 0,
+    at: 0,
+    place: undefined,
+  };
   /** The attributes that the kernel may still have. */
   shown: FileAttributes | undefined;
   attributeNames: { all: ByteString[]; until: number } | undefined;
@@ -144,8 +149,17 @@ export class Nodes {
     this.rebind(node, handle);
     node.lookups++;
     node.attributes = attributes;
-    node.lookedUp = { pid, at: performance.now() };
+    node.lookedUp = { pid, at: performance.now(), place };
     this.name(node, place);
+    return node;
+  }
+
+  /** As `enter`, for a node that stands for no file. It has attributes, and any use of it is stale. */
+  enterStale(place: Place, attributes: FileAttributes, pid: number): Node {
+    const node = new Node(++this.lastId, place.directory.area, NO_HANDLE, attributes);
+    node.lookups++;
+    node.lookedUp = { pid, at: performance.now(), place };
+    this.byId.set(node.id, node);
     return node;
   }
 

@@ -1,6 +1,5 @@
-import { doNothing } from '../base/abort.js';
 import { type ByteString } from '../base/byte-string.js';
-import { ignoring } from '../base/errors.js';
+import { hasCode, ignoring } from '../base/errors.js';
 import { type Fileset } from '../client/cell/atlas.js';
 import { isStale } from '../client/cell/detours.js';
 import { type Link } from '../client/link.js';
@@ -11,7 +10,7 @@ import { type FileAttributes } from '../protocol/attributes.js';
 import { ChainFlag } from '../protocol/chaining.js';
 import { type Procedure } from '../protocol/procedure.js';
 import { GETATTR_INLINE } from '../protocol/procedures/attributes.js';
-import { LOOKUP } from '../protocol/procedures/files.js';
+import { LOOKUP, READLINK_INLINE } from '../protocol/procedures/files.js';
 import { type FileHandle } from '../protocol/types.js';
 import { step } from '../transport/call.js';
 import { type Callers } from './callers.js';
@@ -29,6 +28,14 @@ export const DESCRIBE = step(
   { file: '', wanted: STAT_ATTRIBUTES },
   ChainFlag.HANDLE,
 );
+
+const READ_TARGET = step(READLINK_INLINE, { file: '' }, ChainFlag.HANDLE);
+
+export interface Found {
+  attributes: FileAttributes;
+  /** Of a symbolic link, unless that was replaced before it could be read. */
+  target?: ByteString | undefined;
+}
 
 export function linkTo(
   fileset: Fileset | undefined,
@@ -110,6 +117,16 @@ export class Remote {
     return this.reach(link, [directory], work, below);
   }
 
+  findWithTarget(link: Link, { directory, name }: Place): Promise<Found> {
+    return this.reach(link, [directory], async () => {
+      const lookUp = step(LOOKUP, { file: directory.handle, path: [name] });
+      const [found, described, read] = await link.session.chain(lookUp, DESCRIBE, READ_TARGET);
+      resultOf(found);
+      const { values: attributes } = resultOf(described).attributes;
+      return { attributes, target: read.ok ? read.result.target : undefined };
+    });
+  }
+
   /** Where a reclaim should look for the file, from the root of its link. */
   namesOf(node: Node, ...further: ByteString[]): Names | undefined {
     if (node.isRemoved) return undefined;
@@ -139,7 +156,10 @@ export class Remote {
       const found = await findBy(link)
         .catch(ignoring('EACCES'))
         .then(async (first) => first ?? findBy(await this.ownLinkTo(node)))
-        .catch(doNothing);
+        .catch((error: unknown) => {
+          // These say that the file is not under this name. Any other error is the caller's to hear.
+          if (!hasCode(error, 'ENOENT', 'ENOTDIR', 'ELOOP', 'ESTALE', 'EACCES')) throw error;
+        });
       if (found && node.livesOnAs(found)) nodes.rebind(node, found.handle ?? '');
       if (found?.handle === node.handle) return true;
     }

@@ -3,6 +3,7 @@ import { type Field } from '../protocol/layout.js';
 import { writeSection } from '../protocol/procedure.js';
 import { wireMemory, Writer } from '../protocol/wire.js';
 import { type Kernel } from './kernel.js';
+import { type Node } from './nodes.js';
 import { FuseAnswer, type FuseArguments } from './records.js';
 
 const scratch = wireMemory(Buffer.allocUnsafeSlow(512));
@@ -12,6 +13,8 @@ export class Request {
   isAnswered = false;
   /** It has asked the server for a change, which nothing can call back. */
   isChanging = false;
+  /** The node that the kernel has named, if `given.node` has been pointed at a substitute. */
+  original: Node | undefined;
   private controller: AbortController | undefined;
 
   constructor(

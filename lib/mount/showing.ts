@@ -55,14 +55,28 @@ export function showEntry(
   place: Place,
   attributes: FileAttributes,
   junctionTo?: Fileset,
-): void {
+): Node {
   const node = mount.nodes.enter(place, attributes, request.given.pid, junctionTo);
   if (request.isAnswered || !request.record(FuseAnswer.ENTRY, fuseEntry, entryOf(mount, node)))
     mount.nodes.forget(node.id, 1);
+  return node;
+}
+
+/** Tells the kernel that a name exists, but gives it nothing to keep or to reach the file by. */
+export function showStaleEntry(
+  mount: MountContext,
+  request: Request,
+  place: Place,
+  attributes: FileAttributes,
+): void {
+  const node = mount.nodes.enterStale(place, attributes, request.given.pid);
+  const entry = { ...entryOf(mount, node), nameMs: 0, attributesMs: 0 };
+  if (!request.record(FuseAnswer.ENTRY, fuseEntry, entry)) mount.nodes.forget(node.id, 1);
 }
 
 export function showAttributes(mount: MountContext, request: Request, node: Node): void {
-  if (!request.isAnswered) request.record(FuseAnswer.ATTRIBUTES, fuseEntry, entryOf(mount, node));
+  if (request.isAnswered) return;
+  request.record(FuseAnswer.ATTRIBUTES, fuseEntry, entryOf(mount, request.original ?? node));
 }
 
 /** The name of a request, in its directory. */

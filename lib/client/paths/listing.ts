@@ -183,10 +183,15 @@ export async function* list(
 }
 
 /** Sorted by bytes, as node:fs gives them. */
-export function listAll(link: Link, path: Path, settings: ListSettings): Promise<Listed[]> {
-  return systemCall('scandir', path, async () => {
+export function listAll(
+  link: Link,
+  path: Path,
+  settings: ListSettings,
+  syscall = 'scandir',
+): Promise<Listed[]> {
+  return systemCall(syscall, path, async () => {
     const pages: Listed[][] = [];
-    for await (const page of list(link, 'scandir', path, settings)) pages.push(page);
+    for await (const page of list(link, syscall, path, settings)) pages.push(page);
     const compare = (a: ByteString, b: ByteString): number => (a < b ? -1 : Number(a > b));
     return pages.flat().sort((a, b) => compare(a.prefix, b.prefix) || compare(a.name, b.name));
   });

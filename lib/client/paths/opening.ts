@@ -5,6 +5,7 @@ import { fileAttributes } from '../../protocol/attributes.js';
 import { type ValueOf } from '../../protocol/layout.js';
 import { OPEN } from '../../protocol/procedures/files.js';
 import { OFFERS_REFERENCES } from '../../protocol/references.js';
+import { errorOfStatus, Status } from '../../protocol/status.js';
 import { ObjectType, ShareAccess, ShareKeyType } from '../../protocol/types.js';
 import { type Reply, type Step, step } from '../../transport/call.js';
 import { type Path } from '../arguments.js';
@@ -58,7 +59,7 @@ export function openStep(
   return { holding, step: request };
 }
 
-interface Opened {
+export interface Opened {
   link: Link;
   holding: Holding;
   replies: Reply<unknown>[];
@@ -112,6 +113,11 @@ async function openDirectory({ resolver }: Link, path: Path, mode: OpenMode): Pr
   return new OpenFile(link, path.text, { ...mode, directory: true }, holding);
 }
 
+/** For a path that led to a directory a moment ago. */
+function startAgainIfReplaced(error: unknown): never {
+  throw hasCode(error, 'ENOTDIR') ? errorOfStatus(Status.STALE) : error;
+}
+
 export function openPath(link: Link, path: Path, mode: OpenMode): Promise<OpenFile> {
   return systemCall('open', path, async () => {
     if (mode.directory) return openDirectory(link, path, mode);
@@ -121,12 +127,12 @@ export function openPath(link: Link, path: Path, mode: OpenMode): Promise<OpenFi
       file = new OpenFile(opened.link, path.text, mode, opened.holding);
     } catch (error) {
       if (hasCode(error, 'EISDIR') && !mode.write && !mode.create)
-        return openDirectory(link, path, mode);
+        return openDirectory(link, path, mode).catch(startAgainIfReplaced);
       throw error;
     }
     if (mode.truncate && !mode.create) {
       await file.setAttributes({ size: 0n }).catch(async (error: unknown) => {
-        await file.close().catch(doNothing);
+        await file.close().catch(doNothing); // The first error is the one that explains.
         throw error;
       });
     }

@@ -133,6 +133,23 @@ async function enter(searches: boolean, names: Names, link: Link): Promise<LinkI
   return undefined;
 }
 
+/** `names` lead from the root of `link` to the symbolic link, and perhaps on. */
+async function targetOf(
+  link: Link,
+  { file, depth }: LinkInPath,
+  names: Names,
+): Promise<ByteString> {
+  const reply = await link.session.ask(step(READLINK_INLINE, { file }));
+  if (reply.status !== Status.STALE) return resultOf(reply).target;
+  // It has been replaced. A chain leaves no round trip in which that could happen again.
+  const [, again] = await link.session.chain(
+    lookUpStep(link, names.slice(0, depth)),
+    step(READLINK_INLINE, { file: '' }, ChainFlag.HANDLE),
+  );
+  // If there is no link now, the first error has the call start again.
+  return resultOf(again.ok ? again : reply).target;
+}
+
 export class Resolver {
   constructor(
     private readonly family: Family,
@@ -279,9 +296,7 @@ export class Resolver {
       }
       if (outcome instanceof LinkInPath) {
         links++;
-        const { target } = await (link as Link).session.call(READLINK_INLINE, {
-          file: outcome.file,
-        });
+        const target = await targetOf(link as Link, outcome, names.slice(depth));
         const tail = done.concat(rest).slice(depth + outcome.depth);
         // Links within links could outgrow a message, so from the second on each is entered by itself.
         rest = split(

@@ -21,9 +21,9 @@ import { type Link } from '../link.js';
 import { isClosed, OpenFile } from '../open-file.js';
 import { type Holding } from '../recovery/holding.js';
 import { type OpenMode } from './open-flags.js';
-import { openAndThen, openPath } from './opening.js';
+import { openAndThen, type Opened, openPath } from './opening.js';
 import { LinkInPath, linkOrThrow, lookUpStep } from './resolver.js';
-import { systemCall } from './system-call.js';
+import { staleAsInDoubt, systemCall, usingPath } from './system-call.js';
 
 const THE_OPEN_FILE = ChainFlag.HANDLE | ChainFlag.STATE_ID;
 const INHERITED = { file: '', stateId: NO_STATE_ID };
@@ -58,21 +58,25 @@ export async function readWhole(
   const isPlain = !(mode.write || mode.create || mode.truncate || mode.noFollow || mode.directory);
   const small = isPlain ? await systemCall('open', path, () => readSmall(link, path)) : undefined;
   if (small) return settings.encoding ? small.toString(settings.encoding) : small;
-  const file = await openPath(link, path, mode);
-  return file.closingAfter(() => {
-    file.checkAllowed(false);
-    return readToEnd(file, { position: 0 }, settings);
-  });
+  const read = (file: OpenFile): Promise<Buffer | string> =>
+    file.closingAfter(() => {
+      file.checkAllowed(false);
+      return readToEnd(file, { position: 0 }, settings);
+    });
+  return usingPath(
+    () => openPath(link, path, mode),
+    (file) => (mode.exclusive ? read(file).catch(staleAsInDoubt) : read(file)),
+  );
 }
 
-/** Returns how much was written. */
-async function writeSmall(
+/** Opens the file, writes `data` and closes it in one chain. */
+function sendSmall(
   home: Link,
   path: Path,
   mode: OpenMode,
   data: Uint8Array,
   flush: boolean,
-): Promise<number> {
+): Promise<Opened> {
   const common = {
     ...INHERITED,
     length: data.length,
@@ -105,9 +109,16 @@ async function writeSmall(
       { ...close, observe: noteClosed },
     ];
   };
-  const { link, holding, replies } = await systemCall('open', path, () =>
-    openAndThen(home, path, mode, stepsFor),
-  );
+  return systemCall('open', path, () => openAndThen(home, path, mode, stepsFor));
+}
+
+/** Returns how much `sendSmall` has written. */
+async function finishSmall(
+  { link, holding, replies }: Opened,
+  path: Path,
+  mode: OpenMode,
+  data: Uint8Array,
+): Promise<number> {
   if (replies.length === 0) {
     // The server that has the file takes smaller messages.
     await new OpenFile(link, path.text, mode, holding).close();
@@ -115,10 +126,11 @@ async function writeSmall(
   }
   const [written, closed] = replies as [Reply<{ length?: number }>, Reply<unknown>];
   if (!written.ok) {
+    // The write's error is the one that explains.
     await new OpenFile(link, path.text, mode, holding).close().catch(doNothing);
     throw errorOfStatus(written.status, 'write', path.text);
   }
-  if (!isClosed(closed)) throw errorOfStatus(closed.status, 'close', path.text);
+  if (!isClosed(closed)) staleAsInDoubt(errorOfStatus(closed.status, 'close', path.text));
   holding.writes.report();
   const { length = data.length } = written.result;
   link.counters.bytesWritten += length;
@@ -138,13 +150,30 @@ export async function writeWhole(
   const isSmall = bytes && bytes.length > 0 && bytes.length <= inlineRoom(link.session, true);
   const away = link.resolver.connected(path.bytes, settings.signal);
   if (away) await away;
+  // A file that is replaced while the server restarts takes what was written with it. The call starts
+  // again with the new file, unless that would repeat a creation, a part of an append, or an iterable.
+  const mayRepeat =
+    bytes && !mode.exclusive && (!mode.append || bytes.length <= link.session.limits.transferBytes);
+  const guarded = <T>(work: Promise<T>): Promise<T> =>
+    mayRepeat ? work : work.catch(staleAsInDoubt);
   const fitsChain = isSmall && mode.write && mode.create;
-  if (fitsChain && (await writeSmall(link, path, mode, bytes, flush)) === bytes.length) return;
-  // After a short write, the long way finds the reason.
-  const file = await openPath(link, path, fitsChain ? { ...mode, exclusive: false } : mode);
-  await file.closingAfter(async () => {
+  if (fitsChain) {
+    const written = await usingPath(
+      () => sendSmall(link, path, mode, bytes, flush),
+      (opened) => guarded(finishSmall(opened, path, mode, bytes)),
+    );
+    if (written === bytes.length) return;
+  }
+  const write = async (file: OpenFile): Promise<void> => {
     if (bytes?.length !== 0) file.checkAllowed(true);
     await writeAll(file, { position: 0 }, bytes ?? contents, settings);
-    if (flush) await file.sync();
-  });
+    if (!flush) return;
+    // An append that has been answered must not be made again.
+    await file.sync().catch(mode.append ? staleAsInDoubt : undefined);
+  };
+  // After a short write, the long way finds the reason.
+  await usingPath(
+    () => openPath(link, path, fitsChain ? { ...mode, exclusive: false } : mode),
+    (file) => guarded(file.closingAfter(() => write(file))),
+  );
 }

@@ -10,9 +10,11 @@ import { move } from '../io/awaited-transfer.js';
 import { writeAll } from '../io/whole-file.js';
 import { type Link } from '../link.js';
 import { type OpenFile } from '../open-file.js';
+import { stat } from '../paths/attributes.js';
 import { unlink } from '../paths/entries.js';
 import { parseOpenMode } from '../paths/open-flags.js';
 import { openPath } from '../paths/opening.js';
+import { staleAsInDoubt, usingPath } from '../paths/system-call.js';
 import { copyData, type DataSource, type DataTarget } from './copy-data.js';
 
 const { COPYFILE_EXCL, COPYFILE_FICLONE_FORCE, O_CREAT, O_EXCL, O_WRONLY } = constants;
@@ -42,6 +44,11 @@ export function targetOf(file: OpenFile): DataTarget {
   };
 }
 
+/** Leaves the name alone if another file has taken it. */
+async function removeIfSame(link: Link, path: Path, { handle }: OpenFile): Promise<void> {
+  if ((await stat(link, path)).handle === handle) await unlink(link, path);
+}
+
 async function copyFrom(
   source: OpenFile,
   to: Path,
@@ -59,17 +66,20 @@ async function copyFrom(
     to,
     parseOpenMode(O_WRONLY | O_CREAT | (flags & COPYFILE_EXCL ? O_EXCL : 0), mode),
   );
-  await target.closingAfter(async () => {
+  const copy = async (): Promise<void> => {
     if (areSameFile(original, await target.attributes())) return;
     await target.setAttributes({ mode });
     await target.setAttributes({ size: 0n });
     try {
       await copyData(sourceOf(source), targetOf(target), Number(size), { signal });
     } catch (error) {
-      await unlink(link, to).catch(doNothing); // as node:fs does with half a copy
+      // As node:fs does with half a copy. The copy's error is the one that explains.
+      await removeIfSame(link, to, target).catch(doNothing);
       throw error;
     }
-  });
+  };
+  // A second try would take the first one's file for somebody else's.
+  await target.closingAfter(copy).catch(flags & COPYFILE_EXCL ? staleAsInDoubt : undefined);
 }
 
 export async function copyFile(
@@ -80,8 +90,10 @@ export async function copyFile(
   signal: AbortSignal | undefined,
 ): Promise<void> {
   try {
-    const source = await openPath(link, from, parseOpenMode('r', undefined));
-    await source.closingAfter(() => copyFrom(source, to, flags, signal));
+    await usingPath(
+      () => openPath(link, from, parseOpenMode('r', undefined)),
+      (source) => source.closingAfter(() => copyFrom(source, to, flags, signal)),
+    );
   } catch (error) {
     throw error instanceof DafsError ? error.during('copyfile', from.text, to.text) : error;
   }

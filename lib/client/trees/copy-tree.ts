@@ -10,7 +10,7 @@ import { checkFlags, childOf, parseFsOptions, type Path, pathOf } from '../argum
 import { type Link } from '../link.js';
 import { readLink, realPath, setAttributes, stat } from '../paths/attributes.js';
 import { makeDirectory, makeSymlink, unlink } from '../paths/entries.js';
-import { list } from '../paths/listing.js';
+import { listAll } from '../paths/listing.js';
 import { areSameFile, copyFile, parseCopyMode } from './copy-file.js';
 import { makeDirectories } from './directories.js';
 
@@ -152,11 +152,10 @@ class TreeCopy {
       throw refusal('ERR_FS_EISDIR', 'the source is a directory, and `recursive` is not set', pair);
     // Until it is filled, it is no more open to others than the original, and open to us.
     if (!existing) await makeDirectory(link, to, (source.mode ?? 0) | 0o700);
-    for await (const page of list(link, 'opendir', from)) {
-      for (const { name } of page) {
-        const child = await this.examine(childOf(from, name), childOf(to, name));
-        if (child) await this.copy(child);
-      }
+    // The whole listing comes first: it can start again if the directory is replaced, and a copy cannot.
+    for (const { name } of await listAll(link, from, {}, 'opendir')) {
+      const child = await this.examine(childOf(from, name), childOf(to, name));
+      if (child) await this.copy(child);
     }
     if (!existing) await setAttributes(link, 'chmod', to, { mode: source.mode ?? 0 });
   }

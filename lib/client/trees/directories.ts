@@ -5,6 +5,7 @@ import { DafsError, hasCode } from '../../base/errors.js';
 import { ObjectType } from '../../protocol/types.js';
 import { type Path, pathOf } from '../arguments.js';
 import { type Link } from '../link.js';
+import { stat } from '../paths/attributes.js';
 import { makeDirectory } from '../paths/entries.js';
 
 const LETTERS = 'abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789';
@@ -29,7 +30,7 @@ export async function makeDirectories(
         return make(each, false);
       }
       if (!hasCode(error, 'EEXIST')) throw error;
-      const found = await link.resolver.stat(each.bytes, 'follow').catch((failure: unknown) => {
+      const found = await stat(link, each).catch((failure: unknown) => {
         if (each === path || !hasCode(failure, 'ENOENT', 'ELOOP')) throw failure;
       });
       if (found?.type !== ObjectType.DIRECTORY)

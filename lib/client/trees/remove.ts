@@ -10,6 +10,7 @@ import { type Link } from '../link.js';
 import { stat } from '../paths/attributes.js';
 import { removeDirectory, unlink } from '../paths/entries.js';
 import { list } from '../paths/listing.js';
+import { systemCall } from '../paths/system-call.js';
 
 export interface RmOptions extends Abortable {
   /** A path that does not exist is no error. */
@@ -46,6 +47,16 @@ async function removeTree(link: Link, path: Path, signal: AbortSignal | undefine
     // '..' is never empty, and what it holds is not what the caller named.
     if (!hasCode(error, 'ENOTEMPTY', 'EEXIST') || /(^|\/)\.\.\/*$/.test(path.bytes)) throw error;
   }
+  // A listing that starts again holds only what has not been removed yet.
+  await systemCall('scandir', path, () => removeEntries(link, path, signal));
+  await removeDirectory(link, path);
+}
+
+async function removeEntries(
+  link: Link,
+  path: Path,
+  signal: AbortSignal | undefined,
+): Promise<void> {
   for await (const page of list(link, 'scandir', path, { signal })) {
     const directories = page.filter(({ attributes }) => attributes.type === ObjectType.DIRECTORY);
     const others = page.filter(({ attributes }) => attributes.type !== ObjectType.DIRECTORY);
@@ -58,7 +69,6 @@ async function removeTree(link: Link, path: Path, signal: AbortSignal | undefine
       await removeTree(link, childOf(path, name), signal).catch(ignoring('ENOENT'));
     }
   }
-  await removeDirectory(link, path);
 }
 
 export async function remove(

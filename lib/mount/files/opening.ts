@@ -11,13 +11,11 @@ import { FuseAnswer, type FuseEntry, fuseEntry, FuseOperation } from '../records
 import { type Request } from '../request.js';
 import { BLANK_ENTRY, entryOf, placeOf } from '../showing.js';
 import { type Handle } from './handles.js';
-import { createOpen, discard, type Opened, openNode, openPlace } from './opens.js';
+import { createOpen, discard, NOT_A_FILE, type Opened, openNode, openPlace } from './opens.js';
 import { stampOf } from './pages.js';
 import { resize } from './transfers.js';
 
 const { O_APPEND, O_EXCL, O_TRUNC, S_IFMT } = constants;
-/** The name leads to no regular file any more. */
-const ASTRAY = ['ENOENT', 'ENOTDIR', 'ESTALE', 'ELOOP', 'EISDIR', 'ENXIO'];
 /** A process that is exiting takes no signal, so it cannot be kept waiting for long. */
 const MAX_FLUSH_MS = 1000;
 
@@ -29,7 +27,8 @@ async function openFresh(
   node: Node,
 ): Promise<Opened> {
   const { flags } = request.given;
-  const ahead = mount.secondTries.resume(request, link, node);
+  const { secondTries } = mount;
+  const ahead = secondTries.isRunning(request) && (await secondTries.resume(request, link, node));
   const [place] = node.places;
   if (ahead) return ahead;
   if (!place) return openNode(mount, link, node, flags);
@@ -40,10 +39,9 @@ async function openFresh(
   } catch (error) {
     // The caller may have come by another way, such as /proc/self/fd.
     if (hasCode(error, 'EACCES')) return openNode(mount, link, node, flags);
-    if (!hasCode(error, ...ASTRAY)) throw error;
+    if (!hasCode(error, 'ESTALE', ...NOT_A_FILE)) throw error;
   }
   for (const each of node.places) mount.nodes.unname(each);
-  mount.secondTries.expect(request, place.name);
   throw new DafsError('ESTALE');
 }
 
@@ -96,7 +94,6 @@ async function open(mount: MountContext, request: Request): Promise<void> {
 async function create(mount: MountContext, request: Request): Promise<void> {
   const { flags, mode, pid } = request.given;
   const place = placeOf(mount, request);
-  mount.secondTries.end(pid);
   const link = await mount.remote.linkOf(request.given);
   await beginChange(mount, request, link);
   const made = await createOpen(mount, link, place, flags, mode & ~S_IFMT).catch(

@@ -7,6 +7,7 @@ import { OpenFile } from '../../client/open-file.js';
 import { type OpenMode } from '../../client/paths/open-flags.js';
 import { openStep } from '../../client/paths/opening.js';
 import { type Names } from '../../client/paths/resolver.js';
+import { staleAsInDoubt } from '../../client/paths/system-call.js';
 import { resultOf } from '../../client/session/session.js';
 import { type FileAttributes } from '../../protocol/attributes.js';
 import { type ValueOf } from '../../protocol/layout.js';
@@ -17,6 +18,9 @@ import { type Node, type Place } from '../nodes.js';
 import { DESCRIBE } from '../remote.js';
 
 const { O_EXCL, O_RDONLY, O_RDWR, O_TRUNC, O_WRONLY } = constants;
+
+/** The errors of an open whose name leads to no regular file. */
+export const NOT_A_FILE = ['ENOENT', 'ENOTDIR', 'ELOOP', 'EISDIR', 'ENXIO'];
 
 export interface Opened {
   readonly open: OpenFile;
@@ -53,9 +57,10 @@ async function send(
     const [reply, described] = await sent;
     resultOf(reply);
     const open = new OpenFile(link, '', mode, holding);
+    if (described.ok) return { open, attributes: described.result.attributes.values };
     return {
       open,
-      attributes: described.ok ? described.result.attributes.values : await open.attributes(),
+      attributes: await open.attributes().catch(mode.create ? staleAsInDoubt : undefined),
     };
   } catch (error) {
     link.abandon(holding);
@@ -112,7 +117,7 @@ export function openNode(
   );
 }
 
-/** For an open that has served for nothing. */
+/** Closes an open that was not needed. Nothing was written through it, so a failure loses nothing. */
 export function discard({ open }: Opened): void {
   open.close().catch(doNothing);
 }
