@@ -47,6 +47,7 @@ class KernelSession final : public Session, Receiver, Poller {
     const CustomIo io{write, [](int fd, void* into, size_t room, void* /*session*/) {
                         return read(fd, into, room);
                       }};
+    // If libfuse refuses, INIT is not amended, and mmap(2) of an uncached file reports ENODEV.
     if (library().useCustomIo != nullptr) library().useCustomIo(session_.get(), &io, fd_);
     watch_.set(fd_, EPOLLIN);
   }
@@ -61,14 +62,20 @@ class KernelSession final : public Session, Receiver, Poller {
   }
 
   void dropAttributes(uint64_t node) override {
+    // This fails only if the kernel has forgotten the file or the mount, and so has no attributes.
     library().fuse_lowlevel_notify_inval_inode(session_.get(), node, -1, 0);
   }
 
   void dropPages(uint64_t node) override {
-    library().fuse_lowlevel_notify_inval_inode(session_.get(), node, 0, 0);
+    const int error = -library().fuse_lowlevel_notify_inval_inode(session_.get(), node, 0, 0);
+    // The kernel has no pages of a file that it has forgotten, or once the mount has ended.
+    if (error != 0 && error != ENOENT && error != ENODEV) {
+      throw Failure::of(error, "cannot drop a file's pages");
+    }
   }
 
   void dropName(uint64_t directory, const std::string& name) override {
+    // This only saves memory. A name that the kernel does not have is no failure.
     library().fuse_lowlevel_notify_inval_entry(session_.get(), directory, name.c_str(),
                                                name.size());
   }

@@ -70,6 +70,7 @@ SideSession* Lane::sessionFor(int fd, uint64_t route) {
     pause_ = {};
     return &session;
   } catch (const std::exception&) {
+    // Without a side session, calls go through the mount, which reports any failure itself.
     pause_ = std::clamp(4 * pause_, kFirstPause, kMaxPause);
     unreachableUntil_ = Clock::now() + pause_;
     return nullptr;
@@ -84,6 +85,7 @@ Lane::Outcome Lane::move(int fd, Way& way, Direction direction, uint64_t positio
     outcome.bytes = direction == Direction::kRead ? session->read(*way.pass, position, parts)
                                                   : session->write(*way.pass, position, parts);
   } catch (const std::exception&) {
+    // The caller repeats the transfer through the mount, which reports any failure itself.
     const Errand invitation = session->invitation();
     sessions_.remove_if([session](const SideSession& each) { return &each == session; });
     // Or the write could land after the mount has repeated it, and over a later one.

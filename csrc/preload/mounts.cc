@@ -62,6 +62,7 @@ std::optional<bool> isOurDevice(int fd, uint32_t minor) {
   if (!table) return std::nullopt;
   MountSearch search(minor);
   std::array<char, 512> text{};
+  // If a read fails, the device counts as another's, and its calls go through the kernel.
   for (ssize_t count = 0; (count = read(table.get(), text.data(), text.size())) > 0;) {
     for (const char each : std::span(text).first(static_cast<size_t>(count))) search.take(each);
   }

@@ -19,6 +19,7 @@ constinit std::atomic<pid_t> rdmaUser = 0;  // -1 if nobody may be
 
 int lowestOwnNumber() {
   rlimit limit{};
+  // If this fails the limit stays 0, and the library's descriptors get low numbers.
   getrlimit(RLIMIT_NOFILE, &limit);
   return static_cast<int>(std::min<rlim_t>(limit.rlim_cur, 1024) / 2);
 }
@@ -80,6 +81,7 @@ RdmaSetUp::RdmaSetUp(Process& process) : process_(process) {
   const int lowest = lowestOwnNumber();
   int fd = 0;
   while ((fd = open("/", O_PATH | O_CLOEXEC)) >= 0 && fd < lowest) {
+    // These numbers are below 512, so each can be recorded.
     record(fd, Turn::index());
     fillers_[static_cast<size_t>(fd)] = true;
   }

@@ -32,10 +32,12 @@ __attribute__((constructor)) void start() {
   const Inside inside;
   void* pages =
       mmap(nullptr, sizeof(Process), PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  // Without its state the library does nothing, and all calls go through the kernel.
   if (pages == MAP_FAILED || madvise(pages, sizeof(Process), MADV_WIPEONFORK) < 0) return;
   auto* fresh = static_cast<Process*>(pages);
   fresh->pid = getpid();
   theProcess = fresh;
+  // If this fails, a child finds its state zeroed, and does without the library.
   pthread_atfork(nullptr, nullptr, [] {
     // From a signal handler, in the middle of a transfer whose memory the child does not have.
     if (!thread.isInside) startInChild();

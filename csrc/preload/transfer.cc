@@ -96,6 +96,8 @@ class Call {
     const std::optional<ssize_t> direct = at(position, bytes);
     const ssize_t count = direct ? *direct : throughMount(position, {parts_, bytes});
     const off_t unused = static_cast<off_t>(bytes) - std::max<ssize_t>(count, 0);
+    // This gives back bytes that were claimed above. It fails only if another holder of the
+    // descriptor has moved the offset since, and then that offset stands.
     if (unused > 0) lseek(fd_, -unused, SEEK_CUR);
     return count;
   }
@@ -118,6 +120,7 @@ class Call {
   void showSize(uint64_t size) const {
     struct statx status {};
     for (int attempt = 0; attempt < kSizeAttempts && status.stx_size < size; attempt++) {
+      // The data has been written. If this fails, the kernel learns the size at the next stat(2).
       if (!describe(fd_, AT_STATX_FORCE_SYNC, status)) return;
       describe(fd_, AT_STATX_DONT_SYNC, status);
     }
@@ -136,6 +139,7 @@ Lane::Way* findWay(Turn& turn, int fd, const struct statx& status, Direction dir
   try {
     return turn ? turn.lane().wayFor(fd, status, direction) : nullptr;
   } catch (const std::bad_alloc&) {
+    // The call then goes through the mount.
     return nullptr;
   }
 }

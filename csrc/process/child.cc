@@ -26,6 +26,7 @@ std::vector<char*> pointersTo(std::vector<std::string>& strings) {
 [[noreturn]] void become(char* const* words, char* const* environment, int report) {
   char consent = 0;
   if (retryOnInterrupt([&] { return read(report, &consent, 1); }) != 1) _exit(127);
+  // signal() fails only for signals that cannot be caught, and fcntl() for a closed stream.
   for (int number = 1; number < NSIG; ++number) static_cast<void>(std::signal(number, SIG_DFL));
   for (const int stream : {STDIN_FILENO, STDOUT_FILENO, STDERR_FILENO}) {
     fcntl(stream, F_SETFD, 0);
@@ -36,6 +37,7 @@ std::vector<char*> pointersTo(std::vector<std::string>& strings) {
   pthread_sigmask(SIG_SETMASK, &none, nullptr);
   execvpe(words[0], words, environment);
   const int error = errno;
+  // If this fails, the parent still sees the exit status 127.
   retryOnInterrupt([&] { return write(report, &error, sizeof error); });
   _exit(127);
 }
@@ -62,6 +64,7 @@ pid_t startChild(std::vector<std::string> words, std::vector<std::string> enviro
     child = fork();
     if (child == 0) {
       close(ours.get());
+      // A descriptor that has been closed meanwhile has nothing to pass on.
       for (const int descriptor : descriptors) fcntl(descriptor, F_SETFD, 0);
       become(arguments.data(), variables.data(), theirs.get());
     }
@@ -69,9 +72,11 @@ pid_t startChild(std::vector<std::string> words, std::vector<std::string> enviro
     check(child, "cannot start a process");
   }
   prepare(child);
+  // If the child has died, both calls fail, and reapChild() reports how it ended.
   retryOnInterrupt([&] { return send(ours.get(), "y", 1, MSG_NOSIGNAL); });
   int error = 0;
   if (retryOnInterrupt([&] { return read(ours.get(), &error, sizeof error); }) <= 0) return child;
+  // This only reaps the child. The error is the one that it has sent.
   retryOnInterrupt([&] { return waitpid(child, nullptr, 0); });
   throw Failure::of(error, "cannot run the command");
 }

@@ -14,8 +14,12 @@ const { FAILED, WRONG_CALL } = ExitStatus;
 
 const words = commandLine();
 
-// Help for a reader that has gone is no failure, and a message that cannot be written is lost.
-for (const stream of [process.stdout, process.stderr]) stream.on('error', () => undefined);
+// Output for a reader that has gone is no failure. Output that is lost to a full disk is.
+process.stdout.on('error', ({ code }: NodeJS.ErrnoException) => {
+  if (code !== 'EPIPE') process.exitCode ||= FAILED;
+});
+// There is nowhere to report that a message could not be written. The exit status still tells.
+process.stderr.on('error', () => undefined);
 
 try {
   refuseTypedPasswords(words);

@@ -154,7 +154,8 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
       const away = this.#link.resolver.connected(target.bytes, signal);
       if (away) await away;
       const file = await openPath(this.#link, target, how);
-      if (hint) await file.advise(hint).catch(doNothing); // the file works without it
+      // A hint affects only speed, so the file works without it.
+      if (hint) await file.advise(hint).catch(doNothing);
       return file;
     });
   }
@@ -304,6 +305,7 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
       this.#link.session.end(new DafsError('ECANCELED', 'the client was closed'));
     });
     const closing = this.#closed ?? this.#shutDown();
+    // The first call reports a failure. Later calls only wait.
     this.#closed = closing.catch(doNothing);
     await closing.finally(stopListening);
   }
@@ -325,7 +327,8 @@ export class Client extends PathCalls<ClientEvents> implements AsyncDisposable {
       return file;
     });
     return unlessAborted(opening, signal).catch((error: unknown) => {
-      opening.then((file) => file.close()).catch(doNothing); // it may yet succeed, for nobody
+      // The open may still succeed. The caller has its error, and has written nothing to the file.
+      opening.then((file) => file.close()).catch(doNothing);
       throw error;
     });
   }

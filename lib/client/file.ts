@@ -369,6 +369,7 @@ export class DafsFile implements AsyncDisposable {
         await this.#open.close();
       })
       .finally(this.#onClose);
+    // The first call reports a failure. As in node:fs, later calls only wait.
     this.#closed = closing.catch(doNothing);
     return closing.catch((error: unknown) => {
       throw error instanceof DafsError && !error.syscall

@@ -116,6 +116,7 @@ export class Link {
       family.atlas.top ? FAREWELL_MS : Infinity,
       session.end.bind(session, reason),
     );
+    // If the server does not hear this, it ends the session when the lease runs out.
     await session.ask({ ...step(DISCONNECT, {}), isExpendable: true }).catch(doNothing);
     cancelTimer();
     session.end(reason);
@@ -133,6 +134,7 @@ export class Link {
     const observe = (): void => {
       this.holdings.delete(holding);
     };
+    // Without an answer the holding stays in the set, and `resume` sends the CLOSE again.
     this.session.ask({ ...step(CLOSE, holding), observe, isExpendable: true }).catch(doNothing);
   }
 

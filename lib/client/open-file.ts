@@ -143,7 +143,8 @@ export class OpenFile {
     try {
       if (this.ownLocker) await this.ownLocker.endAll();
     } catch (error) {
-      await this.tellServer().catch(doNothing); // the first error is the one that explains
+      // The first error is the one that explains, and it is thrown below.
+      await this.tellServer().catch(doNothing);
       throw error;
     }
     await this.tellServer();
@@ -155,7 +156,8 @@ export class OpenFile {
     try {
       result = await work();
     } catch (error) {
-      await this.close().catch(doNothing); // the first error is the one that explains
+      // The first error is the one that explains, and it is thrown below.
+      await this.close().catch(doNothing);
       throw error;
     }
     await this.close();

@@ -76,7 +76,10 @@ function changesOf(request: Request): FileAttributes {
   return changes;
 }
 
-/** The kernel asks this before a write, also of one who may not chmod. The server's write does it. */
+/**
+ * Before a write, the kernel asks to clear the set-id bits, also for a user who may not chmod. The
+ * server's write clears them itself, so that refusal must not fail the write.
+ */
 function isBeforeWrite({ attributes, file }: Node, { mode }: FileAttributes): boolean {
   const old = attributes.mode ?? 0;
   if (mode === undefined || mode === old || !file?.hasWriters) return false;

@@ -46,6 +46,7 @@ async function isAbsent(
   const now = performance.now();
   if (!node.attributeNames || node.attributeNames.until <= now) {
     const listing = withAttributes(mount, link, node, (attributes) => attributes.list());
+    // A file system without extended attributes has none of these.
     const all = (await listing.catch(ignoring('ENOTSUP'))) ?? [];
     node.attributeNames = { all, until: now + mount.cacheMs };
   }

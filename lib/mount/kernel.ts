@@ -1,17 +1,18 @@
 import { type ByteString, toBuffer } from '../base/byte-string.js';
+import { codeOfErrno, DafsError } from '../base/errors.js';
 import { Tally } from '../base/tally.js';
 import { readSection } from '../protocol/procedure.js';
 import { getUint64, Reader, type WireMemory } from '../protocol/wire.js';
 import { addon, native } from '../transport/addon.js';
-import { completed, type Endpoint, engine, Interest } from '../transport/engine.js';
+import { completed, type Endpoint, engine, Interest, type Outcome } from '../transport/engine.js';
 import { type Place } from './nodes.js';
 import { type FuseArguments, FuseOperation, fuseRequest } from './records.js';
 
 export interface KernelListener {
   /** `data` is valid only until this returns. */
   onRequest(given: FuseArguments, data: Buffer): void;
-  /** The last user of an unmounted file system has gone. */
-  onEnd(): void;
+  /** The last user of an unmounted file system has gone, or else /dev/fuse has failed with this code. */
+  onEnd(failure: string | undefined): void;
 }
 
 const AT = fuseRequest.offsets;
@@ -115,13 +116,17 @@ export class Kernel implements Endpoint {
     );
   }
 
-  onEvent(): void {
-    this.listener.onEnd();
+  onEvent(_kind: number, _id: number, { error }: Outcome): void {
+    const code = codeOfErrno(error);
+    this.listener.onEnd(code === 'ENODEV' ? undefined : code);
   }
 
   /** For what waits in the kernel until other requests are answered. */
   private async notify(start: (id: number, tag: number) => void): Promise<void> {
     const { id } = this;
-    if (id !== undefined) await this.notices.track(() => onOtherThread(start.bind(undefined, id)));
+    if (id === undefined) return;
+    const errno = await this.notices.track(() => onOtherThread(start.bind(undefined, id)));
+    if (errno !== 0)
+      throw new DafsError(codeOfErrno(errno), 'the kernel has not dropped its cache');
   }
 }

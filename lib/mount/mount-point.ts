@@ -61,11 +61,13 @@ export async function detach({ id }: Mounted): Promise<void> {
     env: { PATH: HELPER_PATH },
     stdio: ['ignore', 'ignore', 'inherit'],
   });
+  // A helper that cannot be started has no status, and is reported below.
   const [status] = (await once(helper, 'exit').catch(() => [])) as unknown[];
   if (status !== 0) throw new DafsError('EPERM', 'fusermount3 has not unmounted it');
 }
 
 export async function checkDevice(): Promise<void> {
+  // A device that cannot be examined is reported as missing.
   const found = await stat(DEVICE).catch(doNothing);
   if (!found?.isCharacterDevice()) {
     const remedy = 'load the module with `modprobe fuse`, or give the container --device /dev/fuse';
@@ -107,12 +109,16 @@ function isOnThisHost({ session: { connection } }: Link): boolean {
 /** The server would come to the mount as it walks its export, and wait for itself. */
 export async function checkOutsideExports(link: Link, path: ByteString): Promise<void> {
   if (!isOnThisHost(link)) return;
+  // A user may be allowed the directory that it mounts and not the root. Only that is checked then.
+  const ifRefused = (error: unknown): undefined => {
+    if (!(error instanceof DafsError) || error.status === undefined) throw error;
+  };
   const input = { file: link.root, wanted: STAT_ATTRIBUTES };
-  const root = await link.session.call(GETATTR_INLINE, input).catch(doNothing);
+  const root = await link.session.call(GETATTR_INLINE, input).catch(ifRefused);
   // Named exports are the entries of the root.
   const page = await link.session
     .call(READDIR_INLINE, { ...FIRST_PAGE, ...input })
-    .catch(doNothing);
+    .catch(ifRefused);
   const mounted = await link.resolver.stat('/', 'follow');
   const exported = [root, ...(page?.entries ?? [])]
     .flatMap((each) => each?.attributes.values ?? [])

@@ -100,6 +100,7 @@ export class Mount implements MountContext, KernelListener {
   private noteReady = doNothing;
   private noteEnded = doNothing;
   private hasEnded = false;
+  private hasFailed = false;
   private isConnected = true;
   private mounted: Mounted | undefined;
 
@@ -115,7 +116,8 @@ export class Mount implements MountContext, KernelListener {
     this.nodes = new Nodes(
       new Area(root.link.fileset, root.names),
       root.attributes,
-      (places) => this.kernel.dropNames(places),
+      // If the kernel keeps the names, more are offered when the next node is added.
+      (places) => this.kernel.dropNames(places).catch(doNothing),
       this.ledgers.rekey.bind(this.ledgers),
     );
     this.remote = new Remote(this.nodes, callers);
@@ -166,16 +168,18 @@ export class Mount implements MountContext, KernelListener {
     else this.dispatcher.receive(given, data);
   }
 
-  onEnd(): void {
+  onEnd(failure: string | undefined): void {
+    if (failure !== undefined) this.warn(`cannot read /dev/fuse: ${failure}`);
+    this.hasFailed = failure !== undefined;
     this.hasEnded = true;
     this.noteEnded();
   }
 
   /** Unmounts, and syncs what was written. Once `hurry` aborts, it waits for no program or server. */
   async close(hurry: AbortSignal): Promise<Outcome> {
-    let isClean = true;
+    let isClean = !this.hasFailed;
     try {
-      if (this.mounted && !this.hasEnded) await detach(this.mounted);
+      if (this.mounted && (!this.hasEnded || this.hasFailed)) await detach(this.mounted);
     } catch (error) {
       this.warn(`cannot unmount: ${(error as DafsError).reason}`);
       isClean = false;
@@ -183,9 +187,10 @@ export class Mount implements MountContext, KernelListener {
     const stopWatching = this.hangUpIfAway(hurry);
     await Promise.race([
       this.ended,
+      // The sleep fails only when `hurry` aborts, which is meant to end it.
       sleep(GRACE_MS, 0, { signal: hurry, ref: false }).catch(doNothing),
     ]);
-    if (!this.hasEnded) await this.cutOff();
+    if (!this.hasEnded && !(await this.cutOff())) isClean = false;
     await this.kernel.close();
     // First, since a request that waits for a lock ends only when its file is closed.
     await Promise.all(this.handles.all().map((handle) => this.handles.close(handle)));
@@ -198,12 +203,15 @@ export class Mount implements MountContext, KernelListener {
     return { isClean: isClean && unsafe.length === 0, direct: await this.callers.traffic.total() };
   }
 
-  /** For programs that still have files open. */
-  private async cutOff(): Promise<void> {
+  /** For programs that still have files open. Says whether their mappings have been written back. */
+  private async cutOff(): Promise<boolean> {
     this.warn('it is still in use; those programs now get ENOTCONN');
     const written = this.nodes.all().flatMap(({ file }) => (file?.hasWriters ? file : []));
-    await Promise.all(written.map((file) => file.writeBack()));
+    const outcomes = await Promise.allSettled(written.map((file) => file.writeBack()));
+    const failed = written.filter((_, index) => outcomes[index]?.status === 'rejected');
+    for (const { node } of failed) this.warn('its mappings could not be written back', node);
     this.dispatcher.refuseAll();
+    return failed.length === 0;
   }
 
   /** Returns what stops it. */

@@ -9,6 +9,7 @@ function statusOf(pid: number): string {
   try {
     return readFileSync(`/proc/${pid}/status`, 'latin1');
   } catch {
+    // The caller then gets no supplementary groups, and its pending signals count as unknown.
     return '';
   }
 }

@@ -81,6 +81,7 @@ export class Remote {
       } catch (error) {
         if (tries === MAX_TRIES || !isStale(error)) throw error;
         const hasRenames = below.length === 0 && this.renames.size > 0;
+        // Each rename's own request reports its failure.
         if (hasRenames) await Promise.allSettled(this.renames);
         const found = await Promise.all(nodes.map((node) => this.recall(link, node, below)));
         if (!found.includes(true) && !hasRenames) throw error;

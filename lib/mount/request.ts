@@ -65,6 +65,8 @@ export class Request {
   answer(kind: number, value: number, bytes?: Uint8Array, length?: number): number {
     if (this.isAnswered) return -1;
     this.isAnswered = true;
+    // The kernel refuses an answer if the caller has been killed or the mount has ended. Only
+    // handlers that have handed out a node or an open file need to know.
     return this.kernel.answer(this.given.id, kind, value, bytes, length);
   }
 }

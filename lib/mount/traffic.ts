@@ -44,6 +44,7 @@ export class SideTraffic {
     const known = this.byLink.get(link);
     if (known?.connection !== link.session.connection) return;
     const request = { ...step(COUNT_SIDES, {}), isExpendable: true };
+    // These are only statistics. Without an answer, the last count stands.
     const reply = await link.session.ask(request).catch(doNothing);
     if (reply?.ok) known.counted = reply.result;
   }

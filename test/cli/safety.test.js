@@ -186,7 +186,11 @@ t.test('a source stays if its copy cannot be synced', { skip: needsSlowDisk() },
   disk.setSyncsFailing(true);
   t.same(
     outcomeOf(await dafs('mv', source.at('file'), disk.root)),
-    failedWith(`${disk.root}/file: i/o error`),
+    failedWith(
+      `${disk.root}/file: cannot set its times: function not implemented`,
+      `${disk.root}/file: cannot set its mode: function not implemented`,
+      `${disk.root}/file: i/o error`,
+    ),
   );
   t.equal(source.text('file'), 'data');
   t.notOk(fs.existsSync(`${disk.backing}/file`));

@@ -161,7 +161,7 @@ testStores('RENAME and LINK fail as on Linux', async (t, { client, files }) => {
   await files.write('a', '', await files.makeDirectory('full'));
   t.equal(await rename(client, 'file', 'empty'), 'ISDIR');
   t.equal(await rename(client, 'empty', 'file'), 'NOTDIR');
-  t.equal(await rename(client, 'empty', 'full'), 'NOTEMPTY');
+  t.match(await rename(client, 'empty', 'full'), /^(NOTEMPTY|EXIST)$/, 'XFS gives the second');
   t.equal(await rename(client, 'missing', 'x'), 'NOENT');
   const link = (source, name) => client.status('LINK', { source, file: client.root, name });
   t.equal(await link(file, 'empty'), 'EXIST');

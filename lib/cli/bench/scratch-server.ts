@@ -16,6 +16,7 @@ const parentGone = new Promise((resolve) => {
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, doNothing);
 
 function greet(greeting: Greeting): void {
+  // If this cannot be sent the parent has gone, and this process cleans up and ends.
   process.send?.(greeting, doNothing);
 }
 

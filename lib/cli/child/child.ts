@@ -52,8 +52,14 @@ function postGuard({ pid, startedAt }: Identity, graceMs: number): () => void {
     stdio: ['pipe', 'ignore', 'ignore'],
     detached: true,
   });
-  guard.on('error', doNothing); // a system without a shell does without
+  guard.on('error', ({ code }: NodeJS.ErrnoException) => {
+    warnUnguarded(`/bin/sh cannot be started (${code})`);
+  });
   return () => guard.kill('SIGKILL');
+}
+
+function warnUnguarded(cause: string): void {
+  console.error(`dafs: ${cause}, so the command will go on if this process is killed`);
 }
 
 /** The guard comes first, so that there is no moment at which the command could outlive us. */
@@ -67,6 +73,7 @@ function startGuarded(
   const prepare = (pid: number): void => {
     identity = describeProcess(pid);
     if (identity) dismissGuard = postGuard(identity, graceMs);
+    else warnUnguarded('/proc cannot be read');
   };
   try {
     const pid = native((addon) =>
@@ -140,7 +147,7 @@ export async function runChild(launch: Launch): Promise<Outcome> {
     try {
       if (pid !== undefined && !isFromKeyboard(signal)) process.kill(pid, signal);
     } catch {
-      // It has just ended, or become another user's.
+      // The command has just ended, or has become another user's. Its exit status is still awaited.
     }
   };
   for (const signal of PASSED_ON) process.on(signal, passOn);

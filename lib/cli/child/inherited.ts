@@ -15,7 +15,8 @@ function openDescriptors(): Open[] {
     try {
       return { number: Number(name), target: readlinkSync(link), mode: lstatSync(link).mode };
     } catch {
-      return []; // that of the listing itself
+      // This is the descriptor of the listing itself, which has been closed.
+      return [];
     }
   });
 }

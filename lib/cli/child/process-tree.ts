@@ -22,7 +22,8 @@ export function describeProcess(pid: number): Process | undefined {
   try {
     stat = readFileSync(`/proc/${pid}/stat`, 'latin1');
   } catch {
-    return undefined; // it has ended
+    // The process has ended, or is hidden from this user, who then could not signal it either.
+    return undefined;
   }
   const fields = stat.slice(stat.lastIndexOf(')') + 2).split(' ');
   const [state, parent, group, , , terminalGroup] = fields;
@@ -56,6 +57,7 @@ function signalAll(processes: Process[], signal: NodeJS.Signals): Process[] {
     try {
       return process.kill(pid, signal);
     } catch {
+      // The process has ended or is another user's, so there is no point in waiting for it.
       return false;
     }
   });

@@ -39,6 +39,7 @@ async function printFile(place: Place, print: Printer): Promise<void> {
     checkReadable(place, input.stats);
     await readInOrder(input, print);
   } finally {
+    // The file was only read, so a failure to close it loses nothing.
     await input.handle.close().catch(doNothing);
   }
 }

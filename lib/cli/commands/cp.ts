@@ -1,6 +1,6 @@
 import { type Command } from 'commander';
 
-import { ignoring } from '../../base/errors.js';
+import { hasCode } from '../../base/errors.js';
 import { forEachPair, type TargetOptions } from '../copy/operands.js';
 import { syncDirectory, TreeCopy } from '../copy/tree-copy.js';
 import { Failure } from '../failure.js';
@@ -46,7 +46,14 @@ async function copy(job: Job, place: Place, named: Place, options: CpOptions): P
     },
   }).copy({ place, stats }, target, follows ? await target.follow() : undefined);
   if (copies === 0) return false;
-  await syncDirectory(target.parent).catch(ignoring('EACCES')); // one may write and not read it
+  await syncDirectory(target.parent).catch((error: unknown) => {
+    // Only a user who may read a directory can sync it. A server syncs each new name itself.
+    if (!hasCode(error, 'EACCES')) throw error;
+    if (!target.isRemote)
+      console.error(
+        `dafs: ${target.shown}: its name is not synced, as its directory may not be read`,
+      );
+  });
   return true;
 }
 

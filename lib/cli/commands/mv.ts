@@ -62,6 +62,7 @@ async function copyDirectory(tree: TreeCopy, source: Found, target: Place): Prom
       throw new Failure(source.place, 'not moved, as not all of it could be copied');
     await target.call((fs, path) => fs.rename(temporary.bytes, path));
   } catch (error) {
+    // The first error is the one to report. At worst a hidden directory stays behind.
     await removeTree(temporary, UNHEARD).catch(doNothing);
     throw error;
   }
@@ -128,6 +129,7 @@ async function move(job: Job, place: Place, target: Place, options: MvOptions): 
   if (isDirectory && (await isBelow(target, source))) throw intoItself(place, target);
 
   if (!(await rename(place, target))) {
+    // This only saves a copy that would be in vain. The final rename refuses a full directory too.
     if (existing?.isDirectory()) await checkEmpty(target).catch(ignoring('EACCES'));
     else if (existing && !existing.isFile() && !existing.isSymbolicLink()) {
       throw new Failure(target, 'is a special file, and is not replaced');

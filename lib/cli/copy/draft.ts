@@ -33,6 +33,7 @@ export class Draft {
 
   /** Does not wait for the file to close: a transfer may be stuck. */
   async discard(): Promise<void> {
+    // The caller reports the failure that has led here. At worst a hidden file stays behind.
     this.file.handle.close().catch(doNothing);
     await this.target.call((fs) => fs.unlink(this.temporary)).catch(doNothing);
   }

@@ -68,6 +68,7 @@ async function withInput<T>(
   try {
     return await work(input);
   } finally {
+    // The file was only read, so a failure to close it loses nothing.
     await unlessAborted(input.handle.close().catch(doNothing), signal);
   }
 }
@@ -79,9 +80,9 @@ async function copyOnce(job: Job, input: Input, copy: FileCopy): Promise<boolean
     await unlessAborted(fill(job, input, target, draft.file), job.signal);
     await blaming(target, async () => {
       const { handle } = draft.file;
-      if (preserve) await keepAttributes(handle, input.stats);
+      if (preserve) await keepAttributes(target, handle, input.stats);
       else if (replaced)
-        await keepOwnerAndMode(handle, {
+        await keepOwnerAndMode(target, handle, {
           uid: replaced.uid,
           gid: replaced.gid,
           mode: replaced.mode & 0o777,
@@ -122,6 +123,7 @@ export function pourFile(job: Job, source: Place, target: Place): Promise<void> 
       const output = await volume.open(path, constants.O_WRONLY);
       try {
         await stream(input, target, output, doNothing);
+        // These are how fsync(2) says that a pipe or device has nothing to sync.
         await output.handle.sync().catch(ignoring('EINVAL', 'EROFS'));
       } finally {
         await output.handle.close();

@@ -41,6 +41,7 @@ export function syncDirectory(
     const { handle } = await volume.open(path, constants.O_RDONLY | constants.O_DIRECTORY);
     try {
       await change?.(handle);
+      // These say that the file system has no sync for directories. A failed sync is EIO or ENOSPC.
       await handle.sync().catch(ignoring('EINVAL', 'ENOTSUP'));
     } finally {
       await handle.close();
@@ -105,6 +106,7 @@ export class TreeCopy {
         if (this.settings.preserve) await keepLinkAttributes(temporary, source.stats);
         await fs.rename(temporary.bytes, path);
       } catch (error) {
+        // The first error is the one to report. At worst a hidden link stays behind.
         await fs.unlink(temporary.bytes).catch(doNothing);
         throw error;
       }
@@ -144,9 +146,9 @@ export class TreeCopy {
     await this.attempt(() => this.copyEntries(source.place, target));
     this.trail.pop();
     await syncDirectory(target, async (handle) => {
-      if (preserve) await keepAttributes(handle, source.stats);
+      if (preserve) await keepAttributes(target, handle, source.stats);
       else if (!existing && ~mode & OWNER_ALL)
-        await setMode(handle, (await handle.stat()).mode & (mode | ~OWNER_ALL));
+        await setMode(target, handle, (await handle.stat()).mode & (mode | ~OWNER_ALL));
     });
   }
 

@@ -64,7 +64,10 @@ async function tryMount(): Promise<Finding> {
     const plain = { caches: false, cachesNames: false, allowsOthers: false, actsAsCallers: false };
     await withServer('127.0.0.1', async (url, options) => {
       const settings = { ...place, ...plain, url, connect: { ...options, clientId: 'doctor' } };
-      await (await Mount.start(settings, doNothing)).close(new AbortController().signal);
+      const warnings: string[] = [];
+      const mount = await Mount.start(settings, (line) => warnings.push(line));
+      const { isClean } = await mount.close(new AbortController().signal);
+      if (!isClean) throw new DafsError('EIO', warnings.join('; '));
     });
     return ok('fuse', 'a directory was mounted and unmounted');
   } catch (error) {
@@ -76,6 +79,7 @@ async function tryMount(): Promise<Finding> {
       'set TMPDIR to a directory',
     );
   } finally {
+    // If the directory is still a mount point, the finding says so. Otherwise it is empty.
     if (directory !== undefined) await rmdir(directory).catch(doNothing);
   }
 }

@@ -19,6 +19,7 @@ function quietly<T>(work: () => T): T | undefined {
   try {
     return work();
   } catch {
+    // What cannot be read counts as absent, and the finding reports it as such.
     return undefined;
   }
 }

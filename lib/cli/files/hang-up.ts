@@ -18,6 +18,7 @@ export function hangUpIfSilent(client: Client): void {
   const hangUp = (): void => {
     clearInterval(timer);
     const waiting = new AbortController();
+    // Closing fails the calls that are waiting, and each of those reports its own error.
     client.close({ signal: waiting.signal }).catch(doNothing);
     waiting.abort();
   };

@@ -30,6 +30,7 @@ export async function areSame(a: Found, b: Found): Promise<boolean> {
 
 /** Whether `place`, which need not exist, is below `directory`, as far as its volume shows. */
 export async function isBelow(place: Place, directory: Found): Promise<boolean> {
+  // If the parent is missing or closed, the copy or move into it fails with that error.
   let above = await place.parent.resolved().catch(ignoring('ENOENT', 'EACCES'));
   for (; above; above = above.path === '/' ? undefined : above.parent) {
     if (await areSame(directory, { place: above, stats: await above.stat() })) return true;

@@ -21,6 +21,7 @@ export function openInput(place: Place): Promise<Input> {
     try {
       return { ...opened, place, stats: await opened.handle.stat() };
     } catch (error) {
+      // Nothing was written, and the first error is the one to report.
       await opened.handle.close().catch(doNothing);
       throw error;
     }
@@ -53,7 +54,8 @@ async function readAhead(
   let position = 0;
   const start = (buffer: Buffer): void => {
     const count = blaming(place, () => data.read(buffer, position));
-    count.catch(doNothing); // it is heard in its turn
+    // The loop below awaits each read in its turn, and so throws its error.
+    count.catch(doNothing);
     reads.push({ buffer, count });
     position += buffer.length;
   };
@@ -66,6 +68,7 @@ async function readAhead(
       start(oldest.buffer);
     }
   } finally {
+    // These reads lie beyond the end of the file or an error. Only their buffers are waited for.
     await Promise.allSettled(reads.map(({ count }) => count));
   }
 }

@@ -30,6 +30,7 @@ export async function removeTree(directory: Place, witness: Witness): Promise<bo
     isGone = await removeEntry(directory, true).then(
       () => true,
       (error: unknown) => {
+        // Any other error is met again, and reported, when the emptied directory is removed.
         if (hasCode(error, 'EBUSY')) throw error;
         return false;
       },

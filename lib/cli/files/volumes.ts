@@ -48,7 +48,7 @@ export class Volumes {
     this.clients.forEach(hangUpIfSilent);
   }
 
-  /** Every file has been closed by then, and what that had to say has been heard. */
+  /** A failure loses nothing: each file that counts has been closed by now, with its errors reported. */
   async close(): Promise<void> {
     await Promise.all(this.clients.map((client) => client.close().catch(doNothing)));
   }

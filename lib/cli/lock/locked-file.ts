@@ -58,6 +58,7 @@ export class LockedFile {
 
   /** A process that has been frozen learns of a loss only when it next hears from the server. */
   async hearFromServer(): Promise<void> {
+    // Only the round trip matters. If it fails, the lock's signal or its release reports the loss.
     await this.file.stat().catch(doNothing);
   }
 

@@ -43,8 +43,10 @@ export class BackgroundMount {
       serialization: 'advanced',
     });
     const reports: Report[] = [];
+    // A process that fails sends no report, and the lack of one is reported as its death.
     const closed = Promise.all([once(child, 'exit'), once(child, 'disconnect')]).catch(doNothing);
     child.on('message', (report: Report) => reports.push(report));
+    // So is a failure to send it the order.
     child.send(order, doNothing);
     await Promise.race([once(child, 'message'), closed]);
     const [first] = reports;
@@ -61,6 +63,7 @@ export class BackgroundMount {
   }
 
   unmount(): Promise<Outcome | undefined> {
+    // If this cannot be sent, the process has gone, and `outcome` says how.
     if (this.child.connected) this.child.send('stop', doNothing);
     return this.outcome;
   }

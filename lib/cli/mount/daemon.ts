@@ -10,6 +10,7 @@ function report(news: Report): Promise<unknown> {
   return new Promise((resolve) => process.send?.(news, resolve));
 }
 
+// A log that cannot be written must not end the mount. The exit status and the report still tell.
 process.stderr.on('error', doNothing);
 const [{ plan, outlastsUs }] = (await once(process, 'message')) as [Order];
 const stop = outlastsUs

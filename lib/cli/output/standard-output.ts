@@ -35,5 +35,6 @@ function open(): NodeJS.WritableStream {
   const stream: NodeJS.WritableStream = fstatSync(1).isFile()
     ? createWriteStream('', { fd: 1, autoClose: false })
     : process.stdout;
-  return stream.on('error', () => undefined); // each write hears of its own
+  // Each write gets its error through its own callback.
+  return stream.on('error', () => undefined);
 }

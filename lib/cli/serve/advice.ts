@@ -16,7 +16,8 @@ function realPathOf(path: string): string | undefined {
   try {
     return realpathSync.native(path);
   } catch {
-    return undefined; // a fault that serve() reports
+    // Only advice depends on this. `serve()` reports an export that cannot be opened.
+    return undefined;
   }
 }
 

@@ -150,7 +150,8 @@ export class Batcher {
   }
 
   private steer(procedure: typeof CANCEL, id: bigint): void {
-    this.ask(procedure, { id }).catch(doNothing); // it may have completed meanwhile
+    // The request may have completed meanwhile. In any case its own completion gives its outcome.
+    this.ask(procedure, { id }).catch(doNothing);
   }
 
   private async ask<Arguments, Result>(
@@ -336,6 +337,7 @@ export class Batcher {
       if (completions.length === 0) this.insistOn(due);
       this.complete(completions);
     } catch {
+      // No request is settled here. Each is asked about by itself, or sent again after a reconnect.
       if (connections === this.connections) this.insistOn(due);
     }
     this.isPolling = false;

@@ -89,6 +89,7 @@ export async function linkToFileset(family: Family, fileset: Fileset): Promise<L
       }
       if (tries % choices !== 0) continue;
       const pauseMs = Math.min(FIRST_PAUSE_MS * 2 ** round, MAX_PAUSE_MS);
+      // The pause fails only when the client has ended, which the next turn of the loop reports.
       await unlessAborted(sleep(clock, pauseMs), ended.signal).catch(() => undefined);
     }
   } catch (error) {

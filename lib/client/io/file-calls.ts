@@ -38,6 +38,7 @@ export class FileCalls {
 
   inTurn<T>(work: () => Promise<T>): Promise<T> {
     const result = this.lastAtCursor.then(work);
+    // The caller gets the error from `result`. This only makes the next call wait its turn.
     this.lastAtCursor = result.then(doNothing, doNothing);
     return result;
   }

@@ -102,6 +102,7 @@ export async function forEachChunk(
       await work(chunkBytes(next.value, encoding));
     }
   } finally {
+    // The source has either ended, or is being left because of an error that is already on its way.
     source.return().catch(doNothing);
   }
 }

@@ -210,6 +210,7 @@ export class Regions {
       region.twins = (original.twins ??= new Map([[lender, original]])).set(this, region);
       return region;
     } catch (error) {
+      // Memory that cannot be registered is still usable: its data is copied.
       if (!(error instanceof DafsError)) throw error;
       return undefined;
     }

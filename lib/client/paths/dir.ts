@@ -53,6 +53,7 @@ export class OpenDirectory implements DafsDir<AnyDirent> {
       const entry = this.#page?.pop();
       return entry ? toDirent(entry, this.#settings) : null;
     });
+    // The caller gets the error from `reading`. This only makes the next read wait its turn.
     this.#lastRead = reading.catch(doNothing);
     return reading;
   }

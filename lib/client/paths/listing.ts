@@ -108,6 +108,8 @@ async function describeJunctions(
       values.type === ObjectType.DIRECTORY && values.mode === undefined,
   );
   await concurrently(bare, JUNCTIONS_AT_ONCE, async ({ name, attributes }) => {
+    // A junction that is closed to this user, or has just been removed, is listed with its type
+    // only.
     const found = await stat(link, childOf(directory, name), 'keep').catch(
       ignoring('EACCES', 'ENOENT'),
     );

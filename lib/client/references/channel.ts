@@ -91,6 +91,7 @@ export class ReferenceChannel implements ConnectionHandler {
         await bind(fresh, { sessionId, use: REFERENCE_CHANNEL }, settings.auth, this);
         if (this.dialer === dialer) this.connection = fresh.connection;
       })
+      // The channel only makes reads faster. Without it they are ordinary requests.
       .catch(() => {
         if (this.dialer === dialer) this.onClose();
       });

@@ -39,6 +39,7 @@ export class Views implements Directory {
       if (file !== undefined) this.views.set(holding, { key, file, token });
       return file !== undefined;
     } catch (error) {
+      // A file that cannot be mapped is read with ordinary requests.
       if (error instanceof DafsError) return false;
       throw error;
     }

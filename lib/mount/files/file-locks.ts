@@ -98,6 +98,7 @@ export class FileLocks {
     const owner: LockOwner = new LockOwner(mount, handle, (error) => {
       this.barring.set(owner, error);
       for (const each of file.handles) this.barIfLost(each);
+      // This fails only without a connection, and passes end with their connection.
       file.passes.revokeAll().catch(doNothing);
       mount.warn(
         `process ${owner.pid} has lost its lock, so writes fail until it lets go`,
@@ -119,10 +120,14 @@ export class FileLocks {
     if (this.owners.get(key) !== owner) return;
     this.owners.delete(key);
     await this.ending.track(async () => {
-      await this.finishWrites(owner, EVERYTHING);
+      // The owner has gone, so nothing else would ever release its locks.
+      await this.finishWrites(owner, EVERYTHING).catch((error: unknown) => {
+        owner.handle.losses.ledger.noteLoss(error as DafsError);
+      });
       await owner.end();
       if (!this.barring.delete(owner)) return;
       const writers = [...this.file.handles].filter(({ open }) => open.mode.write);
+      // This only lets writes through again. Where it fails they stay refused, which programs see.
       await Promise.allSettled(writers.map(({ open }) => open.locker.end(owner, 'release')));
     });
   }

@@ -48,9 +48,10 @@ export class Handles {
     return handle;
   }
 
-  /** Whatever goes wrong, the ledger has it. */
   async close(handle: Handle): Promise<void> {
     if (!this.byId.delete(handle.id)) return;
+    // No program waits for this. The ledger keeps lost and unsynced writes for the next fsync(2) or
+    // the unmount, and the client closes the file again when it has a connection.
     await Promise.all([handle.file.remove(handle), handle.open.close().catch(doNothing)]);
     this.mount.ledgers.release(handle.losses.ledger);
   }

@@ -7,7 +7,9 @@ import { concurrently } from '../../base/concurrently.js';
 import { DafsError } from '../../base/errors.js';
 import { isStale } from '../../client/cell/detours.js';
 import { lostWrites, WriteTracker } from '../../client/io/write-tracker.js';
+import { type Link } from '../../client/link.js';
 import { COMMIT } from '../../protocol/procedures/data.js';
+import { RECALL_HANDLE } from '../../protocol/procedures/recovery.js';
 import { type FileHandle } from '../../protocol/types.js';
 import { type MountContext } from '../context.js';
 import { type Node } from '../nodes.js';
@@ -15,6 +17,7 @@ import { type Node } from '../nodes.js';
 /** By then the server's kernel is writing a closed file anyway. */
 const SYNC_AFTER_MS = 30_000;
 const SYNCS_AT_ONCE = 32;
+const SEARCHES_AT_ONCE = 1024;
 
 /** One file's unstable writes, through whichever descriptor. It counts losses, and throws none. */
 export class Ledger extends WriteTracker {
@@ -133,22 +136,47 @@ export class Ledgers {
     this.isSyncing = false;
   }
 
-  private sync(all: Ledger[]): Promise<void> {
+  /** Files that are no longer where they were come last and together, so that they share a search. */
+  private async sync(all: Ledger[]): Promise<void> {
+    const missing: Ledger[] = [];
+    await concurrently(all, SYNCS_AT_ONCE, (ledger) =>
+      this.syncOne(ledger, (error) => {
+        missing.push(ledger);
+        // An error without a status leaves the ledger dirty.
+        throw new DafsError('ESTALE', undefined, { cause: error });
+      }),
+    );
+    await concurrently(missing, SEARCHES_AT_ONCE, (ledger) =>
+      this.syncOne(ledger, async (_, link) => {
+        // If the search fails too, another client has removed the file, and nothing is owed.
+        const path = this.mount.remote.namesOf(ledger.node) ?? [];
+        await link.session.call(RECALL_HANDLE, { file: ledger.node.handle, path });
+      }),
+    );
+  }
+
+  /** `onStale` throws, or makes the file's handle usable. */
+  private async syncOne(
+    ledger: Ledger,
+    onStale: (error: unknown, link: Link) => Promise<void>,
+  ): Promise<void> {
     const { remote } = this.mount;
-    return concurrently(all, SYNCS_AT_ONCE, async (ledger) => {
-      const commit = async (): Promise<ByteString> => {
-        const link = await remote.ownLinkTo(ledger.node);
-        const { verifier } = await remote.call(link, ledger.node, COMMIT, {
-          position: 0n,
-          length: 0,
-        });
-        ledger.noteCarried(link.formerVerifiers);
-        return verifier;
-      };
-      if (ledger.isDirty && !ledger.node.isRemoved) await ledger.sync(commit).catch(doNothing);
-      ledger.report();
-      this.dropIfDone(ledger);
-    });
+    const commit = async (): Promise<ByteString> => {
+      const link = await remote.ownLinkTo(ledger.node);
+      const send = (): Promise<{ verifier: ByteString }> =>
+        remote.call(link, ledger.node, COMMIT, { position: 0n, length: 0 });
+      const { verifier } = await send().catch(async (error: unknown) => {
+        if (!isStale(error)) throw error;
+        await onStale(error, link);
+        return send();
+      });
+      ledger.noteCarried(link.formerVerifiers);
+      return verifier;
+    };
+    // The ledger counts a refusal as a loss. Without an answer it stays dirty, and is synced again.
+    if (ledger.isDirty && !ledger.node.isRemoved) await ledger.sync(commit).catch(doNothing);
+    ledger.report();
+    this.dropIfDone(ledger);
   }
 
   private dropIfDone(ledger: Ledger): void {

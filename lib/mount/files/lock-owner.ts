@@ -61,6 +61,8 @@ export class LockOwner implements Grant {
   /** Its locks go with its open. */
   async end(): Promise<void> {
     this.hasEnded = true;
+    // Nothing is written through this open. The server closes it also when it reports an error, and
+    // without a connection the client does so later.
     await this.gate.alone(() => this.open?.close().catch(doNothing));
   }
 

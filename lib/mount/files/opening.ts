@@ -117,6 +117,7 @@ async function create(mount: MountContext, request: Request): Promise<void> {
 /** For each close(2). Nothing is held back that could be flushed. */
 async function flush({ handles }: MountContext, { given }: Request): Promise<void> {
   const handle = handles.get(given.handle);
+  // An unlock that fails gives up all of the owner's locks, which is what close(2) asks for.
   const unlocking = handle.file.locks.releaseProcess(given.lockOwner)?.catch(doNothing);
   if (unlocking && !handle.open.link.session.loss) {
     const patience = new AbortController();

@@ -1,6 +1,7 @@
 // Requests on the data of open files, other than reads.
 import { constants } from 'node:fs';
 
+import { doNothing } from '../../base/abort.js';
 import { asError, DafsError } from '../../base/errors.js';
 import { append } from '../../client/io/append.js';
 import { move } from '../../client/io/awaited-transfer.js';
@@ -62,7 +63,8 @@ async function writeAtEnd(
   if (position === request.given.position) return;
   // It cannot be waited for: the kernel may have a page locked until this is answered.
   if (bypassesCache) file.pages.dropAttributes();
-  else void file.pages.drop();
+  // If the pages stay, the kernel drops them within a second, when it sees the file's new size.
+  else file.pages.drop().catch(doNothing);
 }
 
 async function write(mount: MountContext, request: Request): Promise<void> {
