@@ -12,7 +12,7 @@ const IMPORTS = {
   protocol: ['base'],
   transport: ['base', 'protocol'],
   auth: BENEATH_ALL,
-  state: BENEATH_ALL,
+  state: [...BENEATH_ALL, 'storage'],
   storage: [...BENEATH_ALL, 'auth'],
   client: [...BENEATH_ALL, 'auth'],
   server: [...BENEATH_ALL, 'auth', 'state', 'storage'],

@@ -11,6 +11,7 @@
 #include "storage/file_ranges.h"
 #include "storage/lending.h"
 #include "storage/opening.h"
+#include "storage/state_files.h"
 
 namespace dafs {
 namespace {
@@ -88,6 +89,21 @@ void startOnFile(FileTable& files, uint32_t tag, FileCall call, CallArguments& i
     case FileCall::kSyncAll:
       return files.run(tag, file->rootLane, [file](PathResult& /*result*/) {
         check(syncfs(file->descriptor()), "syncfs");
+      });
+    case FileCall::kSyncData:
+      return files.run(tag, file->rootLane, [file](PathResult& /*result*/) {
+        check(fdatasync(file->descriptor()), "fdatasync");
+      });
+    case FileCall::kReserve: {
+      const auto bytes = in.next<uint64_t>();
+      const bool mayEmpty = in.next<uint32_t>() != 0;
+      return files.run(tag, file->writeLane, [file, bytes, mayEmpty](PathResult& result) {
+        result.add(reserveSpace(file->descriptor(), bytes, mayEmpty));
+      });
+    }
+    case FileCall::kPresence:
+      return files.run(tag, file->rootLane, [file, path = in.text()](PathResult& result) {
+        result.add(presenceAt(file->descriptor(), path));
       });
     case FileCall::kClone:
       return files.run(tag, file->rootLane, [file, source = in.file()](PathResult& /*result*/) {
@@ -218,6 +234,9 @@ void startFileCall(FileTable& files, uint32_t tag, FileCall call, ConstBytes arg
     case FileCall::kOpenView:
     case FileCall::kSync:
     case FileCall::kSyncAll:
+    case FileCall::kSyncData:
+    case FileCall::kReserve:
+    case FileCall::kPresence:
     case FileCall::kClone:
     case FileCall::kAdvise:
     case FileCall::kFindData:

@@ -10,7 +10,7 @@ namespace dafs {
 // account is a uint32_t count and so many more: none for the server's own, or a user and its
 // groups.
 enum class FileCall : uint32_t {
-  kOpenRoot = 1,         // text; gives its uniqueMountOf
+  kOpenRoot = 1,         // text; gives its uniqueMountOf, and hasKernelHandle as a uint32_t
   kClose = 2,            // file
   kSync = 3,             // file
   kAdvise = 4,           // file, FileRange, uint32_t advice
@@ -35,6 +35,9 @@ enum class FileCall : uint32_t {
   kExchange = 23,        // two locations
   kClone = 24,           // file, the file whose data it is to share
   kSyncAll = 25,         // file; syncs its file system
+  kSyncData = 26,        // file
+  kReserve = 27,   // file, uint64_t bytes, uint32_t whether it may be emptied; gives a uint64_t
+  kPresence = 28,  // file, text path; gives a Presence
 };
 
 // Reports as FileTable says. Throws Failure instead if the arguments are malformed.

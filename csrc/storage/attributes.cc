@@ -24,9 +24,12 @@ bool isAllowed(Walk& walk, int wanted) {
   constexpr long kAccessAt2 = 439;
   const std::string self = walk.self();
   const Account* account = ActingAs::current();
-  if (account == nullptr) return faccessat(AT_FDCWD, self.c_str(), wanted, AT_EACCESS) == 0;
-  if (syscall(kAccessAt2, AT_FDCWD, self.c_str(), wanted, AT_EACCESS) == 0) return true;
-  if (errno != ENOSYS) return false;
+  const long answer = account == nullptr
+                          ? faccessat(AT_FDCWD, self.c_str(), wanted, AT_EACCESS)
+                          : syscall(kAccessAt2, AT_FDCWD, self.c_str(), wanted, AT_EACCESS);
+  if (answer == 0) return true;
+  if (errno == EACCES || errno == EPERM || errno == EROFS || errno == ETXTBSY) return false;
+  if (errno != ENOSYS || account == nullptr) check(-1, "faccessat");
   return (modeBitsFor(*account, walk.status().attributes) & wanted) != 0;
 }
 
@@ -45,8 +48,12 @@ void setAttributes(Walk& walk, const AttributeChanges& changes, PathResult& resu
   }
   if (changes.changesSize != 0) {
     check(ftruncate(walk.descriptor(), static_cast<off_t>(changes.size)), "ftruncate");
+    walk.noteChanged();
   }
-  check(utimensat(AT_FDCWD, self.c_str(), changes.times.data(), 0), "utimensat");
+  if (changes.times[0].tv_nsec != UTIME_OMIT || changes.times[1].tv_nsec != UTIME_OMIT) {
+    check(utimensat(AT_FDCWD, self.c_str(), changes.times.data(), 0), "utimensat");
+  }
+  walk.noteChanged();
   result.status = statusOf(walk.descriptor());
 }
 
@@ -56,6 +63,7 @@ void allocate(Walk& walk, uint64_t position, uint64_t length, bool keepsSize) {
                      static_cast<off_t>(position), static_cast<off_t>(length));
   };
   check(retryOnInterrupt(reserve), "fallocate");
+  walk.noteChanged();
 }
 
 void readLink(Walk& walk, PathResult& result) {
@@ -94,10 +102,12 @@ void listExtended(Walk& walk, PathResult& result) {
 
 void setExtended(Walk& walk, const std::string& name, const std::string& value) {
   check(setxattr(walk.self().c_str(), name.c_str(), value.data(), value.size(), 0), "setxattr");
+  walk.noteChanged();
 }
 
 void removeExtended(Walk& walk, const std::string& name) {
   check(removexattr(walk.self().c_str(), name.c_str()), "removexattr");
+  walk.noteChanged();
 }
 
 }  // namespace dafs

@@ -152,7 +152,7 @@ IoResult DiskFile::append(Parts from) try {
   });
   if (count < 0) return {errno};
   const off_t end = lseek(descriptor(), 0, count > 0 ? SEEK_CUR : SEEK_END);
-  if (end < 0) return {errno};
+  if (end < 0) return {count > 0 ? kInDoubt : errno};
   if (static_cast<size_t>(count) == length) {
     return {0, length, false, static_cast<uint64_t>(end - count)};
   }
@@ -160,7 +160,7 @@ IoResult DiskFile::append(Parts from) try {
   const off_t rest = static_cast<off_t>(length) - count;
   const int refusal = fallocate(descriptor(), FALLOC_FL_KEEP_SIZE, end, rest) < 0 ? errno : 0;
   if (lseek(descriptor(), 0, SEEK_END) != end || ftruncate(descriptor(), end - count) < 0) {
-    return {EIO};  // somebody else has written behind it, or the disk fails
+    return {kInDoubt};  // somebody else has written behind it, or the disk fails
   }
   return {refusal == EDQUOT || refusal == EFBIG ? refusal : ENOSPC};
 } catch (const Failure& failure) {

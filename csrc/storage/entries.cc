@@ -16,9 +16,11 @@ void changeEntry(Walk& walk, PathResult& result, Call call) {
   const char* name = walk.stepToParent();
   const uint64_t before = changeOf(walk.descriptor());
   check(call(walk.descriptor(), name), "cannot change the directory");
+  walk.noteChanged();
   result.add(DirectoryChange{before, changeOf(walk.descriptor()), 1});
   // If somebody has removed it already, the change has still been made.
-  walk.tryStep();
+  const int error = walk.tryStep();
+  if (error != 0 && error != ENOENT) throw Failure(error, "openat");
 }
 
 // False if the entry has gone since it was read.
@@ -53,9 +55,12 @@ void createEntry(Walk& walk, mode_t mode, const std::string& target, dev_t devic
     if (S_ISDIR(mode)) return mkdirat(directory, name, mode & ALLPERMS);
     return mknodat(directory, name, mode, device);
   });
-  if (S_ISLNK(mode) || walk.depth() == parentDepth) return;
-  const mode_t actual = walk.status().attributes.stx_mode;
-  if ((actual & S_IFMT) != (mode & S_IFMT)) return;  // replaced already
+  // The caller would take the parent, or another process's file, for the new object.
+  if (walk.depth() == parentDepth ||
+      (walk.status().attributes.stx_mode & S_IFMT) != (mode & S_IFMT)) {
+    throw Failure(ENOENT, "the new object has been removed already");
+  }
+  if (S_ISLNK(mode)) return;
   undoUmask(walk.self(), walk.status(), mode);
   result.status = statusOf(walk.descriptor());
 }
@@ -69,6 +74,7 @@ void removeEntry(Walk& walk, Removal removal, PathResult& result) {
     outcome = unlinkat(directory, name, AT_REMOVEDIR);
   }
   check(outcome, "unlinkat");
+  walk.noteChanged();
   result.add(DirectoryChange{before, changeOf(directory)});
 }
 

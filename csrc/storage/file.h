@@ -9,6 +9,10 @@
 
 namespace dafs {
 
+// The error of a call that has changed something, and then failed. A negative number stands for a
+// status of lib/protocol/status.ts, and this one for IN_DOUBT.
+inline constexpr int kInDoubt = -1006;
+
 struct IoResult {
   int error = 0;
   size_t bytes = 0;
@@ -48,7 +52,7 @@ class File : public PageSource {
   virtual IoResult read(Parts into, uint64_t position) = 0;
   // Short only if an error stopped it, which the next write then reports.
   virtual IoResult write(Parts from, uint64_t position) = 0;
-  // Writes everything at the end of the file, or nothing.
+  // Writes everything at the end of the file, or nothing, unless the error is kInDoubt.
   virtual IoResult append(Parts from) = 0;
 
   // Both null for a file that never waits. All the descriptors of one file share a write lane,

@@ -4,6 +4,7 @@
 
 #include <array>
 #include <ctime>
+#include <optional>
 #include <span>
 
 #include "base/bytes.h"
@@ -15,22 +16,49 @@ namespace {
 constexpr size_t kCachedGenerations = 16384;
 constexpr time_t kSettledSeconds = 2;
 
-// The kernel's own handle holds the inode's generation. Birth times are too coarse to tell two
-// quickly made files apart, and serve only where there is no such handle.
-uint64_t askGeneration(int fd, const struct statx& attributes) {
+struct KernelHandle {
+  int type = 0;
+  uint64_t hash = 0;
+};
+
+// Empty if the file system, the kernel or a sandbox gives no such handles. A passing failure
+// throws instead, because the same file must never have two identities.
+std::optional<KernelHandle> kernelHandleOf(int fd, int flags) {
   alignas(file_handle) std::array<unsigned char, sizeof(file_handle) + MAX_HANDLE_SZ> room{};
   auto* handle = static_cast<file_handle*>(static_cast<void*>(room.data()));
   handle->handle_bytes = MAX_HANDLE_SZ;
   int mount = 0;
-  if (name_to_handle_at(fd, "", handle, &mount, AT_EMPTY_PATH) < 0) {
-    return (attributes.stx_mask & STATX_BTIME) != 0 ? nanosecondsOf(attributes.stx_btime) : 0;
+  if (name_to_handle_at(fd, "", handle, &mount, AT_EMPTY_PATH | flags) < 0) {
+    for (const int lasting : {ENOTSUP, ENOSYS, EPERM, EINVAL, EOVERFLOW}) {
+      if (errno == lasting) return std::nullopt;
+    }
+    check(-1, "name_to_handle_at");
   }
   uint64_t hash = 0xcbf29ce484222325;  // FNV-1a
   for (const unsigned char byte :
        std::span(room).subspan(sizeof(file_handle), handle->handle_bytes)) {
     hash = (hash ^ byte) * 0x100000001b3;
   }
-  return hash;
+  return KernelHandle{handle->handle_type, hash};
+}
+
+// Copy-up gives a file on overlayfs a new birth time. Since Linux 6.6, AT_HANDLE_FID gives a handle
+// that stays the same. Other file systems answer that flag with a generation that may always be
+// zero, so their birth times are the better choice.
+std::optional<KernelHandle> overlayHandleOf(int fd) {
+  constexpr int kHandleFid = 0x200;
+  constexpr int kOverlayHandleType = 0xf8;
+  const std::optional<KernelHandle> handle = kernelHandleOf(fd, kHandleFid);
+  return handle && handle->type == kOverlayHandleType ? handle : std::nullopt;
+}
+
+// The kernel's own handle holds the inode's generation. Birth times are too coarse to tell two
+// quickly made files apart, and serve only where there is no such handle.
+uint64_t askGeneration(int fd, const struct statx& attributes) {
+  std::optional<KernelHandle> handle = kernelHandleOf(fd, 0);
+  if (!handle) handle = overlayHandleOf(fd);
+  if (handle) return handle->hash;
+  return (attributes.stx_mask & STATX_BTIME) != 0 ? nanosecondsOf(attributes.stx_btime) : 0;
 }
 
 }  // namespace
@@ -70,6 +98,8 @@ FileStatus statusOf(int fd, GenerationCache* cache) {
       cache != nullptr ? cache->generationOf(fd, status) : askGeneration(fd, attributes);
   return status;
 }
+
+bool hasKernelHandle(int fd) { return kernelHandleOf(fd, 0) || overlayHandleOf(fd); }
 
 uint64_t changeOf(int fd) {
   struct statx attributes {};

@@ -45,6 +45,8 @@ bool isWellInThePast(const statx_timestamp& time);
 
 // These throw Failure.
 FileStatus statusOf(int fd, GenerationCache* cache = nullptr);
+// False if the identity rests on the birth time alone.
+bool hasKernelHandle(int fd);
 // The change time, in nanoseconds.
 uint64_t changeOf(int fd);
 // A number that no other mount has had since the boot. Zero before Linux 6.8.

@@ -43,7 +43,10 @@ void reopen(Walk& walk, uint32_t flags, PathResult& result) {
     opened = check(open(walk.self().c_str(), how), "open");
   }
   Descriptor file(check(opened, "open"));
-  result.status = (flags & kOpenTruncate) != 0 ? statusOf(file.get()) : walk.status();
+  if ((flags & kOpenTruncate) != 0) walk.noteChanged();
+  // On overlayfs an open for writing copies the file up, which can make it another inode.
+  const bool mayDiffer = (flags & (kOpenTruncate | kOpenWrite)) != 0;
+  result.status = mayDiffer ? statusOf(file.get()) : walk.status();
   result.file = walk.adopt(std::move(file), result.status->identity, (flags & kOpenWrite) != 0);
 }
 
@@ -52,6 +55,7 @@ bool tryCreate(Walk& walk, const char* name, int how, mode_t mode, PathResult& r
   Descriptor file(openat(walk.descriptor(), name, how, mode));
   if (!file && errno == EEXIST) return false;
   check(file.get(), "openat");
+  if ((how & O_CREAT) != 0) walk.noteChanged();
   undoUmask("/proc/self/fd/" + std::to_string(file.get()), statusOf(file.get()), mode);
   result.status = statusOf(file.get());
   result.file = walk.adopt(std::move(file), result.status->identity, true);
@@ -83,11 +87,16 @@ void undoUmask(const std::string& path, const FileStatus& made, mode_t mode) {
   if ((actual & ACCESSPERMS) == (mode & ACCESSPERMS)) return;
   for (const char* list : {"system.posix_acl_access", "system.posix_acl_default"}) {
     if (getxattr(path.c_str(), list, nullptr, 0) >= 0) return;
+    // Without the answer, a chmod could give away what a default ACL withholds.
+    if (errno != ENODATA && errno != ENOTSUP) check(-1, "getxattr");
   }
   // A chmod from outside the group would cost a new directory the set-group-id bit of its parent.
   const bool keepsGroupBit = (actual & S_ISGID) != 0 && S_ISDIR(actual);
   const ActingAs changer(keepsGroupBit ? serverIfOwner(made) : ActingAs::current());
-  chmod(path.c_str(), (actual & (S_ISUID | S_ISGID | S_ISVTX)) | (mode & ACCESSPERMS));
+  if (chmod(path.c_str(), (actual & (S_ISUID | S_ISGID | S_ISVTX)) | (mode & ACCESSPERMS)) == 0)
+    return;
+  // Some file systems, such as FAT, keep no modes or give new files another owner.
+  if (errno != EPERM && errno != ENOTSUP && errno != ENOSYS) check(-1, "chmod");
 }
 
 PathResult openRoot(const std::string& path) {
@@ -97,6 +106,7 @@ PathResult openRoot(const std::string& path) {
     const Locality locality = localityOf(root.get());
     result.status = statusOf(root.get());
     result.add(uniqueMountOf(root.get()));
+    result.add(uint32_t{hasKernelHandle(root.get()) ? 1U : 0U});
     result.file = std::make_shared<DiskFile>(std::move(root), result.status->identity, locality,
                                              false, WorkerPool::makeLane(kThreadsPerRoot));
   } catch (const Failure& failure) {

@@ -72,6 +72,9 @@ class Walk {
   // Stops in the directory of the last name, and returns that name.
   const char* stepToParent();
 
+  // Call this as soon as the change has been made. Any later failure gives kInDoubt.
+  void noteChanged() { hasChanged_ = true; }
+
   // Runs `action`, and describes where the walk has got to, whether or not it failed.
   template <typename Action>
   PathResult run(Action action) {
@@ -84,6 +87,10 @@ class Walk {
       result.error = failure.error();
     }
     describe(result);
+    if (hasChanged_ && result.error != 0) {
+      result.error = kInDoubt;
+      result.file = nullptr;
+    }
     return result;
   }
 
@@ -101,6 +108,7 @@ class Walk {
   Descriptor reached_;
   std::optional<FileStatus> status_;
   size_t depth_ = 0;
+  bool hasChanged_ = false;
 };
 
 }  // namespace dafs

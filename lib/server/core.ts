@@ -152,7 +152,7 @@ export class Core implements ServerContext {
 
   private async load(): Promise<void> {
     for (const each of this.state.durable) await settleIntents(this.store, each);
-    // Before a rollback or a request alters what the intents looked at.
+    // Before a rollback alters what the intents looked at. Requests wait at their files' barriers.
     await this.state.tryFlush();
     this.responses.load();
     this.clients.load();
@@ -193,6 +193,7 @@ export class Core implements ServerContext {
       syncs.every(({ status }) => status === 'fulfilled')
     )
       await Promise.all(this.state.durable.map((each) => each.noteSynced()));
+    // The files have been synced, or else the next run reports their writes as it finds them.
     await Promise.allSettled(opens.map((open) => closeOpen(this, open, true)));
   }
 

@@ -18,6 +18,7 @@ import { type ExportSettings, type ServerSettings } from './options.js';
 import { checkOutOfReach, secretFilesOf } from './own-files.js';
 import { ExportState } from './state/export-state.js';
 import { ServerState } from './state/server-state.js';
+import { ExportMonitor } from './watch/export-monitor.js';
 import { type Log } from './watch/log.js';
 
 /** A server's one export has no name. */
@@ -72,7 +73,11 @@ async function loadState(path: string, clock: Clock): Promise<ExportState> {
   } catch (error) {
     await shelf?.close();
     const { code } = error as NodeJS.ErrnoException;
-    if (error instanceof DafsError || code === undefined) throw error;
+    if (
+      code === undefined ||
+      (error instanceof DafsError && ['load', 'lock'].includes(error.syscall ?? 'load'))
+    )
+      throw error;
     const reason = `the state directory cannot be used (${new DafsError(code).reason}); choose another with stateDir (--state-dir)`;
     throw new DafsError(code, reason, { syscall: 'load', path, cause: error });
   }
@@ -80,6 +85,7 @@ async function loadState(path: string, clock: Clock): Promise<ExportState> {
 
 /** As in a container that has dropped them. Only root's own calls can work then. */
 async function warnUnlessIdsCanChange(log: Log): Promise<void> {
+  // Without /proc there is nothing to go by, and only this warning is lost.
   const status = await readFile('/proc/self/status', 'latin1').catch(() => '');
   const [, lowBits = 'ff'] = /^CapEff:\s*\w*(\w\w)$/m.exec(status) ?? [];
   if ((parseInt(lowBits, 16) & TO_CHANGE_IDS) === TO_CHANGE_IDS) return;
@@ -93,7 +99,9 @@ export async function openExports(
   server: ServerSettings,
   clock: Clock,
   log: Log,
-): Promise<Pick<CoreParts, 'store' | 'rules' | 'state'>> {
+): Promise<
+  Pick<CoreParts, 'store' | 'rules' | 'state'> & { monitored: Map<ExportMonitor, DirectoryStore> }
+> {
   const { exports, stateDir, auth } = server;
   const all: Named[] = exports instanceof Map ? [...exports] : [[undefined, exports]];
   const directories = await stateDirectoriesOf(all, stateDir, secretFilesOf(server));
@@ -104,12 +112,15 @@ export async function openExports(
   const opened = new Map<ByteString, Export>();
   const states = new Map<FileHandle, ExportState>();
   const loaded: ExportState[] = [];
+  const monitored = new Map<ExportMonitor, DirectoryStore>();
   const openStore = async (settings: ExportSettings): Promise<Export['store']> => {
     if (!('root' in settings)) return MemoryStore.empty(settings.maxBytes, memoryMode);
     const state = await loadState(directories.get(settings) as string, clock);
     loaded.push(state);
     await checkUndoLogs(state);
-    const store = await DirectoryStore.open(settings.root, state);
+    const monitor = new ExportMonitor(settings.root, state.journal, clock, log);
+    const store = await DirectoryStore.open(settings.root, state, monitor.notePresence);
+    monitored.set(monitor, store);
     states.set(store.root, state);
     return store;
   };
@@ -129,5 +140,6 @@ export async function openExports(
     store: new Namespace(opened.get('') ?? opened),
     rules: new Map(all.map(([name = '', settings]) => [toByteString(name), settings])),
     state: new ServerState(states, clock),
+    monitored,
   };
 }

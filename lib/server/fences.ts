@@ -3,7 +3,7 @@ import { HEADER_BYTES } from '../protocol/header.js';
 import { refusal, Refusal, refuseUnless, Status } from '../protocol/status.js';
 import { type FileHandle, fileHandle } from '../protocol/types.js';
 import { alignUp } from '../protocol/wire.js';
-import { storeIdOf } from '../storage/store.js';
+import { type Place, storeIdOf } from '../storage/store.js';
 import { MAX_MESSAGE_BYTES } from '../transport/limits.js';
 import { Change, type KnownClient } from './clients/known-client.js';
 import { type ServerContext } from './context.js';
@@ -56,10 +56,7 @@ export class Fences {
           continue;
         }
         const isWholeExport = recorded === WHOLE_EXPORT;
-        // A file system that is mounted inside the export may have got another device number.
-        const file = isWholeExport
-          ? root
-          : ((await this.server.store.recall(recorded, row.place, 0)) ?? recorded);
+        const file = isWholeExport ? root : await this.handleAfterRestart(recorded, row.place);
         this.lists.set(keyOf({ file, isWholeExport }), new Set(row.ids));
         if (isWholeExport || file === recorded) continue;
         fences.delete(recorded);
@@ -99,6 +96,7 @@ export class Fences {
     work: () => Promise<T>,
   ): Promise<T> {
     for (const file of files) this.check(client, file);
+    refuseUnless(!client.isReleased, Status.EXPIRED);
     const change = new Change(
       client,
       files.map((file) => this.server.store.subjectOf(file)),
@@ -115,16 +113,17 @@ export class Fences {
     const ids = [...(list ?? [])];
     if (ids.reduce((sum, id) => sum + 4 + alignUp(4 + id.length, 8), 0) > MAX_LIST_BYTES)
       throw refusal('E2BIG');
+    const state = this.server.state.of(target.file);
+    // Any other list can use the journal's reserve, because there are only so many of those.
+    if (list && !target.isWholeExport && !this.get(target) && state.isShortOfSpace)
+      await state.checkRoom();
     this.set(target, list);
     recordSuccess(request, target.file);
     logFence(request.session, target, list);
-    const { journal } = this.server.state.of(target.file);
-    const [flushed] = await Promise.allSettled([
-      journal.flush(),
-      this.drain(reachOf(target), list),
-    ]);
+    const flushed = Promise.allSettled([state.flush()]);
+    await this.drain(reachOf(target), list);
     // It is in force, and will be written when that is possible.
-    if (flushed.status === 'rejected') throw new Refusal(Status.IN_DOUBT);
+    if ((await flushed)[0].status === 'rejected') throw new Refusal(Status.IN_DOUBT);
   }
 
   /** It is not yet flushed, and what it forbids may still land. */
@@ -154,6 +153,16 @@ export class Fences {
   /** For a file that nobody can reach any more. */
   discard(file: FileHandle): void {
     if (this.lists.delete(file)) this.server.state.of(file).fences.delete(file);
+  }
+
+  /**
+   * A file system that is mounted inside the export may have got another device number. On one whose
+   * handles do not last, the list goes to the file at its place, so that nobody is let in by mistake.
+   */
+  private async handleAfterRestart(recorded: FileHandle, place: Place): Promise<FileHandle> {
+    const { store } = this.server;
+    const found = await store.recall(recorded, place, 0);
+    return found ?? (await store.successorOf(recorded, place)) ?? recorded;
   }
 
   /** Also those that an earlier change has removed: it may still be waiting for them. */

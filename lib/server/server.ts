@@ -74,9 +74,12 @@ class RunningServer implements Server {
       monitors: settings.monitors,
       onFault: log.fault,
     };
-    const server = new RunningServer(
-      await Core.start({ ...parts, ...(await openExports(settings, systemClock, log)) }, joinCell),
-    );
+    const { monitored, ...exports } = await openExports(settings, systemClock, log);
+    const server = new RunningServer(await Core.start({ ...parts, ...exports }, joinCell));
+    for (const [monitor, store] of monitored) {
+      monitor.start(store);
+      server.#listeners.push(monitor);
+    }
     try {
       await server.#listenEverywhere(address, settings);
       if (settings.metrics) await server.#listenForMetrics(address, settings.metrics);

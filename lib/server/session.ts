@@ -43,6 +43,7 @@ import { type Sides } from './sides.js';
 import { INITIAL_TERMS } from './terms.js';
 import { type Ticket } from './upgrades.js';
 import { logSession } from './watch/events.js';
+import { logShortage } from './watch/shortages.js';
 
 const REQUEST = requestHeader.offsets;
 const RESPONSE = responseHeader.offsets;
@@ -277,6 +278,7 @@ export class Session implements ConnectionHandler {
     const { chain } = request;
     chain?.finishStep(request, status, output, at + HEADER_BYTES);
     this.connection.send(length);
+    if (status !== Status.OK) logShortage(this.server.log, status);
     if (request.startMs !== 0) this.server.meter.end(request, status);
     request.busy = false;
     request.chain = undefined;

@@ -1,14 +1,6 @@
 // A state directory. docs/state.md says what is in it.
-import {
-  type FileHandle,
-  mkdir,
-  open,
-  readdir,
-  readFile,
-  rename,
-  rm,
-  writeFile,
-} from 'node:fs/promises';
+import { closeSync, openSync } from 'node:fs';
+import { mkdir, readdir, readFile, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 
 import { doNothing } from '../base/abort.js';
@@ -16,8 +8,9 @@ import { DafsError, hasCode, ignoring, printable } from '../base/errors.js';
 import { native } from '../transport/addon.js';
 import { JOURNAL } from './journal.js';
 import { LogFile } from './log-file.js';
-import { damaged, type Log, type RecordReader, type Shelf } from './shelf.js';
-import { syncDirectory } from './sync-directory.js';
+import { damaged, type Log, type RecordReader, type Reserve, type Shelf } from './shelf.js';
+import { StateFile } from './state-file.js';
+import { syncParentDirectory } from './sync-directory.js';
 
 /** Raise it with any change that an older server would misread, and keep reading the older ones. */
 const FORMAT_VERSION = 1;
@@ -25,30 +18,60 @@ export const FORMAT = 'format';
 const DRAFT = '.new';
 /** All that a directory may hold which has yet to become a state directory. */
 const BEFORE_FORMAT = [JOURNAL, JOURNAL + DRAFT, FORMAT + DRAFT, 'lost+found'];
+const HEADROOM_BYTES = 512 * 1024;
+/** On a small disk the headroom is at most this share of it. */
+const HEADROOM_SHARE = 1 / 16;
 
 async function makeDirectories(path: string): Promise<void> {
   const first = await mkdir(path, { recursive: true, mode: 0o700 });
   if (first === undefined) return;
   for (let made = path; made.length >= first.length; made = dirname(made))
-    await syncDirectory(dirname(made)).catch(ignoring('EACCES'));
+    await syncParentDirectory(made);
 }
 
+/** Takes the lock that keeps a second server out, and returns the descriptor that holds it. */
+function lockDirectory(path: string): number {
+  const descriptor = openSync(path, 'r');
+  try {
+    if (native((addon) => addon.tryLock(descriptor))) return descriptor;
+    const reason = 'another server is using this state directory; stop it, or connect to it';
+    throw new DafsError('EBUSY', reason, { syscall: 'lock', path });
+  } catch (error) {
+    closeSync(descriptor);
+    throw error;
+  }
+}
+
+/**
+ * The journal and its draft both keep their space: a rewrite overwrites the draft, and exchanges the
+ * two names. So the journal can be appended to and rewritten for ever on a disk with no free space.
+ */
 export class DiskShelf implements Shelf {
+  readonly reserve: Reserve;
+
   private constructor(
     readonly place: string,
-    /** It also holds the lock that keeps a second server out. */
-    private readonly directory: FileHandle,
-  ) {}
+    private readonly directory: StateFile,
+    private readonly lock: number,
+    diskBytes: number,
+  ) {
+    this.reserve = {
+      // A file system with no fixed size reports 0.
+      headroomBytes: Math.min(HEADROOM_BYTES, Math.ceil(diskBytes * HEADROOM_SHARE) || Infinity),
+      extendTo: async (bytes) =>
+        Math.min(await this.allocate(JOURNAL, bytes), await this.allocate(JOURNAL + DRAFT, bytes)),
+    };
+  }
 
   /** `path` is absolute. A new directory gets an empty journal. */
   static async open(path: string): Promise<DiskShelf> {
     await makeDirectories(path);
-    const shelf = new DiskShelf(path, await open(path, 'r'));
+    const directory = await StateFile.openDirectory(path);
+    const shelf = await directory.closingOnFailure(async () => {
+      const diskBytes = await directory.totalBytes();
+      return new DiskShelf(path, directory, lockDirectory(path), diskBytes);
+    });
     try {
-      if (!native((addon) => addon.tryLock(shelf.directory.fd))) {
-        const reason = 'another server is using this state directory; stop it, or connect to it';
-        throw new DafsError('EBUSY', reason, { syscall: 'lock', path });
-      }
       await shelf.checkFormat();
       return shelf;
     } catch (error) {
@@ -63,36 +86,69 @@ export class DiskShelf implements Shelf {
 
   async open(name: string, reader: RecordReader): Promise<Log> {
     await this.directory.sync(); // the last run may not have lived to make the name stable
-    return LogFile.open(join(this.place, name), reader).catch((error: unknown) => {
+    const file = await this.directory.open(name).catch((error: unknown) => {
       throw hasCode(error, 'ENOENT') ? damaged(this.place, `'${name}' is missing`) : error;
     });
+    return LogFile.open(file, reader);
   }
 
   async create(name: string, first: Buffer): Promise<Log> {
-    const path = join(this.place, name);
-    let log: Log | undefined;
+    const { directory } = this;
+    const [path, draftName] = [join(this.place, name), name + DRAFT];
+    if (name === JOURNAL) {
+      // The draft was the journal before the last exchange, and must not become it again in a crash.
+      await directory.sync();
+      await this.allocate(draftName, first.length);
+    }
     try {
-      log = await LogFile.create(path + DRAFT, path, first);
-      await this.publish(path);
+      const draft = await directory.open(draftName, { create: true });
+      const log = await LogFile.create(draft, path, first);
+      await draft.closingOnFailure(async () => {
+        await this.publish(name);
+        await directory.sync();
+        await draft.checkIsAt(path);
+      });
       return log;
     } catch (error) {
-      await log?.close();
-      await rm(path + DRAFT, { force: true }).catch(doNothing);
+      // A draft that stays behind is never read, and is removed at the next start.
+      if (name !== JOURNAL) await this.remove(draftName).catch(doNothing);
       throw error;
     }
   }
 
   remove(name: string): Promise<void> {
-    return rm(join(this.place, name), { force: true });
+    return this.directory.unlink(name).catch(ignoring('ENOENT'));
   }
 
-  close(): Promise<void> {
-    return this.directory.close();
+  checkInPlace(): Promise<void> {
+    return this.directory.checkIsAt(this.place);
   }
 
-  private async publish(path: string): Promise<void> {
-    await rename(path + DRAFT, path);
-    await this.directory.sync();
+  async close(): Promise<void> {
+    closeSync(this.lock);
+    await this.directory.close();
+  }
+
+  /** Returns how many bytes the file has allocated. */
+  private async allocate(name: string, bytes: number): Promise<number> {
+    const isDraft = name.endsWith(DRAFT);
+    const file = await this.directory.open(name, { create: isDraft });
+    const allocated = await file.closingOnFailure(() => file.reserve(bytes, isDraft));
+    await file.close();
+    return allocated;
+  }
+
+  private async publish(name: string): Promise<void> {
+    try {
+      if (name === JOURNAL) {
+        await this.directory.exchange(name + DRAFT, name);
+        return;
+      }
+    } catch (error) {
+      // There is no journal yet, or the file system cannot exchange names.
+      if (!hasCode(error, 'ENOENT', 'EINVAL', 'ENOSYS', 'ENOTSUP')) throw error;
+    }
+    await this.directory.rename(name + DRAFT, name);
   }
 
   private async checkFormat(): Promise<void> {
@@ -128,6 +184,7 @@ export class DiskShelf implements Shelf {
       : await this.create(JOURNAL, empty);
     await log.close();
     await writeFile(formatPath + DRAFT, `dafs state ${FORMAT_VERSION}\n`, { flush: true });
-    await this.publish(formatPath);
+    await this.directory.rename(FORMAT + DRAFT, FORMAT);
+    await this.directory.sync();
   }
 }

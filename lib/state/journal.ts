@@ -1,13 +1,15 @@
 import { doNothing } from '../base/abort.js';
 import { type Clock, sleep } from '../base/clock.js';
-import { DafsError } from '../base/errors.js';
-import { damaged, type Log, type Shelf } from './shelf.js';
+import { asError, DafsError, hasCode } from '../base/errors.js';
+import { damaged, type Log, type Reserve, type Shelf } from './shelf.js';
 
 export const JOURNAL = 'journal';
 
 /** How long a change that nobody waits for may stay in memory. */
 const LAZY_MS = 50;
 const RETRY_MS = 500;
+/** A write that takes longer than this is waiting for a stalled disk. */
+export const STALL_MS = 1000;
 /** The log is rewritten when it has grown to this, and to twice what it began with. */
 const REWRITE_BYTES = 1024 * 1024;
 
@@ -37,6 +39,15 @@ export class Journal {
   private cancelTimer: (() => void) | undefined;
   private isPatient = true;
   private isClosed = false;
+  /** What the log began with, or 0 if it has not been rewritten in this run. */
+  private rewrittenBytes = 0;
+  /** The size up to which the log can grow, and be rewritten, on a full disk. */
+  private reservedBytes = 0;
+  /** Set while too little of the reserve is left, to the reason why it cannot be extended. */
+  private shortage: Error | undefined;
+  private isStalled = false;
+  /** Hears of each write that fails, and of each attempt to extend the reserve that does. */
+  onFailure: (error: unknown) => void = doNothing;
 
   /** It starts empty. */
   constructor(
@@ -56,6 +67,11 @@ export class Journal {
     return journal;
   }
 
+  /** Whether `checkRoom` may reject. */
+  get isShortOfSpace(): boolean {
+    return this.shortage !== undefined;
+  }
+
   table<Value>(name: string): Table<Value> {
     const rows = this.rowsOf(name) as Map<string, Value>;
     return {
@@ -71,11 +87,38 @@ export class Journal {
 
   /** Settles when every change so far is stable. After a failure they are still to be written. */
   flush(): Promise<void> {
-    if (this.pending.size === 0) return this.running;
-    return (this.next ??= this.running.catch(doNothing).then(() => {
-      this.next = undefined;
-      return (this.running = this.write());
-    }));
+    return this.pending.size === 0 && this.listeners.length === 0 ? this.running : this.writeNext();
+  }
+
+  /** As `flush`, for a caller that can go on without it. False if the disk fails or has stalled. */
+  async tryFlush(): Promise<boolean> {
+    if (this.isStalled) return false;
+    let cancelTimer = doNothing;
+    const stalled = new Promise<false>((resolve) => {
+      cancelTimer = this.clock.after(STALL_MS, () => {
+        this.isStalled = true;
+        resolve(false);
+      });
+    });
+    // `onFailure` has heard of the error.
+    const flushed = this.flush().then(
+      () => true,
+      () => false,
+    );
+    void flushed.then(() => {
+      cancelTimer();
+      this.isStalled = false;
+    });
+    return Promise.race([flushed, stalled]);
+  }
+
+  /**
+   * Rejects if the disk is full and only the reserve is left, which is kept for the changes that
+   * free space and for the records of clients. Call it before recording any other change.
+   */
+  async checkRoom(): Promise<void> {
+    if (this.shortage) await this.writeNext();
+    if (this.shortage) throw this.shortage;
   }
 
   /** As `flush`, for what must not go on without it: tries until it works, or the server stops. */
@@ -91,9 +134,10 @@ export class Journal {
     }
   }
 
-  /** Calls back when the change just made is stable, and does not hurry it. */
+  /** Calls back when every change so far is stable, and does not hurry that. */
   afterFlush(listener: () => void): void {
     this.listeners.push(listener);
+    this.flushIn(LAZY_MS);
   }
 
   stopInsisting(): void {
@@ -102,10 +146,11 @@ export class Journal {
 
   async close(): Promise<void> {
     this.stopInsisting();
-    await this.flush().catch(doNothing); // nothing that was promised is still to be written
+    // Nothing that was promised is still to be written, and `onFailure` hears of an error.
+    await this.flush().catch(doNothing);
     this.isClosed = true;
     this.cancelTimer?.();
-    await this.running.catch(doNothing);
+    await Promise.allSettled([this.running]);
     await this.log?.close();
     await this.shelf.close();
   }
@@ -131,8 +176,15 @@ export class Journal {
     if (this.isClosed) return;
     this.cancelTimer ??= this.clock.after(delayMs, () => {
       this.cancelTimer = undefined;
-      this.flush().catch(doNothing);
+      this.flush().catch(doNothing); // A write that fails tells `onFailure`, and tries again.
     });
+  }
+
+  private writeNext(): Promise<void> {
+    return (this.next ??= Promise.allSettled([this.running]).then(() => {
+      this.next = undefined;
+      return (this.running = this.write());
+    }));
   }
 
   private async write(): Promise<void> {
@@ -141,35 +193,84 @@ export class Journal {
     this.pending = new Map();
     this.listeners = [];
     try {
-      if (this.log) await this.log.append(Buffer.from(JSON.stringify([...pending.values()])));
-      else await this.rewrite();
+      if (pending.size > 0) await this.append([...pending.values()]);
     } catch (error) {
       this.pending = new Map([...pending, ...this.pending]);
       this.listeners.push(...listeners);
       this.flushIn(RETRY_MS);
+      this.onFailure(error);
       throw error;
     }
     for (const listener of listeners) listener();
-    if (this.log && this.log.bytes >= this.rewriteAt) await this.shrink(this.log);
+    if (this.log && this.log.bytes >= this.rewriteAt) await this.shrink();
+    if (this.shelf.reserve) await this.keepReserve(this.shelf.reserve);
   }
 
+  private async append(changes: readonly Change[]): Promise<void> {
+    try {
+      if (this.log) {
+        await this.log.append(Buffer.from(JSON.stringify(changes)));
+        return;
+      }
+    } catch (error) {
+      // A rewrite may still fit, because it leaves out the rows that have been replaced.
+      if (!hasCode(error, 'ENOSPC', 'EDQUOT')) throw error;
+    }
+    await this.rewrite();
+  }
+
+  /** Replaces the log with one record that has every row, including those of pending changes. */
   private async rewrite(): Promise<void> {
+    const old = this.log;
+    this.log = undefined;
+    this.reservedBytes = 0;
+    await old?.close().catch(doNothing); // All that was promised has been synced.
     const all = [...this.tables].flatMap(([table, rows]) =>
       [...rows].map((row) => [table, ...row]),
     );
-    this.log = await this.shelf.create(JOURNAL, Buffer.from(JSON.stringify(all)));
+    try {
+      this.log = await this.shelf.create(JOURNAL, Buffer.from(JSON.stringify(all)));
+    } catch (error) {
+      // Whichever of the two logs has the name now, it holds all that has been promised. If it
+      // cannot be opened, the next write tries a rewrite again.
+      this.log = await this.shelf.open(JOURNAL, doNothing).catch(() => undefined);
+      throw error;
+    }
+    this.rewrittenBytes = this.log.bytes;
     this.rewriteAt = Math.max(REWRITE_BYTES, 2 * this.log.bytes);
   }
 
-  private async shrink(old: Log): Promise<void> {
-    this.log = undefined;
-    await old.close().catch(doNothing);
-    try {
-      await this.rewrite();
-    } catch {
-      // Whichever of the two logs has the name now, it holds all that has been promised.
+  /** A failure loses nothing, and only leaves the log longer. */
+  private async shrink(): Promise<void> {
+    await this.rewrite().catch((error: unknown) => {
       this.rewriteAt += REWRITE_BYTES;
-      this.log = await this.shelf.open(JOURNAL, doNothing).catch(() => undefined);
+      this.onFailure(error);
+    });
+  }
+
+  /** Keeps the headroom allocated beyond the end of the log, or else notes the shortage. */
+  private async keepReserve(reserve: Reserve): Promise<void> {
+    const { headroomBytes } = reserve;
+    const logBytes = (): number => this.log?.bytes ?? 0;
+    const hasHeadroom = (): boolean => logBytes() + headroomBytes <= this.reservedBytes;
+    const extend = async (): Promise<void> => {
+      // Asking for more than is needed saves most writes this step.
+      this.reservedBytes = await reserve.extendTo(logBytes() + Math.ceil(1.5 * headroomBytes));
+    };
+    try {
+      if (!hasHeadroom()) await extend();
+      if (!hasHeadroom() && logBytes() > this.rewrittenBytes + headroomBytes / 8) {
+        await this.rewrite();
+        await extend();
+      }
+      if (!hasHeadroom()) {
+        const reason = 'there is no space left for the journal to grow';
+        throw new DafsError('ENOSPC', reason, { syscall: 'fallocate', path: this.shelf.place });
+      }
+      this.shortage = undefined;
+    } catch (error) {
+      this.shortage = asError(error);
+      this.onFailure(error);
     }
   }
 }

@@ -1,8 +1,9 @@
 // A log on a disk. docs/state.md has the format.
-import { type FileHandle, open } from 'node:fs/promises';
 import { crc32 } from 'node:zlib';
 
+import { doNothing } from '../base/abort.js';
 import { damaged, type Log, type RecordReader } from './shelf.js';
+import { type StateFile } from './state-file.js';
 
 const MAGIC = 'DAFSLOG\n';
 const HEADER_BYTES = 20;
@@ -31,23 +32,16 @@ function framed(record: Buffer): Buffer {
   return whole;
 }
 
-async function writeAt(file: FileHandle, data: Buffer, position: number): Promise<void> {
-  for (let done = 0; done < data.length;) {
-    done += (await file.write(data, done, data.length - done, position + done)).bytesWritten;
-  }
-}
-
 /** Returns where the last whole record ends. */
-async function readRecords(file: FileHandle, size: number, reader: RecordReader): Promise<number> {
+async function readRecords(file: StateFile, size: number, reader: RecordReader): Promise<number> {
   let at = HEADER_BYTES;
   let ahead = Buffer.alloc(0);
   const has = async (bytes: number): Promise<boolean> => {
     if (at + bytes > size) return false;
     while (ahead.length < bytes) {
-      const more = Buffer.allocUnsafe(Math.max(bytes - ahead.length, READ_BYTES));
-      const { bytesRead } = await file.read(more, 0, more.length, at + ahead.length);
-      if (bytesRead === 0) return false;
-      ahead = Buffer.concat([ahead, more.subarray(0, bytesRead)]);
+      const more = await file.read(at + ahead.length, Math.max(bytes - ahead.length, READ_BYTES));
+      if (more.length === 0) return false;
+      ahead = Buffer.concat([ahead, more]);
     }
     return true;
   };
@@ -64,49 +58,57 @@ async function readRecords(file: FileHandle, size: number, reader: RecordReader)
 
 /**
  * The header says how far the log has been synced. That tells damage, which lies before that point,
- * from an append that a crash cut short.
+ * from an append that a crash cut short. Zeros may follow the records, and are no valid record.
  */
 export class LogFile implements Log {
   private constructor(
-    private readonly file: FileHandle,
+    private readonly file: StateFile,
     private readonly path: string,
     public bytes: number,
   ) {}
 
-  /** Writes a log at `draft`, which the caller is to rename to `path`. */
-  static async create(draft: string, path: string, first: Buffer): Promise<LogFile> {
+  /** Writes a log over the contents of `draft`, which the caller is to rename to `path`. */
+  static create(draft: StateFile, path: string, first: Buffer): Promise<LogFile> {
     const record = framed(first);
     const bytes = HEADER_BYTES + record.length;
-    return closingOnFailure(await open(draft, 'w+', 0o600), async (file) => {
-      await writeAt(file, Buffer.concat([headerOf(bytes), record]), 0);
-      await file.sync();
-      return new LogFile(file, path, bytes);
+    return draft.closingOnFailure(async () => {
+      await draft.write(0, Buffer.concat([headerOf(bytes), record]));
+      await draft.clearFrom(bytes);
+      await draft.sync();
+      return new LogFile(draft, path, bytes);
     });
   }
 
-  static async open(path: string, reader: RecordReader): Promise<LogFile> {
-    return closingOnFailure(await open(path, 'r+'), async (file) => {
-      const { buffer: header } = await file.read(Buffer.alloc(HEADER_BYTES), 0, HEADER_BYTES, 0);
+  static open(file: StateFile, reader: RecordReader): Promise<LogFile> {
+    const { path } = file;
+    return file.closingOnFailure(async () => {
+      const header = Buffer.concat([await file.read(0, HEADER_BYTES)], HEADER_BYTES);
       const syncedBytes =
         header.readUint32LE(SYNCED_AT) + header.readUint16LE(SYNCED_AT + 4) * 2 ** 32;
       if (!header.equals(headerOf(syncedBytes))) throw damaged(path, 'a header is wrong');
-      const { size } = await file.stat();
-      const end = await readRecords(file, size, reader);
+      const end = await readRecords(file, await file.size(), reader);
       if (end < syncedBytes) throw damaged(path, `it cannot be read from byte ${end} on`);
-      if (end < size) await file.truncate(end);
-      // The last run may have written a record that it did not live to sync.
-      if (end > syncedBytes) await file.datasync();
+      await file.clearFrom(end);
+      // The last run may have written a record that it did not live to sync. If its sync failed,
+      // the kernel counts those pages as clean, so they are written again.
+      if (end > syncedBytes) {
+        await file.write(syncedBytes, await file.read(syncedBytes, end - syncedBytes));
+        await file.datasync();
+      }
       return new LogFile(file, path, end);
     });
   }
 
   /** After a failure, the next record takes the same place. */
   async append(record: Buffer): Promise<void> {
+    const { file } = this;
     const whole = framed(record);
-    await writeAt(this.file, whole, this.bytes);
-    await this.file.datasync();
-    await writeAt(this.file, headerOf(this.bytes + whole.length), 0);
-    this.bytes += whole.length;
+    await file.write(this.bytes, whole);
+    await file.datasync();
+    // A file that has lost its name can still be written and synced, but no restart would read it.
+    await file.checkIsAt(this.path);
+    // The header may lag behind the records, so the record counts even if this write fails.
+    await file.write(0, headerOf((this.bytes += whole.length))).catch(doNothing);
   }
 
   async read(reader: RecordReader): Promise<void> {
@@ -116,17 +118,5 @@ export class LogFile implements Log {
 
   close(): Promise<void> {
     return this.file.close();
-  }
-}
-
-async function closingOnFailure<T>(
-  file: FileHandle,
-  work: (file: FileHandle) => Promise<T>,
-): Promise<T> {
-  try {
-    return await work(file);
-  } catch (error) {
-    await file.close();
-    throw error;
   }
 }

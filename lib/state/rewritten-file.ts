@@ -7,7 +7,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { doNothing } from '../base/abort.js';
 import { DafsError, hasCode } from '../base/errors.js';
 import { native } from '../transport/addon.js';
-import { syncDirectory } from './sync-directory.js';
+import { syncParentDirectory } from './sync-directory.js';
 
 const DRAFT_MODE = 0o600;
 const LOCK_WAIT_MS = 60_000;
@@ -87,10 +87,10 @@ async function replace({ real, stats }: Locked, text: string): Promise<void> {
     await writeLike(draft, text, stats);
     await rename(draft, real);
   } catch (error) {
-    await rm(draft, { force: true }).catch(doNothing);
+    await rm(draft, { force: true }).catch(doNothing); // The next change removes it otherwise.
     throw error;
   }
-  await syncDirectory(dirname(real));
+  await syncParentDirectory(real);
 }
 
 /**

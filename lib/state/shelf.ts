@@ -11,7 +11,20 @@ export interface Log {
   close(): Promise<void>;
 }
 
+/** Disk space that is allocated in advance, so that the journal goes on working on a full disk. */
+export interface Reserve {
+  /** How much the journal should be able to grow without any free space. */
+  readonly headroomBytes: number;
+  /**
+   * Tries to make sure that the journal can grow to `bytes`, and can be rewritten at that size.
+   * Returns the size for which that holds. Do not call it while the journal is being rewritten.
+   */
+  extendTo(bytes: number): Promise<number>;
+}
+
 export interface Shelf {
+  /** Only a shelf that can run out of space has one. */
+  readonly reserve?: Reserve;
   /** For messages. */
   readonly place: string;
   names(): Promise<string[]>;
@@ -20,6 +33,8 @@ export interface Shelf {
   /** Makes a log with one record, or replaces one, in one step. */
   create(name: string, first: Buffer): Promise<Log>;
   remove(name: string): Promise<void>;
+  /** Rejects unless the next start of the server would find the journal. */
+  checkInPlace?(): Promise<void>;
   close(): Promise<void>;
 }
 

@@ -20,7 +20,7 @@ export async function dropSetId(store: Store, file: FileHandle): Promise<void> {
 
 /** Short only at the end of the file. */
 export async function readBytes(
-  file: StoreFile,
+  file: Pick<StoreFile, 'readInline'>,
   position: number,
   length: number,
 ): Promise<Buffer> {
@@ -42,7 +42,7 @@ export async function readBytes(
 }
 
 export async function writeBytes(
-  file: StoreFile,
+  file: Pick<StoreFile, 'writeInline'>,
   position: number,
   data: Uint8Array,
 ): Promise<void> {
@@ -57,7 +57,7 @@ export async function writeBytes(
   }
 }
 
-/** All of it or none. Returns where it went. */
+/** All of it or none, unless the Refusal is IN_DOUBT. Returns where it went. */
 export async function appendBytes(file: StoreFile, data: Uint8Array): Promise<number> {
   const { error, position } = await completed(
     file.writeInline.bind(file, AT_END, data),

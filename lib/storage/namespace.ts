@@ -5,7 +5,7 @@ import { type Account } from '../auth/account.js';
 import { type ByteString } from '../base/byte-string.js';
 import { type FileSystemAttributes } from '../protocol/attributes.js';
 import { type Advice } from '../protocol/hints.js';
-import { refuseUnless, Status } from '../protocol/status.js';
+import { Refusal, refuseUnless, Status } from '../protocol/status.js';
 import { type ChangeInfo, type FileHandle, ObjectType } from '../protocol/types.js';
 import { MemoryStore } from './memory/memory-store.js';
 import { NamedAttributes } from './named-attributes.js';
@@ -284,6 +284,10 @@ export class Namespace implements Store {
     return this.storeOf(file).commit(file);
   }
 
+  async syncAll(file: FileHandle): Promise<void> {
+    await this.storeOf(file).syncAll?.(file);
+  }
+
   verifierOf(file: FileHandle): Buffer {
     return this.storeOf(file).verifierOf(file);
   }
@@ -297,7 +301,8 @@ export class Namespace implements Store {
   lastPlaceOf(file: FileHandle): Place | undefined {
     try {
       return this.placeOf(file);
-    } catch {
+    } catch (error) {
+      if (!(error instanceof Refusal)) throw error;
       return undefined;
     }
   }
@@ -322,6 +327,11 @@ export class Namespace implements Store {
     return store.recall
       ? store.recall(file, place, mostEntries)
       : (await store.lookUp(file, [])).file;
+  }
+
+  /** As a store's `successorAt`, in the export of `file`. */
+  async successorOf(file: FileHandle, place: Place): Promise<FileHandle | undefined> {
+    return this.storeOf(file).successorAt?.(place);
   }
 
   /** The file that a request concerns: for one of its extended attributes, the file itself. */

@@ -197,6 +197,8 @@ export interface Store {
   advise(file: FileHandle, advice: Advice, range: FileRange): Answer<void>;
   /** Makes every finished change to the file stable, and returns its verifier. */
   commit(file: FileHandle): Answer<Buffer>;
+  /** Makes all of the file's file system stable. The file itself may have moved, or be unreadable. */
+  syncAll?(file: FileHandle): Promise<void>;
   verifierOf(file: FileHandle): Buffer;
 
   /** Where the file was last seen. */
@@ -206,6 +208,8 @@ export interface Store {
    * or among `mostEntries` others. Gives the handle that it has now, or undefined.
    */
   recall?(file: FileHandle, place: Place, mostEntries: number): Promise<FileHandle | undefined>;
+  /** The file that is now at `place`, if that lies on a file system where handles do not last. */
+  successorAt?(place: Place): Promise<FileHandle | undefined>;
   close(): Answer<void>;
 }
 
@@ -219,8 +223,6 @@ export interface ExportedStore extends Store {
     second: FileHandle,
     secondName: ByteString,
   ): Answer<void>;
-  /** Makes all of the directory's file system stable. */
-  syncAll?(directory: FileHandle): Promise<void>;
 }
 
 /** Whether the files' permissions bind a caller with this account. With none, it is the server itself. */

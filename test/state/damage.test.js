@@ -135,7 +135,7 @@ await t.test('files that somebody has put beside the state are left alone', asyn
   const names = ['journal.bak', `${undo}.bak`];
   for (const name of names) writeFileSync(`${stateDir}/${name}`, 'mine');
   await checkWhole(t, stateDir);
-  t.same(readdirSync(stateDir).sort(), ['format', 'journal', ...names]);
+  t.same(readdirSync(stateDir).sort(), ['format', 'journal', 'journal.new', ...names].sort());
 });
 
 await t.test('what a crash leaves is no damage', async (t) => {

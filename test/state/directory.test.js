@@ -1,5 +1,12 @@
 // Where state lives, and what happens when its disk will not take more.
-import { mkdirSync, readdirSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
+import {
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  statSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 
 import { serve } from 'dafs-native';
 import t from 'tap';
@@ -97,7 +104,7 @@ await t.test('the journal is rewritten when it has grown, and keeps all', async 
   const sizes = [];
   for (let round = 0; round < 60; round++) {
     await client.fence('data', { allow: ids });
-    sizes.push(statSync(`${cluster.stateDir}/journal`).size);
+    sizes.push(readFileSync(`${cluster.stateDir}/journal`).readUint32LE(8)); // the synced length
   }
   t.ok(Math.max(...sizes) < 1.1 * 2 ** 20);
   t.equal(sizes.filter((size, at) => size < sizes[at - 1]).length, 2);
@@ -121,7 +128,7 @@ await t.test('clients that have left leave nothing behind', async (t) => {
     tables.filter(([, rows]) => rows.length > 0).map(([name]) => name),
     ['store'],
   );
-  t.same(readdirSync(cluster.stateDir).sort(), ['format', 'journal']);
+  t.same(readdirSync(cluster.stateDir).sort(), ['format', 'journal', 'journal.new']);
 });
 
 /** Runs `body` in a process whose `stateDir` is a small disk, and gives the lines that it prints. */
@@ -132,6 +139,7 @@ async function onSmallDisk(t, body) {
      import fs from 'node:fs';
      import { connect, serve } from 'dafs-native';
      const options = ${JSON.stringify({ root, stateDir, port: 0 })};
+     options.onLog = ({ limit }) => limit && console.log('logged', limit);
      const mount = (...args) => execFileSync('mount', [...args, options.stateDir]);
      mount('-t', 'tmpfs', '-o', 'size=256k', 'small');
      const tell = (name, promise) =>
@@ -160,8 +168,12 @@ await t.test('a state disk that is full, or read-only', { skip: needsRoot() }, a
 
      const filler = options.stateDir + '/filler';
      await tell('fill', fs.promises.writeFile(filler, Buffer.alloc(2 ** 20)));
-     await tell('fence', client.fence('spare', { allow: ['ann', ...'abcdefghijklmnopqrst'].map((id, at) => at ? id.repeat(250) : id) }));
+     await tell('mkdir in the reserve', client.mkdir('early'));
+     // A list that is longer than the reserve's spare part leaves only the headroom.
+     const allow = ['ann', ...Array.from({ length: 20 }, (_, at) => String(at).padEnd(150, '\\x01'))];
+     await tell('fence', client.fence('spare', { allow }));
      const refused = async () => {
+       await tell('fence', client.fence('data', { allow: ['ann'] }));
        await tell('mkdir', client.mkdir('new'));
        await tell('append', file.append('x'));
        await tell('lock', file.lock({ persistent: true }));
@@ -184,9 +196,10 @@ await t.test('a state disk that is full, or read-only', { skip: needsRoot() }, a
      await tell('serve', serve(options));`,
   );
   t.same(lines, [
-    ...['a write with no room for its undo ENOSPC', 'rollback ok', 'true'],
-    ...['fill ENOSPC', 'fence EINDOUBT', 'mkdir ENOSPC', 'append ENOSPC', 'lock ENOSPC'],
-    ...['write ok', 'connect ok', 'unlink ok', 'data,spare,undone plain'],
-    ...['mkdir ok', 'append ok', 'lock ok', '21', 'serve EROFS'],
+    ...['logged space', 'a write with no room for its undo ENOSPC', 'rollback ok', 'true'],
+    ...['fill ENOSPC', 'mkdir in the reserve ok', 'logged stateSpace', 'fence ok'],
+    ...['fence ENOSPC', 'mkdir ENOSPC', 'append ENOSPC', 'lock ENOSPC'],
+    ...['write ok', 'connect ok', 'unlink ok', 'data,early,spare,undone plain'],
+    ...['fence ok', 'mkdir ok', 'append ok', 'lock ok', '21', 'serve EROFS'],
   ]);
 });

@@ -14,6 +14,7 @@ import { RemoteBuffers } from '../../transport/remote-buffers.js';
 import { type FileUse } from '../files/opens.js';
 import { type WritableFile } from '../files/writer.js';
 import { type Session } from '../session.js';
+import { logShortage } from '../watch/shortages.js';
 
 /** The parts that are not empty, as far as one transfer reaches. */
 function within<Part extends { length: number }>(parts: readonly Part[], bytes: number): Part[] {
@@ -100,6 +101,7 @@ export class Job implements DoneListener {
 
   finish(status: number, length = 0, checksum = 0): void {
     const { evictor } = this.session;
+    if (status !== Status.OK) logShortage(this.session.server.log, status);
     if (this.isWrite) this.session.noteWritten(length);
     else this.session.noteRead(length);
     if (length > 0) {

@@ -58,8 +58,15 @@ export class Claims {
     return (kinds & ~(claimed?.stableKinds ?? 0)) === 0;
   }
 
+  /** Whether `record` would have nothing to wait for. */
+  isRecorded(client: KnownClient, file: FileHandle, kinds: number): boolean {
+    return this.has(client, file, kinds) && !this.server.state.of(file).hasBarrier(file);
+  }
+
   async record(client: KnownClient, file: FileHandle, kinds: number): Promise<void> {
     const state = this.server.state.of(file);
+    await state.passBarrier(file);
+    if (state.isShortOfSpace && !this.has(client, file, kinds)) await state.checkRoom();
     while (state.isDurable && !this.has(client, file, kinds)) {
       const claimed = this.entryOf(client, file);
       state.claims.set(file + client.key, (claimed.kinds |= kinds));
@@ -77,12 +84,22 @@ export class Claims {
     return false;
   }
 
-  /** Erases those of the client that it does not use, or all. In memory they go with later ticks. */
-  erase(client: KnownClient, evenInUse: boolean): void {
+  /**
+   * Erases the client's claims that it does not use, or all that it has on the files that match. In
+   * memory they go with later ticks. Nobody else gets such a file until the erasure is stable, or
+   * else the client could reclaim it after a restart.
+   */
+  erase(
+    client: KnownClient,
+    evenInUse: boolean,
+    matches: (file: FileHandle) => boolean = () => true,
+  ): void {
     for (const [file, clients] of this.byFile) {
       const claimed = clients.get(client);
-      if (!claimed || (!evenInUse && this.isInUse(client, file))) continue;
-      this.server.state.of(file).claims.delete(file + client.key);
+      if (!claimed || !matches(file) || (!evenInUse && this.isInUse(client, file))) continue;
+      const state = this.server.state.of(file);
+      state.claims.delete(file + client.key);
+      state.addBarrier(file);
       claimed.stableKinds = 0;
     }
   }

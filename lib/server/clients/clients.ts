@@ -5,11 +5,12 @@ import { type ByteString, toText } from '../../base/byte-string.js';
 import { filesetIn } from '../../protocol/procedures/cell.js';
 import { LEASE_TICKS } from '../../protocol/procedures/locks.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
+import { type FileHandle } from '../../protocol/types.js';
 import { type Principal } from '../auth/principal.js';
 import { type ServerContext } from '../context.js';
-import { closeOpen } from '../files/shares.js';
 import { type Session } from '../session.js';
 import { type ClientKey, type ClientRecord } from '../state/records.js';
+import { ClientRelease } from './client-release.js';
 import { ANY_PRINCIPAL, belongsTo, KnownClient, nameOf, shownNameOf } from './known-client.js';
 
 /** What a client says of itself as it connects, and the id that it is told. */
@@ -29,6 +30,7 @@ export function newClientId(): ByteString {
 export class Clients {
   readonly byKey = new Map<ClientKey, KnownClient>();
   private readonly byName = new Map<ByteString, KnownClient>();
+  private readonly leaving = new WeakMap<KnownClient, ClientRelease>();
   private cancelTimer: (() => void) | undefined;
   private isStopping = false;
 
@@ -89,6 +91,8 @@ export class Clients {
     this.countSessions(client);
     session.attach(principal, client, responses.open(session.id, key, principal.id));
     for (const { clients } of state.durable) clients.set(key, { fenceId, principal: principal.id });
+    // A journal that fails or stalls must not keep the client from other exports, or from reading.
+    // Whatever depends on this row flushes the journal itself, and is refused if that fails.
     await state.tryFlush();
     return client;
   }
@@ -108,18 +112,21 @@ export class Clients {
 
   /** Ends the client's sessions, and takes away its opens and locks as from one that has died. */
   forget(client: KnownClient): Promise<void> {
-    return (client.departure ??= Promise.resolve().then(() => this.depart(client)));
+    return (client.departure ??= this.depart(client));
   }
 
-  /** For one whose lease has run out. */
-  expire(client: KnownClient): Promise<void> {
+  /** For one whose lease has run out. With `file`, it settles when that file's export is free. */
+  expire(client: KnownClient, file?: FileHandle): Promise<void> {
     if (!client.departure) {
       const clientId = toText(shownNameOf(client.key));
       const message = `'${clientId}' has been silent for a lease, and loses its opens and locks`;
       this.server.counters.expiredLeases++;
       this.server.log.write('info', 'lease_expired', message, { clientId });
     }
-    return this.forget(client);
+    const forgotten = this.forget(client);
+    if (file === undefined) return forgotten;
+    forgotten.catch(this.server.onFault);
+    return this.leaving.get(client)?.releaseOf(file) ?? forgotten;
   }
 
   /** A client that has lost its connection keeps its place for as long as it is known. */
@@ -136,6 +143,7 @@ export class Clients {
     for (const { onTurn } of this.byKey.values()) onTurn?.();
   }
 
+  /** Whoever started a departure hears of its failure. */
   async departures(): Promise<void> {
     await Promise.all(
       [...this.byKey.values()].flatMap(({ departure }) => departure?.catch(doNothing) ?? []),
@@ -207,25 +215,12 @@ export class Clients {
   }
 
   private async depart(client: KnownClient): Promise<void> {
-    const { claims, clock, grace, locks, state } = this.server;
-    const sessions = [...client.sessions];
-    for (const { connection } of sessions) connection.close();
-    await Promise.all(sessions.map(({ finished }) => finished));
-    await client.drain(clock, () => true);
-
-    if (client.isAwaited) for (const each of state.durable) each.noteUnsynced();
-    for (const { writer } of client.opens.all()) if (writer) state.of(writer.handle).noteUnsynced();
-
-    // Before anybody else gets what it had, so that it cannot reclaim that after a restart.
-    for (const { clients } of state.durable) clients.delete(client.key);
-    claims.erase(client, true);
-    await (client.opens.size > 0 || client.isAwaited ? state.insist() : state.tryFlush());
-
-    await locks.revokeAll(client, () => true);
-    await Promise.allSettled(client.opens.all().map((open) => closeOpen(this.server, open, true)));
+    const release = new ClientRelease(this.server, client);
+    this.leaving.set(client, release);
+    await release.finished;
     this.byKey.delete(client.key);
     this.countSessions(client);
     if (this.byName.get(nameOf(client.key)) === client) this.byName.delete(nameOf(client.key));
-    grace.dismiss(client);
+    this.server.grace.dismiss(client);
   }
 }

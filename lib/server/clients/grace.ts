@@ -82,9 +82,8 @@ export class Grace {
       this.finishing.get(client) ??
       (async (): Promise<void> => {
         await locks.revokeAll(client, (stateId) => !client.opens.has(stateId));
-        // Once others can have these files, not even another restart may let it reclaim them.
         claims.erase(client, false);
-        await state.insist();
+        await state.tryFlush();
         this.dismiss(client);
       })();
     this.finishing.set(client, finishing);

@@ -81,6 +81,8 @@ export class KnownClient {
   readonly fileset: string | undefined;
   /** Set when the server begins to forget it. Settles when all that it held is free. */
   departure: Promise<void> | undefined;
+  /** Set when its opens and locks begin to go to others. No change of its may start after that. */
+  isReleased = false;
 
   /** Its places in the queues for locks. */
   readonly waiters = new Set<Waiter>();

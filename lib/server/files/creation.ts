@@ -9,6 +9,7 @@ import { type OPEN } from '../../protocol/procedures/files.js';
 import { Refusal, Status } from '../../protocol/status.js';
 import { type FileHandle, type Time } from '../../protocol/types.js';
 import { type Opened, type OpenRequest, type Store } from '../../storage/store.js';
+import { afterChange } from '../once/intents.js';
 import { changesAnything, changesOf } from '../settable.js';
 
 export type CreateHow = Extract<
@@ -18,13 +19,13 @@ export type CreateHow = Extract<
 
 const DEFAULT_MODE = 0o644;
 
-/** Runs `work` on a file that has just been opened, and closes it if that fails. */
+/** Runs `work` on a file that has just been created. If that fails, the creation is in doubt. */
 export async function finishing(found: Opened, work: () => Promise<void>): Promise<Opened> {
   try {
-    await work();
+    await afterChange(work);
     return found;
   } catch (error) {
-    await found.opened.close(true).catch(doNothing);
+    await found.opened.close(true).catch(doNothing); // The first error is the one to report.
     throw error;
   }
 }

@@ -1,4 +1,3 @@
-import { doNothing } from '../../base/abort.js';
 import { Tally } from '../../base/tally.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
 import { type FileHandle, NO_STATE_ID, ShareAccess, type StateId } from '../../protocol/types.js';
@@ -34,6 +33,7 @@ async function withUnopened<T>(
     key: undefined,
   };
   if (!server.grace.isOver) await awaitReclaims(session, file, share);
+  await server.state.of(file).passBarrier(file);
   const { opened } = await server.quotas.opening(client, false, async () =>
     store.open(file, [], { read: !write, write }),
   );
@@ -62,7 +62,10 @@ async function withUnopened<T>(
         server.files.release(state);
         return opened.close();
       })
-      .catch(doNothing);
+      .catch((error: unknown) => {
+        // The reply has gone. A client that then commits the file must not be told that all is well.
+        if (write) server.onFault(error);
+      });
   }
 }
 

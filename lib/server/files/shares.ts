@@ -36,7 +36,7 @@ export async function whenShared<T>(
       first ??= rival;
     }
     if (!first) return then();
-    await session.unlessClosed(session.server.clients.expire(first.client));
+    await session.unlessClosed(session.server.clients.expire(first.client, state.file));
   }
 }
 
@@ -77,6 +77,7 @@ function addOpen(
   const gained = share.access & ~open.share.access;
   if ((gained & ShareAccess.READ) !== 0) open.reader = file;
   if ((gained & ShareAccess.WRITE) !== 0) open.writer = new Writer(server, open, file);
+  // Nothing has been written through a descriptor that is closed here or in `admitOpen`.
   if (gained === 0) file.close().catch(doNothing);
   else open.files.push(file);
   server.quotas.charge(client, 'opens', Number(gained !== 0));
@@ -103,6 +104,7 @@ export async function admitOpen(
   const stateId = stateIdOf(client.key, handle, owner);
   const claims = claimsOf(share);
   const state = server.files.acquire(handle);
+  const exportState = server.state.of(handle);
   const mayReclaim = (): boolean =>
     !server.grace.isClosedTo(client) && server.claims.has(client, handle, claims);
   try {
@@ -111,6 +113,7 @@ export async function admitOpen(
     else server.fences.check(client, handle);
     const isFirst = how === 'made' || (isReclaim && (mayReclaim() || client.opens.has(stateId)));
     if (!isFirst && !server.grace.isOver) await awaitReclaims(session, handle, share);
+    if (!isReclaim && exportState.hasBarrier(handle)) await exportState.passBarrier(handle);
     if (!isReclaim && claims !== 0) await server.claims.record(client, handle, claims);
     return await whenShared(session, state, share, stateId, () => {
       // A reservation that has lapsed is never renewed in silence: others may have had the file.

@@ -9,6 +9,7 @@ import { Change } from '../clients/known-client.js';
 import { type ServerContext } from '../context.js';
 import { prepareWrite } from '../locks/protection.js';
 import { statusOfFailure } from '../request.js';
+import { type ExportState } from '../state/export-state.js';
 import { type FileUse } from './opens.js';
 
 const NOTHING_MOVED = {
@@ -36,6 +37,7 @@ function peerOf({ connection }: DirectTarget): Connection | undefined {
 export class Writer implements WritableFile {
   readonly handle: FileHandle;
   private readonly subjects: readonly [FileHandle];
+  private readonly exportState: ExportState;
 
   constructor(
     private readonly server: ServerContext,
@@ -44,6 +46,7 @@ export class Writer implements WritableFile {
     readonly file: StoreFile,
   ) {
     this.handle = file.handle;
+    this.exportState = server.state.of(file.handle);
     this.subjects = [server.store.subjectOf(file.handle)];
   }
 
@@ -97,7 +100,12 @@ export class Writer implements WritableFile {
 
   private enterAtOnce(): boolean {
     const { state } = this.use;
-    return !state.hasUndo && this.verdict() === Status.OK && state.writeGate.tryShare();
+    return (
+      !state.hasUndo &&
+      !this.exportState.hasBarrier(this.handle) &&
+      this.verdict() === Status.OK &&
+      state.writeGate.tryShare()
+    );
   }
 
   /** For a write that has a share of the gate. */
@@ -126,6 +134,7 @@ export class Writer implements WritableFile {
     const alone = async (): Promise<void> => {
       const change = this.begin(source);
       try {
+        await this.exportState.passBarrier(this.handle);
         await prepareWrite(this.use, spans);
         await new Promise<void>((resolve) => {
           start({
@@ -143,12 +152,13 @@ export class Writer implements WritableFile {
       queueMicrotask(refuse.bind(undefined, new Refusal(this.verdict())));
       return;
     }
-    if (state.hasUndo) {
+    const needsPreparing = (): boolean => state.hasUndo || this.exportState.hasBarrier(this.handle);
+    if (needsPreparing()) {
       state.writeGate.alone(alone).catch(refuse);
       return;
     }
     state.writeGate.share(() => {
-      if (!state.hasUndo && this.verdict() === Status.OK) {
+      if (!needsPreparing() && this.verdict() === Status.OK) {
         start(this.sharing(listener, source));
       } else {
         this.later(spans, start, listener, source);

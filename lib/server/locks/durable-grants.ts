@@ -7,7 +7,7 @@ import { recordSuccess, retract } from '../once/intents.js';
 import { type Request } from '../request.js';
 import { recordLocks } from './lock-records.js';
 import { type LockTable } from './lock-table.js';
-import { type Lock, locked, lockOf, type Wish } from './lock.js';
+import { isDurable, type Lock, locked, lockOf, type Wish } from './lock.js';
 import { Undo } from './undo.js';
 
 export async function grantWithUndo(
@@ -40,12 +40,14 @@ export async function grantDurably(
   const endsProtection = !lock.isPersistent || !lock.isWrite;
   if (endsProtection && replaced.some(({ isPersistent, isWrite }) => isPersistent && isWrite))
     await server.store.commit(state.file);
+  const exportState = server.state.of(state.file);
+  if (exportState.isShortOfSpace && isDurable(lock)) await exportState.checkRoom();
   const edit = locked(state.locks, lock);
   table.checkRoom(state, edit);
   recordLocks(server, state, state.locks.preview(edit));
   recordSuccess(request, state.file);
   try {
-    await server.state.of(state.file).flush();
+    await exportState.flush();
   } catch (error) {
     recordLocks(server, state, state.locks.all());
     retract(request);

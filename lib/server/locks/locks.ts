@@ -81,7 +81,10 @@ export class Locks {
     const { byKey } = this.server.clients;
     for (const state of [...among])
       await this.table.inTurn(state, () =>
-        this.table.revoke(state, state.locks.all().filter(({ client }) => !byKey.has(client))),
+        this.table.revoke(
+          state,
+          state.locks.all().filter(({ client }) => !byKey.has(client)),
+        ),
       );
   }
 
@@ -107,7 +110,7 @@ export class Locks {
         replaced.every(({ undo }) => !undo),
         Status.LOCK_RANGE,
       );
-      if (!claims.has(client, state.file, claimOf(wish)))
+      if (!claims.isRecorded(client, state.file, claimOf(wish)))
         await claims.record(client, state.file, claimOf(wish));
       if (wish.autorecovers) {
         await quotas.opening(client, false, () =>
@@ -125,9 +128,7 @@ export class Locks {
   test(session: Session, file: FileHandle, wish: Wish): Promise<void> {
     return this.server.files.using(file, async (state) => {
       await this.clearWay(session, state, wish);
-      const obstacle = await this.table.inTurn(state, () =>
-        obstacleOf(state, wish),
-      );
+      const obstacle = await this.table.inTurn(state, () => obstacleOf(state, wish));
       if (obstacle) throw this.refusalFor(obstacle, wish);
     });
   }
@@ -226,20 +227,26 @@ export class Locks {
     open.hasLostLocks = true;
     this.withdraw(open);
     await client.drain(this.server.clock, ({ files }) => files.includes(state.file));
-    await this.table.inTurn(state, () =>
-      this.table.revoke(state, state.locks.of(stateId)),
-    );
+    await this.table.inTurn(state, () => this.table.revoke(state, state.locks.of(stateId)));
   }
 
-  /** None of the client's changes may still be running. */
-  async revokeAll(client: KnownClient, isLost: (stateId: StateId) => boolean): Promise<void> {
+  /** None of the client's changes to the files that are concerned may still be running. */
+  async revokeAll(
+    client: KnownClient,
+    isLost: (stateId: StateId) => boolean,
+    isConcerned: (file: FileHandle) => boolean = () => true,
+  ): Promise<void> {
     const lostOn = ({ locks }: FileState): Lock[] =>
       [...locks.heldBy(client.key)].filter(({ stateId }) => isLost(stateId));
     this.stopWaiting(client);
-    const files = [...this.table.filesByHolder.get(client.key)];
+    const held = [...this.table.filesByHolder.get(client.key)].filter(
+      (state) => lostOn(state).length > 0,
+    );
+    // A request that has the file's turn may be about to grant the client a lock.
+    const busy = client.opens.all().flatMap(({ state }) => (state.lockGate.isIdle ? [] : [state]));
     await Promise.all(
-      files
-        .filter((state) => lostOn(state).length > 0)
+      [...new Set([...held, ...busy])]
+        .filter(({ file }) => isConcerned(file))
         .map((state) => this.table.inTurn(state, () => this.table.revoke(state, lostOn(state)))),
     );
   }
@@ -313,7 +320,7 @@ export class Locks {
       const lock = state.locks.heldObstacleTo(wish);
       const holder = lock && clients.byKey.get(lock.client);
       if (!holder?.hasLapsed) return;
-      await session.unlessClosed(clients.expire(holder));
+      await session.unlessClosed(clients.expire(holder, state.file));
     }
   }
 

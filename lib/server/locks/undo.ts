@@ -6,7 +6,7 @@ import { type FileHandle, MAX_TRANSFER_BYTES } from '../../protocol/types.js';
 import { damaged, type Log, type RecordReader, type Shelf } from '../../state/shelf.js';
 import { dropSetId, readBytes, sizeOf, writeBytes } from '../../storage/file-bytes.js';
 import { type Store, type StoreFile } from '../../storage/store.js';
-import { refusalOfState } from '../state/export-state.js';
+import { refuseForState } from '../state/export-state.js';
 
 const UNDO_PREFIX = 'undo-';
 /** Of a log, or the draft of one. */
@@ -38,10 +38,6 @@ export async function checkUndoLog(shelf: Shelf, name: string): Promise<void> {
   await log.close();
 }
 
-function refuse(error: unknown): never {
-  throw refusalOfState(error);
-}
-
 /**
  * What an autorecovery lock's range held before it was written. Each part is stable here before it
  * is overwritten. Use it only with the file's write gate alone.
@@ -66,9 +62,9 @@ export class Undo {
       await undo.open();
       await store.commit(file); // or a power cut could take away what we are to go back to
       undo.size = await sizeOf(store, file);
-      undo.log = await shelf.create(undo.name, recordOf(undo.size, 0)).catch(refuse);
+      undo.log = await shelf.create(undo.name, recordOf(undo.size, 0)).catch(refuseForState);
     } catch (error) {
-      await undo.opened?.close().catch(doNothing);
+      await undo.opened?.close().catch(doNothing); // Nothing was written through it.
       throw error;
     }
     return undo;
@@ -137,6 +133,7 @@ export class Undo {
     return this.log.read(reader);
   }
 
+  /** Whatever was promised has been synced, so a failure to close loses nothing. */
   async close(): Promise<void> {
     await Promise.allSettled([this.log.close(), this.opened?.close()]);
   }
@@ -159,7 +156,7 @@ export class Undo {
   }
 
   private async add(start: number, end: number, data?: Buffer): Promise<void> {
-    await this.log.append(recordOf(start, end, data)).catch(refuse);
+    await this.log.append(recordOf(start, end, data)).catch(refuseForState);
     this.note({ start, end });
   }
 

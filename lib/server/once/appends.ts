@@ -1,7 +1,6 @@
 // Appends. All that have queued for a file while the last ones ran share one write and their syncs.
 import { crc32 } from 'node:zlib';
 
-import { doNothing } from '../../base/abort.js';
 import { type Span } from '../../base/spans.js';
 import { type ValueOf } from '../../protocol/layout.js';
 import { APPEND_INLINE } from '../../protocol/procedures/data.js';
@@ -14,7 +13,7 @@ import { type FileState } from '../files/file-states.js';
 import { type Writer } from '../files/writer.js';
 import { prepareWrite } from '../locks/protection.js';
 import { type Request } from '../request.js';
-import { record, retract, spotOf } from './intents.js';
+import { record, recordOutcome, retract, spotOf } from './intents.js';
 
 type Result = ValueOf<typeof APPEND_INLINE.result>;
 
@@ -53,7 +52,7 @@ function placed(group: readonly Append[], position: number, verifier: Buffer): [
   });
 }
 
-/** Rejects only if none of it has been written. */
+/** Rejects only if none of it has been written. Otherwise it settles each append. */
 async function writeGroup(
   { store, state: all, counters }: ServerContext,
   group: readonly Append[],
@@ -63,7 +62,9 @@ async function writeGroup(
   const humblest = group.find(({ writer }) => writer.file.isUnprivileged) ?? group[0];
   const { file, handle, verifier } = (humblest as Append).writer;
   const state = all.of(handle);
-  let position: number;
+  if (state.isShortOfSpace) await state.checkRoom();
+  let position = size;
+  let isWhole = true;
   try {
     if (state.isDurable) {
       for (const [{ request, data }, result] of placed(group, size, verifier)) {
@@ -84,15 +85,17 @@ async function writeGroup(
     }
     position = await appendBytes(file, Buffer.concat(group.map(({ data }) => data)));
   } catch (error) {
-    for (const { request } of group) retract(request);
-    if (state.isDurable) await state.flush().catch(doNothing); // or a later append could pass for these
-    throw error;
+    isWhole = false;
+    if (!(error instanceof Refusal && error.status === Status.IN_DOUBT)) {
+      for (const { request } of group) retract(request);
+      await recordOutcome(state, handle);
+      throw error;
+    }
   }
   for (const { request, data } of group) request.session.noteWritten(data.length);
   counters.appendSyncs++;
-  const isStable = await (async () => (await store.commit(handle)) === verifier)().catch(
-    () => false,
-  );
+  const isStable =
+    isWhole && (await (async () => (await store.commit(handle)) === verifier)().catch(() => false));
   const results = placed(group, position, verifier);
   if (state.isDurable) {
     for (const [{ request }, result] of results)
@@ -102,7 +105,7 @@ async function writeGroup(
         isStable ? Status.OK : Status.IN_DOUBT,
         isStable ? request.encode(APPEND_INLINE, result) : '',
       );
-    await state.flush().catch(doNothing); // before a write alters the bytes that the intents look at
+    await recordOutcome(state, handle);
   }
   for (const [append, result] of results) {
     if (isStable) append.resolve(result);

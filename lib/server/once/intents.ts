@@ -5,17 +5,18 @@ import { type ByteString } from '../../base/byte-string.js';
 import { type Procedure } from '../../protocol/procedure.js';
 import { Refusal, Status } from '../../protocol/status.js';
 import { type FileHandle } from '../../protocol/types.js';
-import { type Store } from '../../storage/store.js';
+import { type Answer, type Store } from '../../storage/store.js';
 import { type Request } from '../request.js';
+import { type ExportState } from '../state/export-state.js';
 import { type Intent, type Spot } from '../state/records.js';
 
-/** Where these are the answer, the directory has gone, or nothing that we can do would sync it. */
-const CANNOT_SYNC: readonly number[] = [
+/** With these, the file could not be opened to sync it: it has moved, or the server may not read it. */
+const CANNOT_OPEN: readonly number[] = [
   Status.STALE,
+  Status.FHEXPIRED,
   Status.NOENT,
   Status.ACCES,
-  Status.INVAL,
-  Status.NOTSUPP,
+  Status.ISDIR,
 ];
 
 export function spotOf(store: Store, file: FileHandle): Spot {
@@ -55,17 +56,43 @@ export function retract({ session, stream }: Request): void {
   session.responses.erase(stream);
 }
 
+/** Runs the steps that follow a change. A plain refusal would say that nothing has changed. */
+export async function afterChange<T>(steps: () => Answer<T>): Promise<T> {
+  try {
+    return await steps();
+  } catch (error) {
+    throw error instanceof Refusal ? new Refusal(Status.IN_DOUBT) : error;
+  }
+}
+
+/** Syncs the file, or its whole file system if the file cannot be opened. Rejects with a Refusal. */
+export async function syncFileOrFileSystem(store: Store, file: FileHandle): Promise<void> {
+  try {
+    await store.commit(file);
+  } catch (error) {
+    if (!(error instanceof Refusal && CANNOT_OPEN.includes(error.status))) throw error;
+    await store.syncAll?.(file);
+  }
+}
+
 /** For what has been changed already, so that a failure leaves the change in doubt. */
 export async function makeStable(store: Store, ...files: FileHandle[]): Promise<void> {
-  const sync = async (file: FileHandle): Promise<void> => {
-    try {
-      await store.commit(file);
-    } catch (error) {
-      if (!(error instanceof Refusal && CANNOT_SYNC.includes(error.status)))
-        throw new Refusal(Status.IN_DOUBT);
-    }
-  };
-  await Promise.all([...new Set(files)].map(sync));
+  await afterChange(() =>
+    Promise.all([...new Set(files)].map((file) => syncFileOrFileSystem(store, file))),
+  );
+}
+
+/**
+ * Call this right after an intent on a file's size or data has been replaced by its outcome. A write
+ * could mislead a restart about that intent, so none is made until the outcome is stable.
+ */
+export async function recordOutcome(state: ExportState, file: FileHandle): Promise<void> {
+  state.addBarrier(file);
+  if (state.isDurable) await state.journal.tryFlush();
+}
+
+function freesSpace(intent: Intent): boolean {
+  return intent.kind === 'removed' || intent.kind === 'resized';
 }
 
 export interface Plan<Result> {
@@ -88,13 +115,11 @@ export async function once<Result>(
   const state = server.state.of(file);
   const intent = state.isDurable && !request.store.isReadOnly(file) ? intentOf() : undefined;
   if (!intent) return work();
+  if (state.isShortOfSpace && !freesSpace(intent)) await state.checkRoom();
   record(request, file, Status.OK, request.encode(procedure, expected), intent);
   let result: Result;
   try {
-    await state.flush().catch((error: unknown) => {
-      // The journal may share a full disk with the export, and these are how space is freed.
-      if (intent.kind !== 'removed' && intent.kind !== 'resized') throw error;
-    });
+    await state.flush();
     result = await work();
   } catch (error) {
     if (error instanceof Refusal && error.status === Status.IN_DOUBT)

@@ -1,4 +1,3 @@
-import { doNothing } from '../../base/abort.js';
 import { type Procedure } from '../../protocol/procedure.js';
 import { ALLOCATE } from '../../protocol/procedures/data.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
@@ -8,7 +7,7 @@ import { type Writer } from '../files/writer.js';
 import { protectResize } from '../locks/protection.js';
 import { type Request } from '../request.js';
 import { type Intent } from '../state/records.js';
-import { makeStable, once, spotOf } from './intents.js';
+import { makeStable, once, recordOutcome, spotOf } from './intents.js';
 
 /** The request, if changing the size is all that it has to do. */
 interface Whole<Result> {
@@ -34,6 +33,7 @@ function changeSize<Result>(
         await change();
         return;
       }
+      await state.passBarrier(file);
       const before = await sizeOf(store, file);
       const size = sizeAfter(before);
       const work = (): Promise<void> =>
@@ -47,8 +47,13 @@ function changeSize<Result>(
       }
       const { procedure, result: expected } = whole;
       const intent = (): Intent => ({ kind: 'resized', target: spotOf(store, file), size });
-      await once(request, { procedure, file, intent, expected }, () => work().then(() => expected));
-      await state.flush().catch(doNothing); // before a write changes the size again
+      try {
+        await once(request, { procedure, file, intent, expected }, () =>
+          work().then(() => expected),
+        );
+      } finally {
+        await recordOutcome(state, file);
+      }
     } finally {
       running.end();
     }

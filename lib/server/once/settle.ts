@@ -2,11 +2,11 @@
 import { crc32 } from 'node:zlib';
 
 import { type ByteString } from '../../base/byte-string.js';
-import { Status } from '../../protocol/status.js';
+import { Refusal, Status } from '../../protocol/status.js';
 import { type FileHandle } from '../../protocol/types.js';
 import { readBytes, sizeOf } from '../../storage/file-bytes.js';
 import { type Namespace } from '../../storage/namespace.js';
-import { entryAt, type StoreFile } from '../../storage/store.js';
+import { entryToChange, type StoreFile } from '../../storage/store.js';
 import { stateIdOf } from '../files/opens.js';
 import { type ExportState } from '../state/export-state.js';
 import { type AppendIntent, type Intent, type Response, type Spot } from '../state/records.js';
@@ -55,12 +55,29 @@ class Settlement {
         const { file } = intent.target;
         appends.set(file, [...(appends.get(file) ?? []), { key, response, intent }]);
       } else if (intent) {
-        const body = await this.bodyIfTrue({ key, response, intent });
-        this.decide(key, body === undefined ? undefined : { ...response, body });
+        await this.orInDoubt([{ key, response, intent }], async () => {
+          const body = await this.bodyIfTrue({ key, response, intent });
+          this.decide(key, body === undefined ? undefined : { ...response, body });
+        });
+        if (intent.kind === 'resized') this.state.addBarrier(intent.target.file);
       }
     }
-    for (const group of appends.values())
-      await this.settleAppends(group.sort((a, b) => a.intent.position - b.intent.position));
+    for (const [file, group] of appends) {
+      group.sort((a, b) => a.intent.position - b.intent.position);
+      await this.orInDoubt(group, () => this.settleAppends(group));
+      this.state.addBarrier(file);
+    }
+  }
+
+  /** A file that cannot be examined or synced leaves its changes in doubt, and the server starts. */
+  private async orInDoubt(group: readonly Unsettled[], settle: () => Promise<void>): Promise<void> {
+    try {
+      await settle();
+    } catch (error) {
+      if (!(error instanceof Refusal)) throw error;
+      for (const { key, response } of group)
+        this.decide(key, { ...response, status: Status.IN_DOUBT, body: '' });
+    }
   }
 
   private decide(key: ByteString, response: Response | undefined): void {
@@ -87,7 +104,7 @@ class Settlement {
     }
     const directory = await this.find(intent.directory);
     if (directory === undefined) return intent.kind === 'removed' ? body : undefined;
-    const entry = await entryAt(store, directory, intent.name);
+    const entry = await entryToChange(store, directory, intent.name);
     if (intent.kind !== 'made') {
       if ((String(entry?.attributes.fileId) === intent.fileId) !== (intent.kind === 'named'))
         return undefined;
@@ -144,7 +161,7 @@ class Settlement {
     });
   }
 
-  /** Undefined if the file may not be opened like that. */
+  /** Undefined if the file cannot be opened like that. The caller then assumes nothing about it. */
   private async withFile<T>(
     handle: FileHandle,
     access: 'read' | 'write',

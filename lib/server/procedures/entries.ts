@@ -6,7 +6,7 @@ import { type FileHandle, ObjectType, RemoveMode, UNKNOWN_CHANGE } from '../../p
 import { entryToChange, type Found, type NewObject, type Removal } from '../../storage/store.js';
 import { Claim } from '../clients/claims.js';
 import { discardIfUnreachable } from '../files/shares.js';
-import { makeStable, once, spotOf } from '../once/intents.js';
+import { afterChange, makeStable, once, spotOf, syncFileOrFileSystem } from '../once/intents.js';
 import { type Handler, type Request } from '../request.js';
 import { type Session } from '../session.js';
 import { changesAnything, changesOf } from '../settable.js';
@@ -78,7 +78,7 @@ async function checkRemovable(
   for (const { share, client } of [...(files.find(file)?.opens ?? [])]) {
     if (!unlessOpen && !share.deniesDelete) continue;
     refuseUnless(client.hasLapsed, Status.DENYDISP_CONFLICT);
-    await session.unlessClosed(clients.expire(client));
+    await session.unlessClosed(clients.expire(client, file));
   }
 }
 
@@ -108,9 +108,7 @@ function unnaming<T>(
 /** Or a power cut could leave the new name on an empty file. */
 async function syncData({ store }: Request, { file, attributes }: Found): Promise<void> {
   if (attributes.type !== ObjectType.REGULAR || store.isReadOnly(file)) return;
-  await makeStable(store, file).catch(() => {
-    throw new Refusal(Status.IO);
-  });
+  await syncFileOrFileSystem(store, file);
 }
 
 async function create(
@@ -140,7 +138,7 @@ async function create(
   return fences.guard(client, [file], () =>
     once(request, plan, async () => {
       const made = await store.create(file, name, wanted);
-      if (changesAnything(others)) await store.setAttributes(made.file, others);
+      if (changesAnything(others)) await afterChange(() => store.setAttributes(made.file, others));
       await makeStable(store, file);
       return made;
     }),

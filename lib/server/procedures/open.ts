@@ -113,7 +113,7 @@ class Opening {
     // Only now, so that an open which is refused has changed nothing.
     if (this.empties && !found.created && !server.store.isAttribute(result.file)) {
       await this.empty(open, result).catch(async (error: unknown) => {
-        if (!wasOpen) await closeOpen(server, open, true).catch(doNothing);
+        if (!wasOpen) await closeOpen(server, open, true).catch(doNothing); // The first error counts.
         throw error;
       });
     }

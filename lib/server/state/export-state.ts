@@ -3,7 +3,9 @@ import { randomBytes } from 'node:crypto';
 import { doNothing } from '../../base/abort.js';
 import { toBuffer } from '../../base/byte-string.js';
 import { type Clock } from '../../base/clock.js';
-import { Refusal, Status, statusOfErrno } from '../../protocol/status.js';
+import { hasCode } from '../../base/errors.js';
+import { refusal, Refusal } from '../../protocol/status.js';
+import { type FileHandle } from '../../protocol/types.js';
 import { Journal, type Table } from '../../state/journal.js';
 import { MemoryShelf } from '../../state/shelf.js';
 import { type Continuity } from '../../storage/directory/directory-store.js';
@@ -23,11 +25,13 @@ function random(bytes: number): string {
   return randomBytes(bytes).toString('latin1');
 }
 
-/** The answer to a request that needed the state directory, and could not have it. */
-export function refusalOfState(error: unknown): Refusal {
-  if (error instanceof Refusal) return error;
-  const { errno = 0 } = error as NodeJS.ErrnoException;
-  return new Refusal(errno === 0 ? Status.IO : statusOfErrno(Math.abs(errno)));
+/** Any other code, such as ENOENT or ESTALE, would seem to be about the client's own file. */
+const SHORTAGES = ['ENOSPC', 'EDQUOT', 'EMFILE', 'ENFILE', 'ENOMEM'] as const;
+
+/** Throws the answer to a request that needed the state directory, and could not have it. */
+export function refuseForState(error: unknown): never {
+  if (error instanceof Refusal) throw error;
+  throw refusal(SHORTAGES.find((code) => hasCode(error, code)) ?? 'EIO');
 }
 
 /** What the server remembers about one export. */
@@ -44,6 +48,8 @@ export class ExportState implements Continuity {
   hasLostWrites = false;
   private readonly store: Table<StoreRecord>;
   private record: StoreRecord;
+  /** For each file, how many of the changes that it waits for are not yet stable. */
+  private readonly barriers = new Map<FileHandle, number>();
 
   constructor(
     readonly journal: Journal,
@@ -76,16 +82,49 @@ export class ExportState implements Continuity {
 
   /** As the journal's, but it rejects with a Refusal. */
   flush(): Promise<void> {
-    return this.journal.flush().catch((error: unknown) => {
-      throw refusalOfState(error);
+    return this.journal.flush().catch(refuseForState);
+  }
+
+  /** Whether `checkRoom` may reject. */
+  get isShortOfSpace(): boolean {
+    return this.journal.isShortOfSpace;
+  }
+
+  /** As the journal's, but it rejects with a Refusal. */
+  checkRoom(): Promise<void> {
+    return this.journal.checkRoom().catch(refuseForState);
+  }
+
+  /**
+   * Call this right after a change to the journal that must be stable before the file is written,
+   * opened or locked again. So a journal that fails holds up that file alone.
+   */
+  addBarrier(file: FileHandle): void {
+    if (!this.isDurable) return;
+    const { barriers } = this;
+    barriers.set(file, (barriers.get(file) ?? 0) + 1);
+    this.journal.afterFlush(() => {
+      const left = (barriers.get(file) ?? 0) - 1;
+      if (left > 0) barriers.set(file, left);
+      else barriers.delete(file);
     });
+  }
+
+  hasBarrier(file: FileHandle): boolean {
+    return this.barriers.size > 0 && this.barriers.has(file);
+  }
+
+  /** Settles when the file has no barrier. Rejects with a Refusal if the journal fails. */
+  async passBarrier(file: FileHandle): Promise<void> {
+    while (this.hasBarrier(file)) await this.flush();
   }
 
   async verifierFor(mount: string | undefined): Promise<Buffer> {
     const holds = this.record.isSynced || this.record.mount === mount;
     const verifier = holds ? this.record.verifier : random(8);
     const mayHaveUnsynced = holds && this.record.mayHaveUnsynced === true;
-    // With a full disk the server must still start, or nobody could remove a file through it.
+    // The server must start even if its journal fails. It then uses a verifier that is recorded
+    // nowhere, so that no later run can take this one's unstable writes for synced.
     const isStable = await this.update({
       verifier,
       mount: mount ?? null,
@@ -100,6 +139,7 @@ export class ExportState implements Continuity {
 
   noteLoss(): Promise<void> {
     this.hasLostWrites = true;
+    // The caller fails in any case. The journal logs its own failure, and keeps trying.
     return this.update({ mount: null, mayHaveUnsynced: true }).catch(doNothing);
   }
 
@@ -110,6 +150,7 @@ export class ExportState implements Continuity {
 
   /** Call as the server stops, when it has synced every file that is open for writing. */
   async noteSynced(): Promise<void> {
+    // Without the record, the next run reports a loss after a reboot, which is the safe mistake.
     if (!this.record.mayHaveUnsynced) await this.update({ isSynced: true }).catch(doNothing);
   }
 

@@ -27,16 +27,17 @@ export class ServerState {
     return this.byId.get(storeIdOf(file)) ?? this.volatile;
   }
 
-  /** Gives up on a journal that cannot be written, which then still has the changes to write. */
-  async tryFlush(): Promise<void> {
-    await Promise.allSettled(this.durable.map(({ journal }) => journal.flush()));
+  /** The state of every export, those in memory included. */
+  get all(): readonly ExportState[] {
+    return [...this.durable, this.volatile];
   }
 
-  async insist(): Promise<void> {
-    await Promise.all(this.durable.map(({ journal }) => journal.insist()));
+  /** Gives up on a journal that fails or has stalled, which then still has the changes to write. */
+  async tryFlush(): Promise<void> {
+    await Promise.all(this.durable.map(({ journal }) => journal.tryFlush()));
   }
 
   async close(): Promise<void> {
-    await Promise.all([...this.durable, this.volatile].map(({ journal }) => journal.close()));
+    await Promise.all(this.all.map(({ journal }) => journal.close()));
   }
 }

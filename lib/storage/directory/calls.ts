@@ -1,7 +1,9 @@
 // The arguments and results of the addon's calls on paths (csrc/storage/walk.h and its users).
+import { toByteString } from '../../base/byte-string.js';
+import { refuseOnError } from '../../protocol/status.js';
 import { type ChangeInfo, type Time } from '../../protocol/types.js';
 import { type Outcome } from '../../transport/engine.js';
-import { type Argument, callAddon } from '../native/file-call.js';
+import { type Argument, callAddon, FileCall } from '../native/file-call.js';
 import { type AttributeChanges, type OpenRequest, type Removal } from '../store.js';
 import { FILE_STATUS_BYTES, type FileStatus, readFileStatus } from './file-status.js';
 
@@ -34,6 +36,17 @@ function readPathResult(outcome: Outcome): PathResult {
 
 export function callOnPath(call: number, args: readonly Argument[]): Promise<PathResult> {
   return callAddon(call, args, readPathResult);
+}
+
+/** The Presence of csrc/storage/state_files.h, in the order of its numbers. */
+const PRESENCES = ['inPlace', 'moved', 'removed'] as const;
+export type Presence = (typeof PRESENCES)[number];
+
+/** Tells whether the absolute `path` still leads to an open file. Rejects with a Refusal. */
+export async function presenceAt(descriptor: number, path: string): Promise<Presence> {
+  const { error, data } = await callOnPath(FileCall.PRESENCE, [descriptor, toByteString(path)]);
+  refuseOnError(error);
+  return PRESENCES[data.readUint32LE()] as Presence;
 }
 
 export const OPEN_DIRECTORY = 32;

@@ -1,11 +1,9 @@
-import { randomBytes } from 'node:crypto';
 import { constants } from 'node:fs';
-import { readFile } from 'node:fs/promises';
+import { readFile, realpath } from 'node:fs/promises';
 
 import { type Summary } from '../../protocol/procedures/stat.js';
 import { type Account } from '../../auth/account.js';
-import { doNothing } from '../../base/abort.js';
-import { type ByteString, toByteString } from '../../base/byte-string.js';
+import { type ByteString, toByteString, toText } from '../../base/byte-string.js';
 import { codeOfErrno, DafsError } from '../../base/errors.js';
 import { type FileSystemAttributes } from '../../protocol/attributes.js';
 import { type Advice, PATTERNS } from '../../protocol/hints.js';
@@ -22,6 +20,7 @@ import {
   type ExportedStore,
   type FileRange,
   type Found,
+  ignoreDeadEnd,
   type ListRequest,
   type NewObject,
   type Opened,
@@ -36,15 +35,18 @@ import {
   callOnPath,
   changeInfoOf,
   madeSomething,
-  OPEN_DIRECTORY,
   openFlagsOf,
+  type Presence,
+  presenceAt,
   REMOVALS,
 } from './calls.js';
 import { DiskFile } from './disk-file.js';
 import { DEVICE_BYTES } from './file-status.js';
+import { type Caveat, caveatsOf, hasLastingIdentity, mountsOf } from './file-systems.js';
 import { Listings } from './listings.js';
-import { type Node, NodeTable } from './node-table.js';
+import { NodeTable } from './node-table.js';
 import { Search } from './search.js';
+import { Syncs, withDescriptors } from './syncs.js';
 import { Tree } from './tree.js';
 
 /** What carries a store over from one run of the server to the next. */
@@ -61,8 +63,22 @@ export interface Continuity {
 }
 
 async function mountOf(uniqueId: bigint): Promise<string | undefined> {
+  // Without the boot id the server assumes a reboot, and reports unsynced writes as lost.
   const boot = await readFile('/proc/sys/kernel/random/boot_id', 'latin1').catch(() => '');
   return uniqueId === 0n || boot === '' ? undefined : `${boot.trim()}/${uniqueId}`;
+}
+
+/** What a store has in common with its views for other users. */
+interface Shared {
+  /** With the server's own permissions: syncing and searching do not depend on who asks. */
+  readonly tree: Tree;
+  readonly listings: Listings;
+  readonly search: Search;
+  readonly syncs: Syncs;
+  readonly caveats: readonly Caveat[];
+  /** The paths within the export of file systems whose files have no lasting identity. */
+  readonly unsupportedPaths: readonly string[];
+  readonly checkPresence: () => Promise<Presence>;
 }
 
 /** An ordinary directory. Nothing of ours is stored in it, and others may change it meanwhile. */
@@ -71,16 +87,19 @@ export class DirectoryStore implements ExportedStore {
 
   private constructor(
     private readonly tree: Tree,
-    private readonly continuity: Continuity,
-    /** Syncing and searching are the server's own affair, whoever asks. */
-    private readonly ownTree = tree,
-    private readonly listings = new Listings(),
-    private readonly search = new Search(tree, listings),
+    private readonly shared: Shared,
   ) {
     this.root = tree.root.handle;
   }
 
-  static async open(path: string, continuity: Continuity): Promise<DirectoryStore> {
+  /** `onPresence` hears the result of each check that the directory is still at `path`. */
+  static async open(
+    path: string,
+    continuity: Continuity,
+    onPresence?: (presence: Presence) => void,
+  ): Promise<DirectoryStore> {
+    const realRoot = await realpath(path);
+    const mounts = await mountsOf(realRoot);
     const { error, status, file, data } = await callOnPath(FileCall.OPEN_ROOT, [
       toByteString(path),
     ]);
@@ -89,12 +108,38 @@ export class DirectoryStore implements ExportedStore {
     }
     const verifier = await continuity.verifierFor(await mountOf(data.readBigUint64LE()));
     const nodes = new NodeTable(continuity.key, status.identity.slice(0, DEVICE_BYTES), verifier);
-    return new DirectoryStore(Tree.at(nodes, file, status), continuity);
+    const tree = Tree.at(nodes, file, status);
+    const listings = new Listings();
+    const checkPresence = async (): Promise<Presence> => {
+      const presence = await presenceAt(file, realRoot);
+      onPresence?.(presence);
+      return presence;
+    };
+    const hasOverlay = mounts.some(({ type }) => type === 'overlay');
+    return new DirectoryStore(tree, {
+      tree,
+      listings,
+      search: new Search(tree, listings, hasOverlay),
+      syncs: new Syncs(tree, checkPresence, () => continuity.noteLoss()),
+      caveats: await caveatsOf(realRoot, mounts, data.readUint32LE(8) !== 0),
+      unsupportedPaths: mounts
+        .filter((mount) => !hasLastingIdentity(mount))
+        .map(({ point }) => point.slice(realRoot.length).replace(/^\//, '')),
+      checkPresence,
+    });
+  }
+
+  /** What is known against the file systems that the directory is on, or contains. */
+  get caveats(): readonly Caveat[] {
+    return this.shared.caveats;
+  }
+
+  checkPresence(): Promise<Presence> {
+    return this.shared.checkPresence();
   }
 
   as(account: Account): Store {
-    const { ownTree, continuity, listings, search } = this;
-    return new DirectoryStore(ownTree.as(account), continuity, ownTree, listings, search);
+    return new DirectoryStore(this.shared.tree.as(account), this.shared);
   }
 
   async lookUp(directory: FileHandle, names: readonly ByteString[]): Promise<Found> {
@@ -116,7 +161,7 @@ export class DirectoryStore implements ExportedStore {
   }
 
   list(directory: FileHandle, request: ListRequest): Promise<Page> {
-    return this.listings.page(this.tree, directory, request);
+    return this.shared.listings.page(this.tree, directory, request);
   }
 
   readLink(file: FileHandle): Promise<ByteString> {
@@ -192,9 +237,8 @@ export class DirectoryStore implements ExportedStore {
     await this.tree.follow(second, [secondName], FileCall.EXCHANGE, other);
   }
 
-  async syncAll(directory: FileHandle): Promise<void> {
-    const { file } = await this.ownTree.follow(directory, [], FileCall.OPEN, OPEN_DIRECTORY, 0);
-    await callOrRefuse(FileCall.SYNC_ALL, file).finally(() => callOrRefuse(FileCall.CLOSE, file));
+  syncAll(file: FileHandle): Promise<void> {
+    return this.shared.syncs.syncFileSystem(file);
   }
 
   async link(file: FileHandle, directory: FileHandle, name: ByteString): Promise<ChangeInfo> {
@@ -242,7 +286,7 @@ export class DirectoryStore implements ExportedStore {
   }
 
   advise(file: FileHandle, advice: Advice, { position, length }: FileRange): Promise<void> {
-    return this.withDescriptors(this.tree.nodes.get(file), async (descriptors) => {
+    return withDescriptors(this.shared.tree, this.tree.nodes.get(file), async (descriptors) => {
       // The kernel keeps a pattern with each descriptor, and pages with the file.
       const concerned = advice.endsWith('need') ? descriptors.slice(0, 1) : descriptors;
       const range = [BigInt(position), BigInt(length)];
@@ -252,15 +296,9 @@ export class DirectoryStore implements ExportedStore {
     });
   }
 
-  // The kernel reports a failed write-back once. So one sync of a file runs at a time, and a
-  // failure changes the file's verifier, which tells every other writer too.
   async commit(file: FileHandle): Promise<Buffer> {
     const node = this.tree.nodes.get(file);
-    const start = (): Promise<void> => {
-      node.nextSync = undefined;
-      return (node.runningSync = this.sync(node).finally(() => (node.runningSync = undefined)));
-    };
-    await (node.nextSync ??= (node.runningSync ?? Promise.resolve()).catch(doNothing).then(start));
+    await this.shared.syncs.syncFile(node);
     return node.verifier;
   }
 
@@ -280,47 +318,24 @@ export class DirectoryStore implements ExportedStore {
     const identity = this.tree.nodes.identityOf(file);
     try {
       return (await this.lookUp(file, [])).file;
-    } catch {
-      return this.search.find(identity, place, mostEntries);
+    } catch (error) {
+      if (!(error instanceof Refusal && error.status === Status.FHEXPIRED)) ignoreDeadEnd(error);
+      return this.shared.search.find(identity, place, mostEntries);
     }
+  }
+
+  async successorAt(place: Place): Promise<FileHandle | undefined> {
+    const { unsupportedPaths, tree } = this.shared;
+    const path = toText(place.join('/'));
+    if (!unsupportedPaths.some((each) => each === '' || `${path}/`.startsWith(`${each}/`)))
+      return undefined;
+    const found = await tree.follow(this.root, place, FileCall.LOOK_UP).catch(ignoreDeadEnd);
+    return found?.node.handle;
   }
 
   async close(): Promise<void> {
-    await this.listings.closeAll();
+    await this.shared.listings.closeAll();
     await callOrRefuse(FileCall.CLOSE, this.tree.rootDescriptor);
-  }
-
-  private sync(node: Node): Promise<void> {
-    // The oldest descriptor hears of every error since any of them was opened.
-    return this.withDescriptors(node, async ([oldest = 0]) => {
-      try {
-        await callOrRefuse(FileCall.SYNC, oldest);
-      } catch (error) {
-        node.verifier = randomBytes(node.verifier.length);
-        await this.continuity.noteLoss();
-        throw error;
-      }
-    });
-  }
-
-  /** Opens the file or directory for as long as `work` takes, unless it is open. */
-  private async withDescriptors(
-    node: Node,
-    work: (descriptors: number[]) => Promise<void>,
-  ): Promise<void> {
-    // The root's own descriptor opens nothing.
-    if (node.descriptors.length > 0 && node !== this.tree.root) return work(node.descriptors);
-    const open = (flags: number): ReturnType<Tree['follow']> =>
-      this.ownTree.follow(node.handle, [], FileCall.OPEN, flags, 0);
-    const { file } = await open(openFlagsOf({ read: true })).catch((error: unknown) => {
-      if (error instanceof Refusal && error.status === Status.ISDIR) return open(OPEN_DIRECTORY);
-      throw error;
-    });
-    try {
-      await work([file]);
-    } finally {
-      await callOrRefuse(FileCall.CLOSE, file);
-    }
   }
 
   private async textOf(file: FileHandle, call: number, ...args: Argument[]): Promise<ByteString> {

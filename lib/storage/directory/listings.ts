@@ -86,6 +86,7 @@ export class Listings {
   }
 
   private close({ descriptor }: Listing): Promise<void> {
+    // Nothing was written through it, and the descriptor is gone even if closing fails.
     return callOrRefuse(FileCall.CLOSE, descriptor).catch(doNothing);
   }
 

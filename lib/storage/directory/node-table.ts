@@ -35,7 +35,7 @@ const MOVES_KEPT = 4096;
 export class NodeTable {
   private readonly storeId: ByteString;
   /** For file systems that are mounted inside the export: we do not know what they have lost. */
-  private readonly verifierOfRun = randomBytes(8);
+  private verifierOfRun = randomBytes(8);
   private readonly recent = new RecentMap<ByteString, Node>(NODES_KEPT);
   private readonly open = new Map<ByteString, Node>();
   /** The latest moves, in a ring. A node catches up with them when it is next used. */
@@ -45,7 +45,7 @@ export class NodeTable {
   constructor(
     private readonly key: Buffer,
     private readonly rootDevice: ByteString,
-    private readonly verifier: Buffer,
+    private verifier: Buffer,
   ) {
     this.storeId = createHmac('sha256', key)
       .update('id')
@@ -104,6 +104,20 @@ export class NodeTable {
       }
     }
     return node;
+  }
+
+  /** Where the file was last seen, unless the table has forgotten it. */
+  lastNamesOf(handle: FileHandle): Names | undefined {
+    return this.find(this.claimedIdentityOf(handle)) && this.get(handle).names;
+  }
+
+  /**
+   * Gives the file a new verifier, after a failed sync. The table may forget the node, so the files
+   * that it meets from now on get a new one too.
+   */
+  noteLoss(node: Node): void {
+    node.verifier = randomBytes(node.verifier.length);
+    this.verifier = this.verifierOfRun = randomBytes(node.verifier.length);
   }
 
   /** A handle does not expire while its file is open. */

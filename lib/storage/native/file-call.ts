@@ -31,6 +31,9 @@ export const FileCall = {
   EXCHANGE: 23,
   CLONE: 24,
   SYNC_ALL: 25,
+  SYNC_DATA: 26,
+  RESERVE: 27,
+  PRESENCE: 28,
 } as const;
 
 /** Names under an open file, of which the first `anchorDepth` must lead to `anchor`. */
