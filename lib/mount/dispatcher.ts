@@ -86,6 +86,7 @@ export class Dispatcher implements Finisher {
     const { mount } = this;
     let substitutes: Substitutes | undefined;
     let failure: unknown;
+    mount.secondTries.noteStart(request);
     for (let detours = 1; ;) {
       try {
         await handler(mount, request);

@@ -158,7 +158,10 @@ async function addName(mount: MountContext, request: Request): Promise<void> {
   });
   nodes.name(node, place);
   await remote.describe(link, node).catch(ignoringAfterChange);
-  showEntry(mount, request, place, node.attributes);
+  // The kernel fails the call if the new entry has another type than the file that it has named.
+  const { attributes } = request.original ?? node;
+  if (attributes.type === node.attributes.type) showEntry(mount, request, place, node.attributes);
+  else showStaleEntry(mount, request, place, attributes);
 }
 
 async function readLink(

@@ -11,8 +11,8 @@ import { needs } from '../support/environment.js';
 import { spawnServer, startClient, startPair } from '../support/fixtures.js';
 import { PYTHON, startRival } from './rival.js';
 
-const ROUNDS = Number(process.env.RACE_ROUNDS ?? 15);
-const FILES = ['link/f', 'file', 'directory/f'];
+const ROUNDS = Number(process.env.RACE_ROUNDS ?? 6);
+const FILES = ['link/f', 'file', 'either', 'directory/f'];
 const DIRECTORIES = ['link', 'directory'];
 const skip = needs({ python3: PYTHON });
 

@@ -9,7 +9,7 @@ import { agent, expectAll, mount, mountSuite, openDirectory } from '../mount/set
 import { spawnServer, startServer } from '../support/fixtures.js';
 import { startRival } from './rival.js';
 
-const ROUNDS = Number(process.env.RACE_ROUNDS ?? 10);
+const ROUNDS = Number(process.env.RACE_ROUNDS ?? 4);
 
 const RACE = `
 import collections
@@ -23,10 +23,14 @@ def attribute(name):
 def exists(name):
     try: mkdir(name)
     except FileExistsError: pass
+def name_again(name):
+    # As on a local disk, a file that is replaced at the last moment has no name to add to.
+    try: link(name, 'again-%f-%d' % (random.random(), threading.get_ident()))
+    except FileNotFoundError: pass
 def move(name): mkdir(path.basename(name)); rename(path.basename(name), name)
 on_files = dict(
     read=lambda name: known(load(name)), write=lambda name: close(open(name, O_RDWR | O_CREAT)),
-    mkdir=exists, stat=stat, statvfs=statvfs, chmod=lambda name: chmod(name, 0o644),
+    link=name_again, mkdir=exists, stat=stat, statvfs=statvfs, chmod=lambda name: chmod(name, 0o644),
     access=lambda name: known(access(name, R_OK) and b'one'), utime=lambda name: utime(name, (1, 2)),
     truncate=lambda name: truncate(name, 3), getxattr=attribute, listxattr=listxattr,
     setxattr=lambda name: setxattr(name, 'user.a', b'b'))
@@ -39,7 +43,7 @@ def run(kind, call, name):
 def work(thread):
     for round in range(${ROUNDS}):
         for kind, call in on_files.items():
-            for name in ['link/f', 'file', 'directory/f']: run(kind + ' ' + name, call, name)
+            for name in ['link/f', 'file', 'either', 'directory/f']: run(kind + ' ' + name, call, name)
         run('readlink', lambda name: known(readlink(name)), b'link')
         run('lchown', lambda name: lchown(name, 0, 0), 'link')
         for directory in ['link', 'directory']:

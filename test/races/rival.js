@@ -8,7 +8,7 @@ export const PYTHON = '/usr/bin/python3';
 
 /**
  * Each name always exists. `link` leads to `one` or `two`, which each have a file `f` with that name
- * as its contents. `file` is always a new file, and `directory` one of two that change places. Where
+ * as its contents. `file` is always a new file, `either` is a file and a link in turn, and `directory` one of two that change places. Where
  * the directory is a mount, which cannot exchange names, that one stays.
  */
 const RIVAL = `
@@ -18,7 +18,7 @@ def save(name, text):
     with open(name, 'w') as file: file.write(text)
 for name, text in [('one', 'one'), ('two', 'two'), ('directory', 'one'), ('spare', 'two')]:
     os.mkdir(name); save(name + '/f', text)
-os.symlink('one', 'link'); save('file', 'one')
+os.symlink('one', 'link'); save('file', 'one'); save('either', 'one')
 exchange = lambda a, b: ctypes.CDLL(None).renameat2(-100, a, -100, b, 2)
 print('ready', flush=True)
 rounds = 0
@@ -27,6 +27,8 @@ while not select.select([0], [], [], 0)[0]:
     text = ['one', 'two'][rounds % 2]
     os.symlink(text, 'new'); os.rename('new', 'link')
     save('new', text); os.rename('new', 'file')
+    os.symlink('one/f', 'new') if rounds % 2 else save('new', text)
+    os.rename('new', 'either')
     exchange(b'directory', b'spare')
 print(rounds)
 `;

@@ -33,8 +33,8 @@ interface SecondTry {
   /** The regular file that it has looked up last. */
   opened: Opened | undefined;
   lookups: number;
-  /** How many of its lookups are waiting for the server. */
-  running: number;
+  /** Its request that is being handled. It does not expire meanwhile, however long that takes. */
+  running: Request | undefined;
 }
 
 /** Whether a request is the last of its system call, and not a step of the walk along the path. */
@@ -61,13 +61,26 @@ export class SecondTries {
 
   constructor(private readonly mount: MountContext) {}
 
+  noteStart(request: Request): void {
+    if (this.byPid.size === 0 || request.given.handle !== 0) return;
+    const second = this.byPid.get(request.given.pid);
+    if (second) second.running = request;
+  }
+
   /** Call before the kernel can act on the answer to a request. */
   noteEnd(request: Request, error: unknown): void {
     const { pid, operation, flags, handle } = request.given;
     // The release of a file that the thread has closed earlier can come in the middle of its next call.
     if (handle !== 0) return;
-    if (hasCode(error, 'ESTALE')) this.begin(pid, operation === OPEN ? flags : undefined);
-    else if (this.byPid.size > 0 && endsCall(request)) this.end(pid);
+    if (error !== undefined && hasCode(error, 'ESTALE')) {
+      this.begin(pid, operation === OPEN ? flags : undefined);
+      return;
+    }
+    const second = this.byPid.size === 0 ? undefined : this.byPid.get(pid);
+    if (second?.running !== request) return;
+    second.running = undefined;
+    if (endsCall(request)) this.end(pid);
+    else second.timer.refresh();
   }
 
   isRunning({ given }: Request): boolean {
@@ -102,16 +115,10 @@ export class SecondTries {
       show(await this.mount.remote.find(link, place));
       return;
     }
-    second.running++;
-    try {
-      const { attributes, target } = await this.findAndHold(link, pid, second, place);
-      const node = show(attributes);
-      second.found.set(node, { directory: request.original ?? place.directory, name: place.name });
-      if (target !== undefined) second.targets.set(node, target);
-    } finally {
-      second.running--;
-      if (this.byPid.get(pid) === second) second.timer.refresh();
-    }
+    const { attributes, target } = await this.findAndHold(link, pid, second, place);
+    const node = show(attributes);
+    second.found.set(node, { directory: request.original ?? place.directory, name: place.name });
+    if (target !== undefined) second.targets.set(node, target);
   }
 
   /** For an open. Gives the file that its lookup has held, if there is one. */
@@ -174,7 +181,7 @@ export class SecondTries {
   private begin(pid: number, flags: number | undefined): void {
     this.end(pid);
     const timer = setTimeout(() => {
-      if (second.running === 0) this.end(pid);
+      if (!second.running) this.end(pid);
     }, IDLE_MS).unref();
     const second: SecondTry = {
       flags,
@@ -183,7 +190,7 @@ export class SecondTries {
       targets: new Map(),
       opened: undefined,
       lookups: 0,
-      running: 0,
+      running: undefined,
     };
     this.byPid.set(pid, second);
   }
