@@ -12,7 +12,7 @@ namespace {
 
 constexpr int kResolveTimeoutMs = 5000;
 constexpr int kMaxReadsInFlight = 16;
-constexpr uint8_t kMaxRetries = 7;
+constexpr uint8_t kMaxRetries = 6;  // The field allows 7, but soft-RoCE takes that for no limit.
 // A device waits 4.096 us * 2^16 = 268 ms for each acknowledgement, so with the retries it reports
 // a dead path after about two seconds. That leaves most of a lease in which to reconnect.
 constexpr uint8_t kAckTimeoutExponent = 16;
