@@ -31,6 +31,7 @@ void onBusError(int signal, siginfo_t* details, void* context) {
   if (earlierAction.sa_handler != SIG_DFL && earlierAction.sa_handler != SIG_IGN) {
     return earlierAction.sa_handler(signal);
   }
+  // These two cannot fail for a valid signal. They end the process as if we had no handler.
   static_cast<void>(std::signal(signal, SIG_DFL));
   static_cast<void>(raise(signal));
 }

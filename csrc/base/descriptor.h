@@ -25,6 +25,8 @@ class Descriptor {
   [[nodiscard]] int release() noexcept { return std::exchange(fd_, -1); }
 
   void reset(int fd = -1) noexcept {
+    // Linux frees the descriptor even if close() fails. Whoever needs written data to be stable
+    // learns of a write error from fsync(), and not from here.
     if (fd_ >= 0) ::close(fd_);
     fd_ = fd;
   }

@@ -18,7 +18,13 @@ Bytes mapPages(int fd, size_t bytes, int flags) {
   }
   // A child process only ever calls exec. Leaving these pages out of it spares the parent
   // copy-on-write faults, which would also part registered pages from the card that knows them.
-  madvise(start, bytes, MADV_DONTFORK);
+  if (madvise(start, bytes, MADV_DONTFORK) < 0 && errno != EINVAL && errno != ENOSYS) {
+    // Those two come from emulators that lack the advice, and that have no RDMA either.
+    const int error = errno;
+    munmap(start, bytes);
+    throw Failure::of(error,
+                      "cannot keep " + std::to_string(bytes) + " bytes from child processes");
+  }
   return {static_cast<std::byte*>(start), bytes};
 }
 
@@ -33,6 +39,7 @@ Mapping::Mapping(size_t bytes) : bytes_(mapPages(-1, bytes, MAP_PRIVATE | MAP_AN
 
 Mapping::Mapping(int fd, size_t bytes) : bytes_(mapPages(fd, bytes, MAP_SHARED)) {}
 
+// Unmapping a whole mapping fails only at vm.max_map_count, and the pages then merely stay mapped.
 Mapping::~Mapping() { munmap(bytes_.data(), bytes_.size()); }
 
 }  // namespace dafs

@@ -45,6 +45,7 @@ std::string describe(Status code, int kind) {
   Status minor = 0;
   uint32_t more = 0;
   Buffer text;
+  // If this fails the text is empty, and the failure that it describes is thrown all the same.
   library().displayStatus(&minor, code, kind, &kKerberos, &more, &text);
   return take(text);
 }
@@ -60,7 +61,7 @@ std::string take(Buffer& buffer) {
   if (buffer.value == nullptr) return {};
   std::string copy(static_cast<const char*>(buffer.value), buffer.length);
   Status minor = 0;
-  library().releaseBuffer(&minor, &buffer);
+  library().releaseBuffer(&minor, &buffer);  // It only frees memory.
   return copy;
 }
 

@@ -8,6 +8,7 @@ namespace dafs {
 
 KerberosExchange::~KerberosExchange() {
   if (service_ == nullptr) return;  // the library may not even be there
+  // These calls only free memory, and fail only for a handle that is not valid.
   const gss::Library& calls = *calls_;
   gss::Status minor = 0;
   if (context_ != nullptr) calls.deleteContext(&minor, &context_, nullptr);
@@ -80,7 +81,12 @@ KerberosExchange::Step KerberosExchange::accept(const gss::Buffer& input) {
     throw Failure(EACCES, "the ticket is anonymous");
   }
   gss::Buffer user;
-  if (calls.localName(&minor, client_, &gss::kKerberos, &user) == 0) step.user = gss::take(user);
+  if (calls.localName(&minor, client_, &gss::kKerberos, &user) == 0) {
+    step.user = gss::take(user);
+  } else if (minor == EMFILE || minor == ENFILE || minor == ENOMEM || minor == EIO) {
+    // Otherwise no rule maps the principal. Here one may, so it must not act as the anonymous user.
+    throw Failure::of(static_cast<int>(minor), "cannot map the principal to a user");
+  }
   return step;
 }
 

@@ -169,15 +169,20 @@ std::shared_ptr<WorkerPool::Lane> WorkerPool::makeLane(size_t width, std::shared
 WorkerPool::WorkerPool(Reactor& reactor)
     : reactor_(reactor),
       shared_(std::make_shared<Shared>()),
-      doorbellWatch_(reactor, [this] { onWake(shared_->doorbell); }),
-      alarmWatch_(reactor, [this] { onWake(shared_->alarm); }) {
+      doorbellWatch_(reactor, [this] { onWake(shared_->doorbell, doorbellWatch_); }),
+      alarmWatch_(reactor, [this] { onWake(shared_->alarm, alarmWatch_); }) {
   doorbellWatch_.set(shared_->doorbell.get(), EPOLLIN);
   alarmWatch_.set(shared_->alarm.get(), EPOLLIN);
 }
 
-void WorkerPool::onWake(const Descriptor& cause) {
+void WorkerPool::onWake(const Descriptor& cause, Reactor::Watch& watch) {
   eventfd_t count = 0;
-  eventfd_read(cause.get(), &count);  // a timer is read in the same way
+  // A timer is read in the same way.
+  if (eventfd_read(cause.get(), &count) < 0 && !meansTryAgain(errno)) {
+    const int error = errno;
+    watch.cancel();
+    throw Failure::of(error, "cannot hear from the storage threads");
+  }
   reactor_.wake(*this);
 }
 

@@ -50,7 +50,7 @@ class WorkerPool final : public Poller {
   using AwaitedJobs = std::unordered_map<uint64_t, Awaited>;
 
   AwaitedJobs::iterator find(uint32_t tag);
-  void onWake(const Descriptor& cause);
+  void onWake(const Descriptor& cause, Reactor::Watch& watch);
 
   Reactor& reactor_;
   std::shared_ptr<Shared> shared_;

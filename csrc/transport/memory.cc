@@ -85,6 +85,7 @@ void Memory::revoke() {
 void Memory::discard() {
   if (!slab_) return;
   // The file's pages behind revoked memory are the server's now; only our copies go.
+  // If this fails, as it does under mlockall(), the pages are freed later, with their slab.
   madvise(bytes_.data(), wholePagesBytes(), shareable_ ? MADV_REMOVE : MADV_DONTNEED);
   owner_ = std::exchange(slab_, nullptr)->mapping();
   shareable_ = false;

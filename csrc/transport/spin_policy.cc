@@ -27,7 +27,7 @@ constexpr Duration kMaxPenalty = 32ms;
 bool SpinPolicy::keepSpinning(Instant idleSince, Instant now) {
   if (now - idleSince >= limit_ || now < suspendedUntil_) return false;
   if (sharesCore_ || now - std::max(idleSince, lastYield_) >= kYieldPeriod) {
-    sched_yield();
+    sched_yield();  // It always succeeds on Linux.
     lastYield_ = Clock::now();
     sharesCore_ = lastYield_ - now > kSharedCore;
     if (lastYield_ - now > kLostCore) backOff(lastYield_);

@@ -115,7 +115,7 @@ bool StagingPool::grow() {
     return true;
   } catch (const Failure&) {
     if (arenas_.empty()) throw;
-    return false;  // what we have will come free
+    return false;  // The caller waits for one of the arenas that we have to come free.
   }
 }
 

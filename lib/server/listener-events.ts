@@ -15,6 +15,7 @@ export function listenerEventsFor(
   transport: Transport,
 ): ListenerEvents {
   let lastProblem: string | undefined;
+  let lastDeviceEvent: string | undefined;
   return {
     onRefusal(error) {
       const message = `a connection over ${transport} was refused: ${error.reason}`;
@@ -26,6 +27,8 @@ export function listenerEventsFor(
     },
 
     onDeviceEvent(description, isBad) {
+      if (description === lastDeviceEvent) return; // Drivers repeat themselves.
+      lastDeviceEvent = description;
       log.write(isBad ? 'warn' : 'info', 'rdma_device', description);
     },
 

@@ -203,7 +203,7 @@ export class Engine {
   private readonly turn = (): void => {
     if (this.sliceEnd === 0) this.sliceEnd = performance.now() + SLICE_MS;
     if (this.inputAt === this.inputEnd) {
-      const inputBytes = this.addon.poll(this.takeCommands(), this.eager > 0);
+      const inputBytes = this.poll();
       if (inputBytes === 0) {
         this.fallAsleep();
         return;
@@ -222,6 +222,16 @@ export class Engine {
       void settled.then(performance.now() < this.sliceEnd ? this.afterContinuations : this.yield);
     }
   };
+
+  private poll(): number {
+    try {
+      return this.addon.poll(this.takeCommands(), this.eager > 0);
+    } catch (error) {
+      // If the process outlives this error, we must answer the next wake-up, or it would repeat.
+      this.running = false;
+      throw error;
+    }
+  }
 
   private readonly yield = (): void => {
     this.submit();

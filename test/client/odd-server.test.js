@@ -49,6 +49,32 @@ t.test('connecting fails with the reason, and leaves no connection', async (t) =
   }
 });
 
+t.test('a lease is guessed only for a server that cannot tell it', async (t) => {
+  const startWith = (status) =>
+    startRawServer(t, {
+      terms: { responseCache: 1 },
+      handlers: { RECLAIM_COMPLETE: () => ({ status }) },
+    });
+  await t.resolves((await startWith('NOTSUPP')).connect());
+  await t.rejects((await startWith('IO')).connect(), { code: 'EIO', syscall: 'connect' });
+});
+
+t.test('no call is sent again until the server has ended the earlier session', async (t) => {
+  const seen = [];
+  const DISCARD_RESPONSES = () => {
+    seen.push('discard');
+    return { status: seen.length < 3 ? 'IO' : 'OK' };
+  };
+  const server = await startRawServer(t, {
+    terms: { responseCache: 1 },
+    handlers: { DISCARD_RESPONSES },
+  });
+  const client = await server.connect();
+  server.sessions[0].link.close();
+  await once(client, 'reconnect');
+  t.equal(seen.length, 3, 'it has tried until that succeeded');
+});
+
 t.test('unusual terms are kept to', async (t) => {
   const cases = {
     'checksums that were not asked for': { checksums: 1 },

@@ -85,7 +85,9 @@ bool ControlSocket::peerHasGone() const {
 }
 
 void ControlSocket::close() {
-  shutdown(socket_.get(), SHUT_RDWR);  // also for a forked child that has not yet called exec
+  // This also ends it for a forked child that has not yet called exec. It fails only if the
+  // connection has ended already.
+  shutdown(socket_.get(), SHUT_RDWR);
   socket_.reset();
 }
 

@@ -14,7 +14,9 @@ constexpr size_t kMaxPacketsAhead = 4096;
 bool SharedViews::offer(uint32_t key, int descriptor) try {
   return socket_.sendMemory(PacketKind::kView, key, descriptor);
 } catch (const Failure&) {
-  return false;  // other peers may have left too many descriptors unread
+  // Other peers may have left too many descriptors unread. Without the view, the client reads with
+  // ordinary requests; and if the socket has broken, receiving from it reports that.
+  return false;
 }
 
 void SharedViews::onOffer(Packet packet) {

@@ -10,6 +10,7 @@
 
 namespace dafs::tcp {
 
+// A sandbox may forbid this socket. Every peer is then an unknown user, who has the fewest rights.
 Descriptor openSocketQueries() {
   return Descriptor(::socket(AF_NETLINK, SOCK_DGRAM | SOCK_CLOEXEC, NETLINK_SOCK_DIAG));
 }

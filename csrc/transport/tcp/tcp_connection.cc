@@ -76,7 +76,9 @@ void TcpConnection::writePages(const std::shared_ptr<PageSource>& from, uint64_t
 
 void TcpConnection::release() {
   watch_.cancel();
-  shutdown(socket_.get(), SHUT_RDWR);  // also for a forked child that has not yet called exec
+  // This also ends it for a forked child that has not yet called exec. It fails only if the
+  // connection has ended already.
+  shutdown(socket_.get(), SHUT_RDWR);
   socket_.reset();
   regions_.clear();
   placingInto_.reset();

@@ -4,14 +4,17 @@ import { DafsError, hasCode } from '../../base/errors.js';
 import { type DafsUrl } from '../../base/url.js';
 import { GET_ROOT_HANDLE } from '../../protocol/procedures/files.js';
 import { LEASE_TICKS } from '../../protocol/procedures/locks.js';
-import { DISCARD_RESPONSES, EARLIER_SESSIONS } from '../../protocol/procedures/recovery.js';
 import { DISCONNECT } from '../../protocol/procedures/session.js';
-import { step } from '../../transport/call.js';
 import { type Route } from '../cell/route.js';
 import { type Link } from '../link.js';
 import { type ClientSettings } from '../options.js';
 import { Dialer, type Fallbacks } from '../session/dialer.js';
-import { completeReclaims, type Identity, shakeHands } from '../session/handshake.js';
+import {
+  completeReclaims,
+  endEarlierSessions,
+  type Identity,
+  shakeHands,
+} from '../session/handshake.js';
 import { type Keeper } from '../session/outage.js';
 import { RdmaBreaks } from '../session/rdma-breaks.js';
 import { asSessionError, type Session } from '../session/session.js';
@@ -265,7 +268,7 @@ export class Reconnector implements Keeper, Leaseholder {
   private async startAfresh(dialer: Dialer): Promise<void> {
     const { fresh } = await this.connect(dialer);
     this.clientId = undefined;
-    await fresh.ask(step(DISCARD_RESPONSES, { sessionId: EARLIER_SESSIONS }));
+    await endEarlierSessions(fresh);
     await fresh.call(DISCONNECT, {});
     fresh.connection.close();
     this.hasGivenUp = dialer.isCancelled;
@@ -292,8 +295,7 @@ export class Reconnector implements Keeper, Leaseholder {
     };
     if (clientId === this.clientId) this.lease.noteRenewed();
     await learnFates(fresh, session.terms?.sessionId ?? '', session.unanswered);
-    // It also ends them, so that nothing of theirs can still land, in a file or in our memory.
-    await fresh.ask(step(DISCARD_RESPONSES, { sessionId: EARLIER_SESSIONS }));
+    await endEarlierSessions(fresh);
     checkAlive();
     session.settleUnanswered();
     const located = link.fileset && (await link.family.locate(fresh, link.fileset, []));

@@ -5,7 +5,11 @@ import { type Clock } from '../../base/clock.js';
 import { DafsError } from '../../base/errors.js';
 import { FIRST_MESSAGE_BYTES } from '../../protocol/header.js';
 import { MAX_BATCH_REQUESTS } from '../../protocol/procedures/batch.js';
-import { RECLAIM_COMPLETE } from '../../protocol/procedures/recovery.js';
+import {
+  DISCARD_RESPONSES,
+  EARLIER_SESSIONS,
+  RECLAIM_COMPLETE,
+} from '../../protocol/procedures/recovery.js';
 import { MIN_LEASE_MS } from '../../protocol/procedures/locks.js';
 import { CLIENT_AUTH } from '../../protocol/procedures/security.js';
 import {
@@ -13,12 +17,13 @@ import {
   CLIENT_CONNECT_AUTH,
   type Terms,
 } from '../../protocol/procedures/session.js';
+import { Status } from '../../protocol/status.js';
 import { MAX_TRANSFER_BYTES } from '../../protocol/types.js';
 import { step } from '../../transport/call.js';
 import { MAX_MESSAGE_BYTES } from '../../transport/limits.js';
 import { type ClientSettings } from '../options.js';
 import { actAs, authenticate, checkServerPassword, takesRounds } from './authentication.js';
-import { RESTING_CREDITS, type Session, type SessionTerms } from './session.js';
+import { RESTING_CREDITS, resultOf, type Session, type SessionTerms } from './session.js';
 
 /** Taken for the lease of a server that does not know RECLAIM_COMPLETE. */
 export const USUAL_LEASE_MS = 15_000;
@@ -93,10 +98,22 @@ export async function shakeHands(
   return terms.clientId;
 }
 
+/**
+ * Ends the client's earlier sessions, so that nothing of theirs can still land in a file or in our
+ * memory, and discards their replies. Calls must not be sent again if this has failed.
+ */
+export async function endEarlierSessions(session: Session): Promise<void> {
+  const reply = await session.ask(step(DISCARD_RESPONSES, { sessionId: EARLIER_SESSIONS }));
+  // A server without this extension lacks the procedure, or takes the id for an unknown session's.
+  if (reply.status !== Status.NOTSUPP && reply.status !== Status.UNKNOWN_SESSION) resultOf(reply);
+}
+
 /** Says that the client has no more to reclaim, learns the server's limits, and gives its lease. */
 export async function completeReclaims(session: Session): Promise<number> {
-  const { ok, result } = await session.ask(step(RECLAIM_COMPLETE, {}));
-  if (!ok) return USUAL_LEASE_MS;
+  const reply = await session.ask(step(RECLAIM_COMPLETE, {}));
+  if (reply.status === Status.NOTSUPP) return USUAL_LEASE_MS;
+  // After any other failure a guessed lease could be too long, and locks would be lost unnoticed.
+  const result = resultOf(reply);
   const within = (value: number, least: number, most: number): number =>
     Math.min(Math.max(value, least), most);
   session.limits = {

@@ -292,6 +292,7 @@ export class Session implements ConnectionHandler, WireTerms, Watched {
     )
       return;
     const call = new LayoutCall(this, step(NULL, {}));
+    // It fails only with the connection, and onClose() deals with that.
     call.reply.catch(doNothing);
     this.ownCall = call;
     this.transmit(call);
