@@ -3,6 +3,7 @@ import { readFileSync, statSync } from 'node:fs';
 
 import t from 'tap';
 
+import { needsLinux } from '../support/environment.js';
 import { agent, expectAll, mountSuite, openDirectory, startMount } from './setting.js';
 
 const USER = 1000;
@@ -14,7 +15,9 @@ const FINISH = 'm.close(); close(f)';
 
 await mountSuite(import.meta.filename, {}, async () => {
   for (const flags of [[], ['--no-cache']]) {
-    await t.test(`a dirty mapping ${flags}`, async (t) => {
+    // Older kernels cannot map a file as shared if it is not cached.
+    const skip = flags.includes('--no-cache') && needsLinux('6.6');
+    await t.test(`a dirty mapping ${flags}`, { skip }, async (t) => {
       const root = openDirectory(t, 0o777);
       const { path } = await startMount(t, ['--allow-other', ...flags], { root });
       const [call, asRoot] = [await agent(t, path, { user: USER }), await agent(t, path)];

@@ -6,6 +6,7 @@ import { readFileSync } from 'node:fs';
 import t from 'tap';
 
 import { seededRandom } from '../crash/workload.js';
+import { needsLinux } from '../support/environment.js';
 import { agent, mountSuite, openDirectory, PRELOADED, startMount } from './setting.js';
 
 const SEED = process.env.MOUNT_SEED ?? '1';
@@ -73,7 +74,9 @@ function stepOf(pick, size, usesMappings) {
 
 await mountSuite(import.meta.filename, {}, async () => {
   for (const flags of [[], ['--no-cache']]) {
-    await t.test(`a mounted file behaves as a local one ${flags}`, async (t) => {
+    // Older kernels cannot map a file as shared if it is not cached.
+    const skip = flags.includes('--no-cache') && needsLinux('6.6');
+    await t.test(`a mounted file behaves as a local one ${flags}`, { skip }, async (t) => {
       const { root, path } = await startMount(t, flags);
       for (const [name, env] of Object.entries({ plain: {}, preloaded: PRELOADED })) {
         const local = `${openDirectory(t)}/${name}`;

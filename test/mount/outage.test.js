@@ -5,6 +5,7 @@ import t from 'tap';
 
 import { Disk } from '../crash/disk.js';
 import { MortalServer } from '../crash/mortal-server.js';
+import { needsLinux } from '../support/environment.js';
 import { startClient, startServer, until } from '../support/fixtures.js';
 import { startProxy } from '../support/tcp-proxy.js';
 import {
@@ -24,7 +25,9 @@ const isBlocked = ({ child }) =>
   /request_wait|fuse/.test(readFileSync(`/proc/${child.pid}/wchan`, 'utf8'));
 
 await mountSuite(import.meta.filename, { e2fsprogs: 'mkfs.ext4' }, async () => {
-  await t.test('programs ride out a kill of the server', async (t) => {
+  // On older kernels the server cannot tell a kill from a power cut, and reports lost writes.
+  const skip = needsLinux('6.8');
+  await t.test('programs ride out a kill of the server', { skip }, async (t) => {
     const server = await new MortalServer(t, { root: openDirectory(t, 0o777) }).start();
     const mounted = await mount(t, server.url, ['--allow-other']);
     const calls = await Promise.all(

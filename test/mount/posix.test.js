@@ -3,6 +3,7 @@ import * as fs from 'node:fs';
 
 import t from 'tap';
 
+import { needsLinux } from '../support/environment.js';
 import { startServer } from '../support/fixtures.js';
 import { agent, expectAll, mount, mountSuite, openDirectory, startMount } from './setting.js';
 
@@ -101,7 +102,9 @@ async function compareWithLocal(t, path) {
     for (const [where, directory] of Object.entries({ locally: openDirectory(t), mounted: path })) {
       const call = await agent(t, directory);
       await call(`mkdir('${index}'); chdir('${index}')`);
-      await t.test(`${name}, ${where}`, (t) => expectAll(t, call, steps));
+      // Older kernels cannot map a file as shared if it is not cached.
+      const skip = steps.flat().join().includes('Map(') && needsLinux('6.6');
+      await t.test(`${name}, ${where}`, { skip }, (t) => expectAll(t, call, steps));
       call.child.stdin.end();
       await call.ended;
     }

@@ -1,7 +1,7 @@
 // What this machine can test. A test that it cannot is a counted skip, which CI turns into a failure.
 import { spawnSync } from 'node:child_process';
 import { chmodSync, existsSync, mkdtempSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { release, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
@@ -46,4 +46,13 @@ export function needs(packages) {
 export function needsRoot() {
   const works = process.getuid() === 0 && spawnSync('unshare', ['-mn', 'true']).status === 0;
   return !works && 'needs root, with the right to make namespaces';
+}
+
+/** The `skip` option for a test of something that came with this version of Linux, such as '6.6'. */
+export function needsLinux(version) {
+  const [found, wanted] = [release(), version].map((text) => {
+    const [major, minor] = text.split('.').map((part) => parseInt(part, 10));
+    return major * 1000 + minor;
+  });
+  return found < wanted && `needs Linux ${version} or later`;
 }
