@@ -21,12 +21,12 @@ export class MortalServer {
   #spares = [];
   #clients = [];
 
-  /** It takes the options of `serve`, and a `defect` of server-process.js. */
-  constructor(t, { defect, wrapper, ...options } = {}) {
-    this.root = options.root ?? temporaryDirectory(t);
+  /** It takes the options of `serve`, and `defect` and `logsOnlyFaults` of server-process.js. */
+  constructor(t, { defect, wrapper, logsOnlyFaults, ...options } = {}) {
+    this.root = options.root ?? (options.exports ? undefined : temporaryDirectory(t));
     this.options = { ...ownAddress(), leaseMs: LONG_LEASE_MS, ...options, root: this.root };
     this.options.stateDir ??= temporaryDirectory(t);
-    this.defect = defect;
+    this.quirks = { defect, logsOnlyFaults };
     this.wrapper = wrapper;
     t.teardown(async () => {
       const closed = Promise.allSettled(this.#clients.map((client) => client.close()));
@@ -51,7 +51,7 @@ export class MortalServer {
   async start({ onlyClient, steps } = {}) {
     const child = (this.#child = this.#spares.shift() ?? this.#spawn());
     if (steps) await child.ask('stopAt', steps);
-    this.url = await child.ask('serve', { options: this.options, defect: this.defect, onlyClient });
+    this.url = await child.ask('serve', { options: this.options, ...this.quirks, onlyClient });
     this.options.port = Number(new URL(this.url).port);
     return this;
   }
@@ -72,6 +72,11 @@ export class MortalServer {
   /** It kills itself 'before' or 'after' a method of a class in dist/, once so many calls have been `skipped`. */
   dieAt(module, name, method, when, skipped) {
     return this.#child.ask('dieAt', { module, name, method, when, skipped });
+  }
+
+  /** From now on a client gets no reply once the failure of its slot in test/injection has come. */
+  withholdReplies(control) {
+    return this.#child.ask('withholdReplies', control);
   }
 
   signal(name) {

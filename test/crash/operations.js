@@ -4,6 +4,12 @@
 //   call, result   the change and what it gives, or `code` for the error that it must give
 //   meanwhile      what a rival does before the client is back; a repeat of the call would undo it
 //   finish         what remains to be done or checked
+// For test/injection, where the call may fail:
+//   refused        what else must be unchanged after a refusal
+//   partly         what else the directory may hold after a failure, if the call is several changes
+//   unfinished     what it holds if the change was made, where `finish` would have changed that
+//   abandon        what is done instead of `finish` after a failure
+//   isUnstable     whether it writes data that it need not sync
 import assert from 'node:assert/strict';
 
 import { seededBytes } from '../support/fixtures.js';
@@ -48,7 +54,19 @@ const truncating = (call, flags) => ({
   after: { a: '' },
 });
 
+/** A rival takes the name as soon as it is free. A second removal would destroy its `tree`. */
+const removing = (name, tree, operation) => ({
+  ...operation,
+  async meanwhile(scene) {
+    const { rival, at } = scene;
+    if ((await rival.readdir(at(''))).includes(name)) return;
+    await (typeof tree === 'string' ? rival.appendFile(at(name), tree) : rival.mkdir(at(name)));
+    scene.after = { ...scene.after, [name]: tree };
+  },
+});
+
 const locking = (kind) => ({
+  refused: assertUnlocked,
   before: { a: PAGE },
   flags: 'r+',
   async call(scene) {
@@ -70,6 +88,7 @@ const unlocking = (lock) => ({
   prepare: ({ file }) => file.write('newer', 0).then(() => file.sync()),
   call: ({ lock }) => lock.release(),
   finish: assertUnlocked,
+  partly: [{ a: 'newer' }],
   after: { a: 'newer' },
 });
 
@@ -80,6 +99,7 @@ const undone = (call, result) => ({
   call,
   result,
   finish: ({ lock }) => lock.rollback(),
+  abandon: ({ lock }) => lock.rollback(),
   after: { a: PAGE },
 });
 
@@ -89,11 +109,13 @@ export const OPERATIONS = {
   appendFile: {
     before: {},
     call: ({ client, at }) => client.appendFile(at('a'), 'a line\n'),
+    partly: [{ a: '' }],
     after: { a: 'a line\n' },
   },
   'exclusive writeFile': {
     before: {},
     call: ({ client, at }) => client.writeFile(at('a'), 'new', { flag: 'wx', flush: true }),
+    partly: [{ a: '' }, { a: 'new' }],
     after: { a: 'new' },
   },
   'exclusive create': {
@@ -102,6 +124,7 @@ export const OPERATIONS = {
       scene.file = await scene.client.open(scene.at('a'), 'wx');
     },
     finish: ({ file }) => file.write('usable'),
+    unfinished: [{ a: '' }],
     after: { a: 'usable' },
   },
   mkdir: { before: {}, call: ({ client, at }) => client.mkdir(at('d')), after: { d: {} } },
@@ -115,11 +138,11 @@ export const OPERATIONS = {
     call: ({ client, at }) => client.rename(at('a'), at('d/b')),
     after: { d: { b: 'A' } },
   },
-  'rename over a file': {
+  'rename over a file': removing('a', 'newer', {
     before: { a: 'A', b: 'B' },
     call: ({ client, at }) => client.rename(at('a'), at('b')),
     after: { b: 'A' },
-  },
+  }),
   'rename of a directory with an open file': {
     before: { d: { a: 'A' } },
     async prepare(scene) {
@@ -127,6 +150,7 @@ export const OPERATIONS = {
     },
     call: ({ client, at }) => client.rename(at('d'), at('e')),
     finish: ({ file }) => file.append('B'),
+    unfinished: [{ e: { a: 'A' } }],
     after: { e: { a: 'AB' } },
   },
   link: {
@@ -134,8 +158,16 @@ export const OPERATIONS = {
     call: ({ client, at }) => client.link(at('a'), at('b')),
     after: { a: 'A', b: 'A' },
   },
-  unlink: { before: { a: 'A' }, call: ({ client, at }) => client.unlink(at('a')), after: {} },
-  rmdir: { before: { d: {} }, call: ({ client, at }) => client.rmdir(at('d')), after: {} },
+  unlink: removing('a', 'newer', {
+    before: { a: 'A' },
+    call: ({ client, at }) => client.unlink(at('a')),
+    after: {},
+  }),
+  rmdir: removing(
+    'd',
+    {},
+    { before: { d: {} }, call: ({ client, at }) => client.rmdir(at('d')), after: {} },
+  ),
   'rmdir that must fail': {
     before: { d: { a: 'A' } },
     call: ({ client, at }) => client.rmdir(at('d')),
@@ -155,6 +187,7 @@ export const OPERATIONS = {
       await rival.fence(at('a'), { deny: ['two'] });
       scene.list = ['one'];
     },
+    refused: async ({ client, at }) => assert.equal(await client.getFence(at('a')), null),
     async finish({ client, at, list = ['one', 'two'] }) {
       assert.deepEqual(await client.getFence(at('a')), list);
     },
@@ -169,6 +202,7 @@ export const OPERATIONS = {
       ({ file }) => file.write('across the end', 4090).then(({ bytesWritten }) => bytesWritten),
       14,
     ),
+    isUnstable: true,
     async finish({ file, lock }) {
       await file.sync().catch(({ code }) => assert.equal(code, 'EIO')); // a power cut may lose it
       await lock.rollback();
@@ -187,6 +221,7 @@ export const OPERATIONS = {
     flags: 'rs+',
     call: ({ file }) => file.write('newer', 0).then(({ bytesWritten }) => bytesWritten),
     result: 5,
+    partly: [{ a: 'newer' }],
     after: { a: 'newer' },
   },
   rollback: {

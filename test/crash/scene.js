@@ -21,9 +21,10 @@ export function readTree(directory) {
 
 export class Scene {
   directory = `scene${scenes++}`;
-  at = (name) => `${this.directory}/${name}`;
+  prefix = '';
+  at = (name) => `${this.prefix}${this.directory}/${name}`;
 
-  /** `cast` has `client`, its `clientId`, and a `rival` if there is to be a `meanwhile`. */
+  /** `cast` has `client`, its `clientId`, and a `rival` for any `meanwhile`, and any `prefix` of paths. */
   constructor(root, operation, cast) {
     Object.assign(this, cast, { root, operation, after: operation.after });
     makeTree(`${root}/${this.directory}`, operation.before);
@@ -40,7 +41,8 @@ export class Scene {
   call() {
     return (this.outcome = this.operation.call(this).then(
       (result) => ({ result }),
-      ({ code, message }) => (code === this.operation.code ? { code } : { code, message }),
+      ({ code, message, status }) =>
+        code === this.operation.code ? { code } : { code, message, status },
     ));
   }
 

@@ -1,9 +1,13 @@
 // The process that mortal-server.js starts. It loads, and then does as its messages say.
+import { openSync } from 'node:fs';
+
 import { nameOf } from '../../dist/server/clients/known-client.js';
 import { Clients } from '../../dist/server/clients/clients.js';
 import { Responses } from '../../dist/server/once/responses.js';
 import { serve } from '../../dist/serve.js';
+import { Session } from '../../dist/server/session.js';
 import { DirectoryStore } from '../../dist/storage/directory/directory-store.js';
+import { hasFired } from '../injection/slot-record.js';
 import { excuse, stopAt, watchSteps } from './steps.js';
 
 /** Ways to break the server, which show that a check can fail. */
@@ -32,7 +36,9 @@ function admitOnly(clientId) {
 }
 
 const commands = {
-  async serve({ options, defect, onlyClient }) {
+  async serve({ options, defect, logsOnlyFaults, onlyClient }) {
+    if (logsOnlyFaults)
+      options.onLog = ({ event, error }) => event === 'fault' && console.error(error);
     if (defect) DEFECTS[defect]();
     if (onlyClient) admitOnly(onlyClient);
     server = await serve(options);
@@ -52,6 +58,14 @@ const commands = {
       const result = await original.apply(this, args);
       if (isDue) process.kill(process.pid, 'SIGKILL');
       return result;
+    };
+  },
+  withholdReplies(path) {
+    const control = openSync(path);
+    const { respond } = Session.prototype;
+    Session.prototype.respond = function (...args) {
+      const slot = Number(this.client && nameOf(this.client.key));
+      if (Number.isNaN(slot) || !hasFired(control, slot)) respond.apply(this, args);
     };
   },
   excuse,
