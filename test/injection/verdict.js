@@ -47,6 +47,12 @@ export async function checkOutcome(scene, { code: injected, calls }) {
     ...(operation.partly ?? []),
     ...(isInDoubt ? [scene.after, ...(operation.unfinished ?? [])] : []),
   ];
+  // As with node:fs, a call that opens a file for itself fails if only closing the file does.
+  if (
+    calls.some(({ name, outcome }) => name === 'close' && outcome === 'injected') &&
+    operation.partly
+  )
+    allowed.push(operation.after);
   const summary = JSON.stringify(tree).slice(0, 200);
   assert.ok(
     allowed.some((each) => isDeepStrictEqual(tree, each)),
