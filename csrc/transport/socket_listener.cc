@@ -9,7 +9,9 @@
 namespace dafs {
 namespace {
 
-constexpr int kAcceptsPerPass = 64;
+// The server closes surplus connections only between passes. A larger number would let a burst of
+// callers take the descriptors that it keeps for its clients' files.
+constexpr int kAcceptsPerPass = 8;
 constexpr itimerspec kAcceptPause{{0, 0}, {0, 100'000'000}};
 
 // Empty if there is none to be had. The listener then pauses instead of using it.

@@ -9,6 +9,8 @@ export interface GateWatcher {
 
 /** Lets in many who share, or one alone, in their order of arrival. */
 export class Gate {
+  /** Grows each time that the last of those inside leaves. */
+  passes = 0;
   private sharers = 0;
   private isTaken = false;
   private readonly waiting = new Fifo<{ isAlone: boolean; enter: () => void }>();
@@ -58,6 +60,7 @@ export class Gate {
   }
 
   private admit(): void {
+    this.passes++;
     this.sharers++; // one who leaves at once must not start this loop again
     while (this.waiting.peek()?.isAlone === false) {
       this.sharers++;

@@ -43,8 +43,16 @@ const TABLE = {
   IN_DOUBT: [1006, 'EINDOUBT', 'the server cannot tell whether the change is on its disk'],
   CLID_TAKEN: [1007, 'EBUSY', 'a client of another user has this clientId'],
   NEEDS_CERTIFICATE: [1008, 'EAUTH', 'the server wants a client certificate that it trusts'],
-  SESSION_LIMIT: [1009, 'ENOBUFS', beyond('sessions', 'sessions or limits.sessionsPerUser')],
-  OPEN_LIMIT: [1010, 'EMFILE', beyond('open files', 'opens or limits.opensPerUser')],
+  SESSION_LIMIT: [
+    1009,
+    'ENOBUFS',
+    beyond('sessions', 'sessions, limits.sessionsPerUser or limits.descriptors'),
+  ],
+  OPEN_LIMIT: [
+    1010,
+    'EMFILE',
+    beyond('open files', 'opens, limits.opensPerUser or limits.descriptors'),
+  ],
   LOCK_LIMIT: [
     1011,
     'ENOLCK',

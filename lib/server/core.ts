@@ -15,6 +15,7 @@ import { type Counters, type ServerContext } from './context.js';
 import { Fences } from './fences.js';
 import { FileStates } from './files/file-states.js';
 import { closeOpen } from './files/shares.js';
+import { ShutdownSync } from './files/shutdown-sync.js';
 import { checkNeedsNoCell } from './handover/leftovers.js';
 import { Holds } from './holds.js';
 import { Handshakes } from './limits/handshakes.js';
@@ -87,14 +88,14 @@ export class Core implements ServerContext {
     this.store = parts.store;
     this.rules = parts.rules;
     this.limits = parts.limits;
-    this.handshakes = new Handshakes(parts.clock, parts.limits);
-    this.quotas = new Quotas(parts.limits);
     this.state = parts.state;
     this.clock = parts.clock;
     this.leaseMs = parts.leaseMs;
     this.admission = parts.admission;
     this.onFault = parts.onFault;
     this.log = parts.log ?? new Log();
+    this.quotas = new Quotas(parts.limits, this.log, parts.state.byRoot.size);
+    this.handshakes = new Handshakes(parts.clock, parts.limits, this.quotas.descriptors, this.log);
     this.monitors = parts.monitors ?? [];
     this.budget = new CreditBudget(parts.credits);
   }
@@ -139,11 +140,13 @@ export class Core implements ServerContext {
     const letGo = this.clock.keepAlive();
     try {
       this.clients.stop();
+      const sync = new ShutdownSync(this);
+      await sync.begin();
       for (const { journal } of this.state.durable) journal.stopInsisting();
       if (this.cell) await this.cell.close();
       await Promise.all([...this.accepted].map((session) => this.closeSession(session)));
       await this.clients.departures();
-      await this.closeOpens();
+      await this.closeOpens(sync);
       await this.closeParts();
     } finally {
       letGo();
@@ -179,19 +182,9 @@ export class Core implements ServerContext {
   }
 
   /** With what they have written synced, the clients lose nothing even if the host goes down next. */
-  private async closeOpens(): Promise<void> {
+  private async closeOpens(sync: ShutdownSync): Promise<void> {
     const opens = [...this.clients.byKey.values()].flatMap((client) => client.opens.all());
-    const written = opens.flatMap(({ writer }) =>
-      writer && this.state.of(writer.handle).isDurable ? writer.handle : [],
-    );
-    const syncs = await Promise.allSettled(
-      [...new Set(written)].map(async (file) => this.store.commit(file)),
-    );
-    if (
-      opens.length > 0 &&
-      this.grace.isOver &&
-      syncs.every(({ status }) => status === 'fulfilled')
-    )
+    if ((await sync.finish()) && opens.length > 0 && this.grace.isOver)
       await Promise.all(this.state.durable.map((each) => each.noteSynced()));
     // The files have been synced, or else the next run reports their writes as it finds them.
     await Promise.allSettled(opens.map((open) => closeOpen(this, open, true)));

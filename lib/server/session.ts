@@ -1,4 +1,5 @@
 import { type ByteString } from '../base/byte-string.js';
+import { type DafsError } from '../base/errors.js';
 import { Tally } from '../base/tally.js';
 import { ChainFlag, ChainForm } from '../protocol/chaining.js';
 import { type CreditAccount } from '../protocol/credit-budget.js';
@@ -36,6 +37,8 @@ import { type KnownClient } from './clients/known-client.js';
 import { type ServerContext } from './context.js';
 import { Evictor } from './evictor.js';
 import { type OpenTable } from './files/opens.js';
+import { descriptorsOf } from './limits/descriptors.js';
+import { logIfLimit, logRefusal } from './limits/refusals.js';
 import { type Responses } from './once/responses.js';
 import { handlerOf } from './procedures/index.js';
 import { Request } from './request.js';
@@ -43,7 +46,6 @@ import { type Sides } from './sides.js';
 import { INITIAL_TERMS } from './terms.js';
 import { type Ticket } from './upgrades.js';
 import { logSession } from './watch/events.js';
-import { logShortage } from './watch/shortages.js';
 
 const REQUEST = requestHeader.offsets;
 const RESPONSE = responseHeader.offsets;
@@ -73,6 +75,8 @@ export class Session implements ConnectionHandler {
   opens!: OpenTable;
   responses!: Responses;
   sides: Sides | undefined;
+  /** The descriptors of each further connection that it has bound, by the channel's use. */
+  readonly channels = new Map<number, number>();
   /** Of a side session, whose `opens` are passes: where its transfers are counted. */
   traffic: Traffic | undefined;
   readonly batches: Batches;
@@ -118,6 +122,12 @@ export class Session implements ConnectionHandler {
 
   get hasClient(): boolean {
     return this.isAttached || this.isSide;
+  }
+
+  /** Those of its connection, its channels and its side sessions. */
+  get descriptors(): number {
+    const own = descriptorsOf(this.connection) + (this.sides?.descriptors ?? 0);
+    return [...this.channels.values()].reduce((sum, count) => sum + count, own);
   }
 
   /** Grants the first credits. Returns their number, or 0 if the budget has none left. */
@@ -242,7 +252,9 @@ export class Session implements ConnectionHandler {
     else this.runInChain(request);
   }
 
-  onClose(): void {
+  onClose(error?: DafsError): void {
+    if (error?.code === 'ENOMEM' && this.connection.transport === 'shm')
+      logRefusal(this, 'registeredBytes', 'more shared memory, and its connection is closed');
     this.accepting = false;
     this.end();
     this.endHandshake?.();
@@ -278,7 +290,7 @@ export class Session implements ConnectionHandler {
     const { chain } = request;
     chain?.finishStep(request, status, output, at + HEADER_BYTES);
     this.connection.send(length);
-    if (status !== Status.OK) logShortage(this.server.log, status);
+    if (status !== Status.OK) logIfLimit(this, status);
     if (request.startMs !== 0) this.server.meter.end(request, status);
     request.busy = false;
     request.chain = undefined;
@@ -293,9 +305,11 @@ export class Session implements ConnectionHandler {
   };
 
   private beginHandshake(): void {
-    this.endHandshake ??= this.server.handshakes.enter(sourceOf(this.peer), () => {
-      this.connection.close();
-    });
+    const { server, peer, connection } = this;
+    const close = (): void => {
+      connection.close();
+    };
+    this.endHandshake ??= server.handshakes.enter(sourceOf(peer), close, descriptorsOf(connection));
   }
 
   private end(): void {

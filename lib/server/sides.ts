@@ -3,9 +3,10 @@ import { randomBytes } from 'node:crypto';
 import { type ByteString } from '../base/byte-string.js';
 import { TOKEN_BYTES } from '../protocol/procedures/session.js';
 import { noTraffic } from '../protocol/procedures/side.js';
-import { refuseUnless, Status } from '../protocol/status.js';
+import { Refusal, refuseUnless, Status } from '../protocol/status.js';
 import { ShareAccess, type StateId, stateId } from '../protocol/types.js';
 import { Open, OpenTable } from './files/opens.js';
+import { logRefusal } from './limits/refusals.js';
 import { type Session } from './session.js';
 
 /** Of one session. Beyond that, the oldest lapses. */
@@ -40,6 +41,10 @@ export class Sides {
     return this.joined.size;
   }
 
+  get descriptors(): number {
+    return [...this.joined.values()].reduce((sum, side) => sum + side.descriptors, 0);
+  }
+
   invite(): { token: ByteString; proof: ByteString } {
     const [token, proof] = [randomOf(TOKEN_BYTES), randomOf(TOKEN_BYTES)];
     const [oldest = ''] = this.invited;
@@ -53,8 +58,11 @@ export class Sides {
   admit(token: ByteString, side: Session): void {
     const { server, client } = this.main;
     this.withdraw(token);
-    const hasRoom = this.count < MAX_SIDES && server.quotas.hasRoomForSession(client.principal);
-    refuseUnless(hasRoom, Status.SESSION_LIMIT);
+    if (this.count >= MAX_SIDES) {
+      logRefusal(this.main, 'sideSessions', `more than ${MAX_SIDES} side sessions`);
+      throw new Refusal(Status.SESSION_LIMIT);
+    }
+    server.quotas.checkSession(client.principal, this.main);
     this.joined.set(token, side);
     server.clients.countSessions(client);
     void side.finished.then(() => {

@@ -1,6 +1,8 @@
 // Runs workloads of two sizes, and prints how many steps the code for locks, shares and opens took
 // for each. A step is one execution of a block of code, as V8's precise coverage counts them.
+import { mkdirSync, mkdtempSync, rmSync } from 'node:fs';
 import { Session } from 'node:inspector/promises';
+import { tmpdir } from 'node:os';
 
 const COUNTED =
   /\/dist\/(server\/(locks|files|clients|procedures)|client\/locks|base\/(span|multi))/;
@@ -126,7 +128,10 @@ const WORKLOADS = {
 };
 
 async function stepsOf(workload, count) {
-  const server = await serve({ memory: true, port: 0, leaseMs: 600_000 });
+  const directory = mkdtempSync(`${tmpdir()}/dafs-steps-`);
+  const [root, stateDir] = [`${directory}/root`, `${directory}/state`];
+  mkdirSync(root);
+  const server = await serve({ root, stateDir, port: 0, leaseMs: 600_000 });
   const [ann, bob] = await times(2, () => connect(server.url));
   await ann.writeFile('data', '');
   await takeSteps();
@@ -134,6 +139,7 @@ async function stepsOf(workload, count) {
   const steps = await takeSteps();
   await Promise.all([ann.close(), bob.close()]);
   await server.close();
+  rmSync(directory, { recursive: true });
   return steps;
 }
 

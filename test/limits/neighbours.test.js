@@ -10,7 +10,9 @@ import { Session } from '../../dist/client/session/session.js';
 import { identityOf, shakeHands } from '../../dist/client/session/handshake.js';
 import { systemClock } from '../../dist/base/clock.js';
 import { KnownClient } from '../../dist/server/clients/known-client.js';
+import { DescriptorPool } from '../../dist/server/limits/descriptors.js';
 import { Handshakes } from '../../dist/server/limits/handshakes.js';
+import { Log } from '../../dist/server/watch/log.js';
 import { Connection } from '../../dist/transport/connection.js';
 import { Heap } from '../../dist/transport/memory.js';
 import { PROJECT, TRANSPORTS } from '../support/environment.js';
@@ -80,7 +82,13 @@ await t.test('a write whose data never comes holds up appends for only a lease',
 });
 
 await t.test('a flood from one address does not push out a caller from another', async (t) => {
-  const handshakes = new Handshakes(systemClock, { handshakes: 4, handshakeMs: 60_000 });
+  const limits = { handshakes: 4, handshakeMs: 60_000 };
+  const handshakes = new Handshakes(
+    systemClock,
+    limits,
+    new DescriptorPool(1024, 1),
+    new Log('error'),
+  );
   const closed = [];
   const enter = (source, name) => t.teardown(handshakes.enter(source, () => closed.push(name)));
   enter('192.0.2.1', 'slow');
@@ -177,7 +185,9 @@ async function sessionOn(connection) {
 }
 
 await t.test('a client that offers memory which it may not', async (t) => {
-  const { url } = await startServer(t, { limits: { registeredBytes: 16 * MIB } });
+  const logged = [];
+  const onLog = (entry) => entry.limit && logged.push(entry);
+  const { url } = await startServer(t, { limits: { registeredBytes: 16 * MIB }, onLog });
   const heap = new Heap();
   const stranger = new Session(await openShm(url), true);
   await stranger.call(GET_TRANSPORTS, {});
@@ -190,6 +200,10 @@ await t.test('a client that offers memory which it may not', async (t) => {
   await session.call(NULL, {});
   session.connection.register(heap.allocate(1).memory);
   await t.rejects(session.call(NULL, {}), { code: 'ECONNRESET' }, 'beyond the limit');
+  t.match(logged, [
+    { limit: 'registeredBytes', source: /^uid:/ },
+    { limit: 'registeredBytes', user: /^uid:/ },
+  ]);
   await worksFor(t, await startClient(t, url));
 });
 

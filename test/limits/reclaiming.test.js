@@ -53,6 +53,24 @@ await t.test('the server may take longer than the lease to find a locked file', 
   t.match(cluster.server.stats(), { locks: 1, expiredLeases: 0 });
 });
 
+await t.test('the syncs of a server that stops may take longer than the lease', async (t) => {
+  const cluster = await startCluster(t, { transport: 'tcp', leaseMs: 2000 });
+  const { client, file } = await cluster.member('ann');
+  const lock = await file.lock();
+  for (let at = 0; at < 300; at++) writeFileSync(`${cluster.root}/${at}`, '');
+  await Promise.all(times(300, (at) => client.open(`${at}`, 'r+')));
+  const synced = [];
+  let disk = Promise.resolve();
+  intercept(t, DirectoryStore, 'commit', async (commit, [handle]) => {
+    await (disk = disk.then(() => sleep(10)));
+    if (synced.push(handle) === 100) await file.write('written after its first sync');
+    return commit();
+  });
+  await restart(cluster, client);
+  t.equal(lock.signal.aborted, false);
+  t.same([synced.length, synced.at(-1)], [302, synced[0]], 'the written file is synced again');
+});
+
 await t.test('locks and reservations come back first if not all files can', async (t) => {
   const cluster = await startCluster(t);
   const { client } = await cluster.member('ann');

@@ -61,6 +61,17 @@ vector('AWAIT_TURN.result', { stateIds: [id, id], positions: [] }, `
   ${ID}
   ${ID}`);
 
+vector('AWAIT_TURN.result with a position', { stateIds: [id], positions: [{ stateId: id, position: 0x0102 }] }, `
+  00000008 08000000  0 state ids, at 8
+  00000018 18000000  4 positions, at 24
+  00000001 01000000  8 one state id
+  00*4     =        12 padding
+  ${ID}
+  00000001 01000000 24 one position
+  00*4     =        28 padding
+  ${ID}
+  0000000000000102 0201000000000000 40 its offset`);
+
 vector('LIST_LOCKS.arguments', { file, skip: 3 }, `
   ${FILE}
   00000003 03000000 64 skip

@@ -8,11 +8,14 @@ import { startPair, until } from '../support/fixtures.js';
 const EXTENT = 256 * 1024;
 
 await t.test('copies keep to their budget, and come free when unused', async (t) => {
-  const { ann, data } = await startWarm(t, { limits: { optimisticBytes: EXTENT } });
+  const logged = [];
+  const onLog = ({ limit }) => limit && logged.push(limit);
+  const { ann, data } = await startWarm(t, { limits: { optimisticBytes: EXTENT }, onLog });
   for (let count = 0; count < 30; count++) {
     await readAt(ann, 0);
     if ((await readAt(ann, EXTENT)).isOptimistic) t.fail('a second extent is lent');
   }
+  t.same(logged, ['optimisticBytes']);
   await warmUp(ann, EXTENT);
   t.same((await readAt(ann, EXTENT)).data, data.subarray(EXTENT, EXTENT + PAGE));
 });

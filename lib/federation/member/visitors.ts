@@ -37,7 +37,14 @@ export class Visitors {
     const alike = [...visits.values()].filter(
       (each) => (each.server === undefined) === (url === undefined),
     );
-    if (alike.length >= MAX_VISITS) alike[0]?.session.connection.close();
+    const { limits, log } = member.server;
+    // A server calls with several connections at a time, so only visitors are held to fewer.
+    const most = url ? MAX_VISITS : Math.min(Math.ceil(limits.descriptors / 64), MAX_VISITS);
+    if (alike.length >= most) {
+      const message = `${most} connections within the cell are open, so the longest idle is closed`;
+      log.limitReached('cellConnections', message);
+      alike[0]?.session.connection.close();
+    }
     visits.set(session, new Visit(session, url, this.service));
     void session.finished.then(() => visits.delete(session));
   }

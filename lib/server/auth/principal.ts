@@ -14,6 +14,9 @@ export interface Principal {
   readonly isOwner: boolean;
 }
 
+/** The id of every caller of whom nothing is known, under `auth: 'none'`. */
+export const ANONYMOUS_ID = 'none anonymous';
+
 export const ROOT: Account = { uid: 0, gid: 0 };
 
 /** Only root can act as another. */

@@ -1,3 +1,4 @@
+import { MultiMap } from '../../base/multi-map.js';
 import { type FileHandle, fileHandle } from '../../protocol/types.js';
 import { type ServerContext } from '../context.js';
 import { type KnownClient } from './known-client.js';
@@ -29,6 +30,7 @@ interface Claimed {
  */
 export class Claims {
   private readonly byFile = new Map<FileHandle, Map<KnownClient, Claimed>>();
+  private readonly filesByClient = new MultiMap<KnownClient, FileHandle>();
 
   constructor(private readonly server: ServerContext) {}
 
@@ -75,13 +77,11 @@ export class Claims {
     }
   }
 
-  /** Whether a client that is still awaited may reclaim one of these kinds: on `file`, or on any. */
-  isAwaited(kinds: number, file?: FileHandle): boolean {
-    if (file === undefined)
-      return [...this.byFile.keys()].some((each) => this.isAwaited(kinds, each));
+  /** A client that is still awaited, and may reclaim one of these kinds on `file`. */
+  findAwaited(kinds: number, file: FileHandle): KnownClient | undefined {
     for (const [client, claimed] of this.byFile.get(file) ?? [])
-      if (client.isAwaited && (claimed.kinds & kinds) !== 0) return true;
-    return false;
+      if (client.isAwaited && (claimed.kinds & kinds) !== 0) return client;
+    return undefined;
   }
 
   /**
@@ -94,8 +94,8 @@ export class Claims {
     evenInUse: boolean,
     matches: (file: FileHandle) => boolean = () => true,
   ): void {
-    for (const [file, clients] of this.byFile) {
-      const claimed = clients.get(client);
+    for (const file of this.filesByClient.get(client)) {
+      const claimed = this.byFile.get(file)?.get(client);
       if (!claimed || !matches(file) || (!evenInUse && this.isInUse(client, file))) continue;
       const state = this.server.state.of(file);
       state.claims.delete(file + client.key);
@@ -113,6 +113,7 @@ export class Claims {
         // A client that has come back after being forgotten has the same row.
         if (!client.departure) this.server.state.of(file).claims.delete(file + client.key);
         clients.delete(client);
+        this.filesByClient.delete(client, file);
       }
       if (clients.size === 0) this.byFile.delete(file);
     }
@@ -123,8 +124,8 @@ export class Claims {
     if (!state || client.departure) return false;
     return (
       !state.lockGate.isIdle ||
-      state.locks.some((lock) => lock.client === client.key && !lock.isBroken) ||
-      [...state.reservations].some((open) => open.client === client)
+      state.locks.heldBy(client.key).size > 0 ||
+      state.shares?.isReservedBy(client) === true
     );
   }
 
@@ -132,6 +133,7 @@ export class Claims {
     const clients = this.byFile.get(file) ?? new Map<KnownClient, Claimed>();
     const claimed = clients.get(client) ?? { kinds: 0, stableKinds: 0, idleTicks: 0 };
     this.byFile.set(file, clients.set(client, claimed));
+    this.filesByClient.add(client, file);
     return claimed;
   }
 }

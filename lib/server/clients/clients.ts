@@ -166,10 +166,10 @@ export class Clients {
       !earlier || earlier.key === key || earlier.arrival < session.arrival,
       Status.CLID_INUSE,
     );
-    if (quotas.hasRoomForSession(principal)) return;
+    if (!earlier || earlier.sessions.size > 1) quotas.checkSession(principal, session);
     // Its one session may be dead without our knowing, and makes way.
-    refuseUnless(earlier !== undefined && earlier.sessions.size <= 1, Status.SESSION_LIMIT);
-    for (const { connection } of earlier.sessions) connection.close();
+    else if (!quotas.hasRoomForSession(principal, session))
+      for (const { connection } of earlier.sessions) connection.close();
   }
 
   private remove(session: Session, client: KnownClient): boolean {

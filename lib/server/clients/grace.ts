@@ -15,13 +15,14 @@ interface Progress {
   ticks: number;
   ticksSinceReclaim: number;
   searchesRunning: number;
+  /** The requests that wait for this client. */
+  readonly listeners: (() => void)[];
 }
 
 /** After a restart or a move, holds up what could conflict with a reclaim, until its client is back or given up. */
 export class Grace {
   private readonly awaited = new Map<KnownClient, Progress>();
   private readonly finishing = new Map<KnownClient, Promise<void>>();
-  private readonly listeners: (() => void)[] = [];
 
   constructor(private readonly server: ServerContext) {}
 
@@ -40,7 +41,8 @@ export class Grace {
 
   expect(client: KnownClient): void {
     client.isAwaited = true;
-    this.awaited.set(client, { ticks: 0, ticksSinceReclaim: 0, searchesRunning: 0 });
+    const listeners = this.awaited.get(client)?.listeners ?? [];
+    this.awaited.set(client, { ticks: 0, ticksSinceReclaim: 0, searchesRunning: 0, listeners });
   }
 
   /** Gives an awaited client another lease from now, so that it can reclaim any number of files. */
@@ -61,16 +63,16 @@ export class Grace {
     }
   }
 
-  /** Settles when no awaited client may reclaim one of these kinds of Claim: on `file`, or on any. */
-  clearOf(session: Session, kinds: number, file?: FileHandle): Promise<void> {
-    return this.holdWhile(session, () => this.server.claims.isAwaited(kinds, file));
+  /** Settles when no awaited client may reclaim one of these kinds of Claim on `file`. */
+  clearOf(session: Session, kinds: number, file: FileHandle): Promise<void> {
+    return this.holdWhile(session, () => this.server.claims.findAwaited(kinds, file));
   }
 
   /** Plain opens are not recorded, so any client that is not back may have had one. */
   over(session: Session, file: FileHandle): Promise<void> {
     return this.holdWhile(session, () => {
-      for (const { ticks } of this.awaited.values()) if (ticks < MAX_BLOCKING_TICKS) return true;
-      return this.server.claims.isAwaited(ANY_CLAIM, file);
+      for (const [client, { ticks }] of this.awaited) if (ticks < MAX_BLOCKING_TICKS) return client;
+      return this.server.claims.findAwaited(ANY_CLAIM, file);
     });
   }
 
@@ -92,17 +94,17 @@ export class Grace {
 
   dismiss(client: KnownClient): void {
     client.isAwaited = false;
+    this.wakeListeners(client);
     if (this.awaited.delete(client) && this.isOver)
       this.server.log.write('info', 'grace_ended', 'no client is awaited any more');
     this.finishing.delete(client);
-    this.wakeListeners();
   }
 
   tick(): void {
     for (const [client, progress] of this.awaited) {
       progress.ticksSinceReclaim =
         progress.searchesRunning > 0 ? 0 : progress.ticksSinceReclaim + 1;
-      if (++progress.ticks === MAX_BLOCKING_TICKS) this.wakeListeners();
+      if (++progress.ticks === MAX_BLOCKING_TICKS) this.wakeListeners(client);
       const isLate =
         progress.ticksSinceReclaim >= LEASE_TICKS || progress.ticks >= MAX_RECLAIM_TICKS;
       if (!isLate || this.isClosedTo(client)) continue;
@@ -114,12 +116,20 @@ export class Grace {
     }
   }
 
-  private wakeListeners(): void {
-    for (const listener of this.listeners.splice(0)) listener();
+  private wakeListeners(client: KnownClient): void {
+    for (const listener of this.awaited.get(client)?.listeners.splice(0) ?? []) listener();
   }
 
-  private async holdWhile(session: Session, mayConflict: () => boolean): Promise<void> {
-    while (!this.isOver && mayConflict())
-      await session.unlessClosed(new Promise<void>((resolve) => this.listeners.push(resolve)));
+  /** A request waits for one client at a time, so that the return of others does not wake it. */
+  private async holdWhile(
+    session: Session,
+    findRival: () => KnownClient | undefined,
+  ): Promise<void> {
+    for (;;) {
+      const rival = findRival();
+      const progress = rival && this.awaited.get(rival);
+      if (!progress) return;
+      await session.unlessClosed(new Promise<void>((resolve) => progress.listeners.push(resolve)));
+    }
   }
 }

@@ -17,6 +17,8 @@ export interface LimitOptions {
   batchRequests?: number | undefined;
   /** Names from the root of an export. */
   pathDepth?: number | undefined;
+  /** File descriptors that the server may use. Lower it if other parts of the process need many. */
+  descriptors?: number | undefined;
   sessions?: number | undefined;
   sessionsPerUser?: number | undefined;
   /** Connections that have yet to authenticate. */
@@ -55,6 +57,7 @@ export const limitsSchema = z.object({
   transferBytes: wholeNumber(64 * KIB, MAX_TRANSFER_BYTES).default(MAX_TRANSFER_BYTES),
   batchRequests: wholeNumber(1, MAX_BATCH_REQUESTS).default(MAX_BATCH_REQUESTS),
   pathDepth: wholeNumber(1, 2048).default(512),
+  descriptors: wholeNumber(64, MANY).default(ofDescriptors(1, MANY)),
   sessions: count.default(4096),
   sessionsPerUser: count.default(3072),
   // A client that moves to a faster transport has two connections for a moment.

@@ -35,11 +35,6 @@ export class LockSet {
     return this.byOwner.get(owner)?.all ?? [];
   }
 
-  some(matches: (lock: Lock) => boolean): boolean {
-    for (const { all } of this.byOwner.values()) if (all.some(matches)) return true;
-    return false;
-  }
-
   /** Whether the owner has a lock that is not broken. */
   isHolder(owner: StateId): boolean {
     return this.of(owner).some(({ isBroken }) => !isBroken);

@@ -1,9 +1,10 @@
 import { toText } from '../../base/byte-string.js';
 import { asError, DafsError } from '../../base/errors.js';
 import { MultiMap } from '../../base/multi-map.js';
-import { errorOfStatus, Refusal, refuseUnless, Status } from '../../protocol/status.js';
+import { errorOfStatus, Refusal, Status } from '../../protocol/status.js';
 import { type ServerContext } from '../context.js';
 import { type FileState } from '../files/file-states.js';
+import { type Purpose } from '../limits/quotas.js';
 import { type ClientKey } from '../state/records.js';
 import { placeOfLocks, recordLocks } from './lock-records.js';
 import { type Edit } from './lock-set.js';
@@ -13,10 +14,14 @@ import { protectRollback } from './protection.js';
 /** Its log, and its file. */
 const UNDO_DESCRIPTORS = 2;
 
-function rollbackFailure(server: ServerContext, { file }: FileState, cause: unknown): DafsError {
+function pathOf(server: ServerContext, { file }: FileState): string {
+  return toText(server.store.pathOf(file, placeOfLocks(server, file)).join('/'));
+}
+
+function rollbackFailure(server: ServerContext, state: FileState, cause: unknown): DafsError {
   const failure = cause instanceof Refusal ? errorOfStatus(cause.status) : asError(cause);
   const reason = `an autorecovery lock stays broken until its rollback works (${failure.message})`;
-  const path = toText(server.store.pathOf(file, placeOfLocks(server, file)).join('/'));
+  const path = pathOf(server, state);
   return new DafsError('EIO', reason, { syscall: 'rollback', path, cause });
 }
 
@@ -50,12 +55,20 @@ export class LockTable {
     this.track(state);
   }
 
-  /** Each change writes all of a file's durable locks to the journal, and broken ones are nobody's. */
-  checkRoom({ locks }: FileState, edit: Edit): void {
+  /**
+   * Each change writes all of a file's durable locks to the journal, and broken ones are nobody's.
+   * A release that splits a range has extra room, since others may have taken the rest.
+   */
+  checkRoom(state: FileState, edit: Edit, purpose: Purpose = 'new'): void {
+    const { limits, log } = this.server;
     const countOf = (some: readonly Lock[]): number => some.filter(isDurable).length;
     if (countOf(edit.after) <= countOf(edit.before)) return;
-    const most = this.server.limits.durableLocksPerFile;
-    refuseUnless(locks.preview(edit).length <= most, Status.LOCK_LIMIT);
+    const most = limits.durableLocksPerFile * (purpose === 'split' ? 2 : 1);
+    if (state.locks.preview(edit).length <= most) return;
+    const path = `/${pathOf(this.server, state)}`;
+    const message = `'${path}' can have no more persistent, autorecovery or broken locks`;
+    log.limitReached('durableLocksPerFile', message, { path });
+    throw new Refusal(Status.LOCK_LIMIT);
   }
 
   async applyDurably(state: FileState, edit: Edit): Promise<void> {

@@ -151,7 +151,7 @@ export class Locks {
         // A write lock comes back as a read lock if the client was in the middle of a downgrade.
         [claimOf(wish), Claim.WRITE_LOCK].some((kind) => claims.has(client, state.file, kind));
       if (!mayReclaim || state.locks.obstacleTo(wish)) return false;
-      this.server.quotas.check(client, 'locks', true);
+      this.server.quotas.check(client, 'locks', 'reclaim');
       for (const piece of uncovered(wish, own.filter(isDurable)))
         this.table.apply(state, locked(state.locks, { ...lockOf(wish), ...piece }));
       return true;
@@ -172,13 +172,13 @@ export class Locks {
       refuseUnless(!open.hasLostLocks, Status.EXPIRED);
       const held = heldWithin(open, span);
       const splits = held.some(({ start, end }) => start < span.start && end > span.end);
-      if (splits) this.server.quotas.check(open.client, 'locks');
+      if (splits) this.server.quotas.check(open.client, 'locks', 'split');
       if (!held.some(isDurable)) {
         this.table.apply(state, unlocked(state.locks, stateId, span));
         return;
       }
       const edit = unlocked(state.locks, stateId, span);
-      this.table.checkRoom(state, edit);
+      this.table.checkRoom(state, edit, 'split');
       const commits = held.some((lock) => lock.isWrite && isDurable(lock));
       await state.writeGate.alone(() =>
         fences.guard(client, commits ? [state.file] : [], async () => {

@@ -3,6 +3,7 @@ import { doNothing } from '../../base/abort.js';
 import { type ByteString } from '../../base/byte-string.js';
 import { ANY_PRINCIPAL, belongsTo, nameOf } from '../clients/known-client.js';
 import { type ServerContext } from '../context.js';
+import { userNameOf } from '../limits/refusals.js';
 import { type ExportState } from '../state/export-state.js';
 import { type ClientKey, type Response, type ResponseRecord } from '../state/records.js';
 
@@ -132,9 +133,13 @@ export class ResponseCache {
     const counts = new Map<string, number>();
     for (const { principal } of this.ended) counts.set(principal, (counts.get(principal) ?? 0) + 1);
     const most = Math.max(...counts.values());
-    this.discard(
-      [...this.ended].find(({ principal }) => counts.get(principal) === most) as Responses,
-    );
+    const oldest = [...this.ended].find(
+      ({ principal }) => counts.get(principal) === most,
+    ) as Responses;
+    const user = userNameOf(oldest.principal);
+    const message = `the replies of ${MAX_ENDED} lost connections are kept, so the oldest of ${user} are dropped`;
+    this.server.log.limitReached('lostConnections', message, { user });
+    this.discard(oldest);
   }
 
   discard(responses: Responses): void {

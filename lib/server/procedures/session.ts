@@ -146,7 +146,7 @@ async function bind(
   asked: ValueOf<typeof CONNECT_BIND.arguments>,
 ): Promise<void> {
   const { session } = request;
-  const { sessions, limits } = session.server;
+  const { sessions, limits, quotas, clients } = session.server;
   const { outcome, principal } = await admit(session, asked.auth);
   const maxRequestBytes = settleMessageBytes(asked.maxRequestBytes, limits);
   const maxResponseBytes = settleMessageBytes(asked.maxResponseBytes, limits);
@@ -165,6 +165,10 @@ async function bind(
       : asked.use === BACK_CONTROL_CHANNEL && owner.terms.backControlChannel,
   );
   refuseUnless(owner.littleEndian === session.littleEndian);
+  // A channel takes the place of the session's last one for the same use.
+  if (!owner.channels.has(asked.use)) quotas.checkChannel(owner.client, session.connection);
+  owner.channels.set(asked.use, session.descriptors);
+  clients.countSessions(owner.client);
   request.reply(CONNECT_BIND, result);
   if (isForReferences) session.server.lender.bind(owner, session.giveUpConnection());
   else owner.batches.notifier.bind(session.giveUpConnection(), maxRequestBytes);

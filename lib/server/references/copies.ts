@@ -22,6 +22,8 @@ const LEAST_CHARGE_BYTES = 16 * 1024;
 /** Pinned bytes, of all sessions together. */
 export interface CopyBudget {
   freeBytes: number;
+  /** Is called with the name of the limit whenever a copy cannot be made for lack of memory. */
+  onShortage(limit: 'optimisticBytes' | 'memlock'): void;
 }
 
 interface Copy {
@@ -79,7 +81,10 @@ class CopyLoan implements Loan {
   }
 
   private make(file: number, start: number, now: number): Copy | undefined {
-    if (this.budget.freeBytes < EXTENT_BYTES) return undefined;
+    if (this.budget.freeBytes < EXTENT_BYTES) {
+      this.budget.onShortage('optimisticBytes');
+      return undefined;
+    }
     try {
       const buffer = native((loaded) =>
         loaded.lendCopy(this.channel.id, file, start, EXTENT_BYTES),
@@ -90,8 +95,10 @@ class CopyLoan implements Loan {
       this.budget.freeBytes -= chargeOf(buffer);
       return copy;
     } catch (error) {
-      if (error instanceof DafsError) return undefined; // such as the memlock limit
-      throw error;
+      if (!(error instanceof DafsError)) throw error;
+      if (error.code === 'ENOMEM') this.budget.onShortage('memlock');
+      // Without a copy the client reads by requests, which report any error of the file.
+      return undefined;
     }
   }
 

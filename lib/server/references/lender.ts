@@ -63,9 +63,14 @@ export class Lender {
 
   /** Makes `channel` the connection on which an rdma session reads its references. */
   bind(session: Session, channel: Connection): void {
-    const { limits, clock } = this.server;
+    const { limits, clock, log } = this.server;
     this.forget(session);
-    this.budget ??= { freeBytes: limits.optimisticBytes };
+    this.budget ??= {
+      freeBytes: limits.optimisticBytes,
+      onShortage(limit) {
+        log.limitReached(limit, 'no more data can be pinned, so optimistic reads send requests');
+      },
+    };
     this.borrowers.set(session, new Copies(channel, this.budget, clock, this.recall));
   }
 

@@ -6,6 +6,7 @@ import { isListed, type Principal } from '../auth/principal.js';
 import { shownNameOf } from '../clients/known-client.js';
 import { type ServerContext } from '../context.js';
 import { type FileState } from '../files/file-states.js';
+import { userNameOf } from '../limits/refusals.js';
 import { placeOfLocks } from '../locks/lock-records.js';
 import { type ClientKey } from '../state/records.js';
 import { BOUNDS_NS } from './meter.js';
@@ -36,7 +37,7 @@ function clientsOf({ clients }: ServerContext): Activity['clients'] {
       ...traffic,
       number: arrival,
       name: cut(shownNameOf(key)),
-      user: cut(toByteString(principal.slice(principal.indexOf(' ') + 1))),
+      user: cut(toByteString(userNameOf(principal))),
       address: session ? (session.peer.address ?? sourceOf(session.peer)) : '',
       transport: session?.connection.transport ?? '',
       ...{ opens: opens.size, locks: usage.locks, waits },

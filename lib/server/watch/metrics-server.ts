@@ -29,7 +29,14 @@ export async function serveMetrics(
       response.writeHead(405, { allow: 'GET, HEAD' }).end();
     else response.writeHead(200, headers).end(metricsOf(server));
   }).setTimeout(IDLE_MS);
-  http.maxConnections = MAX_CONNECTIONS;
+  const most = Math.min(Math.ceil(server.limits.descriptors / 64), MAX_CONNECTIONS);
+  http.maxConnections = most;
+  http.on('drop', () => {
+    server.log.limitReached(
+      'metricsConnections',
+      `the metrics port has ${most} connections, and refuses more`,
+    );
+  });
   await once(http.listen(port, address), 'listening').catch((error: unknown) => {
     const { code = 'EIO' } = error as NodeJS.ErrnoException;
     throw new DafsError(code).during('listen', urlOf(address, port));

@@ -6,6 +6,7 @@ import { randomBytes } from 'node:crypto';
 import { doNothing } from '../../base/abort.js';
 import { type ByteString } from '../../base/byte-string.js';
 import { systemClock } from '../../base/clock.js';
+import { softLimit } from '../../base/process-limits.js';
 import { Refusal, refuseOnError, Status } from '../../protocol/status.js';
 import { type FileHandle } from '../../protocol/types.js';
 import { alignUp, wireMemory } from '../../protocol/wire.js';
@@ -24,6 +25,7 @@ interface Listing {
   cancelTimer: () => void;
 }
 
+/** Each keeps a descriptor open, and listings that clients abandon must not use those up. */
 const MAX_KEPT = 128;
 const KEEP_MS = 60_000;
 const COOKIE_BIAS = BigInt(FIRST_COOKIE);
@@ -32,6 +34,7 @@ const ENTRY_BYTES = 24;
 export class Listings {
   /** By verifier, oldest first. One that is in use is not here. */
   private readonly kept = new Map<ByteString, Listing>();
+  private readonly maxKept = Math.min(Math.ceil(softLimit('open files') / 32), MAX_KEPT);
 
   async page(tree: Tree, directory: FileHandle, request: ListRequest): Promise<Page> {
     const { cookie, budgetBytes, entryBytes, withAttributes } = request;
@@ -68,7 +71,7 @@ export class Listings {
 
   private keep(verifier: ByteString, listing: Listing): void {
     const [oldest = ''] = this.kept.keys();
-    void this.drop(this.kept.has(verifier) || this.kept.size < MAX_KEPT ? verifier : oldest);
+    void this.drop(this.kept.has(verifier) || this.kept.size < this.maxKept ? verifier : oldest);
     listing.cancelTimer = systemClock.after(KEEP_MS, () => void this.drop(verifier));
     this.kept.set(verifier, listing);
   }
