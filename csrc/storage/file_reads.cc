@@ -102,20 +102,35 @@ void FileReads::readPages(Transfer& transfer) {
 }
 
 void FileReads::readStaged(const std::shared_ptr<Transfer>& transfer) {
-  const auto send = [this, transfer](const LocalBuffer& buffer, const IoResult& result) {
-    const LocalBuffer data = buffer.slice(0, result.bytes);  // the rest is someone else's old data
-    const uint32_t checksum = transfer->checksummed ? fletcher32(data.bytes) : 0;
-    counters().bytesStaged += result.bytes;
-    scatter(*transfer->connection, data, transfer->remote);
-    const bool lost = transfer->connection->isClosed();
-    completions_.push(transfer->completion(lost ? kConnectionLost : result, checksum));
-  };
   withStaging(*transfer->connection, transfer->length,
-              [this, transfer, send](const std::optional<LocalBuffer>& buffer) {
+              [this, transfer](const std::optional<LocalBuffer>& buffer) {
                 if (!buffer) return completions_.push(transfer->completion(kConnectionLost));
-                readSoonOrLater(*transfer, partsOf(buffer->bytes, buffer->pages),
-                                [send, buffer](const IoResult& result) { send(*buffer, result); });
+                const iovec part{buffer->bytes.data(), buffer->bytes.size()};
+                if (const auto result = readCached(*transfer, {&part, 1}))
+                  return send(*transfer, buffer, *result);
+                LocalBuffer into = *buffer;
+                const bool isSpilled = StagingPool::spillIfCrowded(into, false);
+                readLater(*transfer, partsOf(into.bytes, into.pages),
+                          [this, transfer, into, isSpilled](const IoResult& result) {
+                            if (!isSpilled) return send(*transfer, into, result);
+                            StagingPool::restage(
+                                into,
+                                [this, transfer, result](const std::optional<LocalBuffer>& staged) {
+                                  send(*transfer, staged, result);
+                                });
+                          });
               });
+}
+
+void FileReads::send(const Transfer& transfer, const std::optional<LocalBuffer>& buffer,
+                     const IoResult& result) {
+  if (!buffer) return completions_.push(transfer.completion(kConnectionLost));
+  const LocalBuffer data = buffer->slice(0, result.bytes);  // the rest is someone else's old data
+  const uint32_t checksum = transfer.checksummed ? fletcher32(data.bytes) : 0;
+  counters().bytesStaged += result.bytes;
+  scatter(*transfer.connection, data, transfer.remote);
+  const bool lost = transfer.connection->isClosed();
+  completions_.push(transfer.completion(lost ? kConnectionLost : result, checksum));
 }
 
 void FileReads::readSoonOrLater(const Transfer& transfer, Transfer::Mapped into,

@@ -25,6 +25,8 @@ class FileReads : Pinned {
   void readMapped(const Transfer& transfer);
   void readPages(Transfer& transfer);
   void readStaged(const std::shared_ptr<Transfer>& transfer);
+  void send(const Transfer& transfer, const std::optional<LocalBuffer>& buffer,
+            const IoResult& result);
   void readSoonOrLater(const Transfer& transfer, Transfer::Mapped into, Finished finished);
   void readLater(const Transfer& transfer, Transfer::Mapped into, Finished finished);
 

@@ -43,7 +43,9 @@ void FileWrites::fetch(const Transfer& transfer, const LocalBuffer& buffer) {
     if (transfer.checksummed && fletcher32(buffer.bytes) != transfer.checksum) {
       return completions_.push(transfer.completion({EBADMSG}));
     }
-    write(transfer, partsOf(buffer.bytes, buffer.pages), buffer.lease);
+    LocalBuffer data = buffer;
+    StagingPool::spillIfCrowded(data, true);
+    write(transfer, partsOf(data.bytes, data.pages), data.lease);
   });
 }
 

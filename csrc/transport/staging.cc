@@ -1,6 +1,7 @@
 #include "transport/staging.h"
 
 #include <algorithm>
+#include <array>
 #include <bit>
 
 #include "base/failure.h"
@@ -29,21 +30,31 @@ class StagingPool::Lease : dafs::Pinned {
  public:
   Lease(std::shared_ptr<StagingPool> pool, std::shared_ptr<StagingQuota> quota, size_t arena,
         uint32_t blocks)
-      : pool_(std::move(pool)), quota_(std::move(quota)), arena_(arena), blocks_(blocks) {
+      : pool_(std::move(pool)),
+        quota_(std::move(quota)),
+        arena_(arena),
+        blocks_(blocks),
+        bytes_(bytesIn(blocks)) {
     pool_->arenas_[arena_].usedBlocks |= blocks_;
-    quota_->heldBytes += bytesIn(blocks_);
+    pool_->usedBytes_ += bytes_;
+    quota_->heldBytes += bytes_;
   }
 
   ~Lease() {
-    quota_->heldBytes -= bytesIn(blocks_);
-    pool_->release(arena_, blocks_);
+    quota_->heldBytes -= bytes_;
+    releaseBlocks();
   }
+
+  static Lease& of(const LocalBuffer& buffer) { return *static_cast<Lease*>(buffer.lease.get()); }
+  [[nodiscard]] StagingPool& pool() const { return *pool_; }
+  void releaseBlocks() { pool_->release(arena_, std::exchange(blocks_, 0)); }
 
  private:
   std::shared_ptr<StagingPool> pool_;
   std::shared_ptr<StagingQuota> quota_;
   size_t arena_;
   uint32_t blocks_;
+  size_t bytes_;
 };
 
 StagingPool::StagingPool(Reactor& reactor, size_t maxArenas, Pinner pinner)
@@ -57,6 +68,32 @@ void StagingPool::acquire(const std::shared_ptr<StagingQuota>& quota, size_t byt
   }
   quota->waiting++;
   waiters_.push_back({quota, bytes, std::move(ready)});
+}
+
+bool StagingPool::spillIfCrowded(LocalBuffer& buffer, bool keepsContents) {
+  Lease& lease = Lease::of(buffer);
+  const StagingPool& pool = lease.pool();
+  if (pool.usedBytes_ <= pool.maxArenas_ * kMaxTransferBytes / 2) return false;
+  const auto memory = std::make_shared<std::vector<std::byte>>(buffer.bytes.size());
+  if (keepsContents) copyBytes(memory->data(), buffer.bytes);
+  buffer = {*memory, 0, buffer.lease, memory};
+  lease.releaseBlocks();
+  return true;
+}
+
+void StagingPool::restage(const LocalBuffer& spilled, Ready ready) {
+  // The spilled buffer holds its connection's quota until the copy has been used.
+  const auto unlimited = std::make_shared<StagingQuota>(StagingQuota{.limitBytes = SIZE_MAX});
+  Lease::of(spilled).pool().acquire(
+      unlimited, spilled.bytes.size(),
+      [spilled, ready = std::move(ready)](std::optional<LocalBuffer> staged) {
+        if (staged) {
+          copyBytes(staged->bytes.data(), spilled.bytes);
+          staged->lease = std::make_shared<std::array<std::shared_ptr<void>, 2>>(
+              std::array{staged->lease, spilled.lease});
+        }
+        ready(std::move(staged));
+      });
 }
 
 void StagingPool::cancel(StagingQuota& quota) {
@@ -120,7 +157,8 @@ bool StagingPool::grow() {
 }
 
 void StagingPool::release(size_t arena, uint32_t blocks) {
-  arenas_[arena].usedBlocks &= ~blocks;
+  if (blocks != 0) arenas_[arena].usedBlocks &= ~blocks;
+  usedBytes_ -= bytesIn(blocks);
   while (!pinner_ && arenas_.size() > kArenasKeptIdle && arenas_.back().usedBlocks == 0) {
     arenas_.pop_back();
   }

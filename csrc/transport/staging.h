@@ -41,6 +41,13 @@ class StagingPool final : public Poller, public std::enable_shared_from_this<Sta
   // Adds an arena, if there may be and can be another. Throws if there cannot be a first.
   bool grow();
 
+  // Call this before a staging buffer waits for a disk, which may stall. If half of its pool is in
+  // use, the buffer's bytes move to ordinary memory, so that transfers to other disks always find
+  // room. They still count against the connection's quota. Returns whether they have moved.
+  static bool spillIfCrowded(LocalBuffer& buffer, bool keepsContents);
+  // Copies a buffer that has been spilled back into staging memory, when there is room.
+  static void restage(const LocalBuffer& spilled, Ready ready);
+
   bool poll() override;
   bool arm() override { return !changed_; }
 
@@ -65,6 +72,7 @@ class StagingPool final : public Poller, public std::enable_shared_from_this<Sta
   Pinner pinner_;
   std::vector<Arena> arenas_;
   std::deque<Waiter> waiters_;
+  size_t usedBytes_ = 0;
   bool changed_ = false;
 };
 

@@ -1,4 +1,6 @@
 // A server in a process of its own, which a test can kill and start again at the same address.
+import { readFileSync } from 'node:fs';
+
 import { connect } from 'dafs-native';
 
 import { LISTEN } from '../support/environment.js';
@@ -77,6 +79,11 @@ export class MortalServer {
   /** From now on a client gets no reply once the failure of its slot in test/injection has come. */
   withholdReplies(control) {
     return this.#child.ask('withholdReplies', control);
+  }
+
+  residentBytes() {
+    const status = readFileSync(`/proc/${this.#child.process.pid}/status`, 'latin1');
+    return Number(/^VmRSS:\s*(\d+)/m.exec(status)[1]) * 1024;
   }
 
   signal(name) {

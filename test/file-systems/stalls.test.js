@@ -9,7 +9,13 @@ import { isolated } from '../crash/isolation.js';
 import { MortalServer } from '../crash/mortal-server.js';
 import { TRANSPORTS } from '../support/environment.js';
 import { FILE_SYSTEM_PACKAGES, mountFileSystem, shell } from '../support/file-systems.js';
-import { startClient, startPair, temporaryDirectory, until } from '../support/fixtures.js';
+import {
+  seededBytes,
+  startClient,
+  startPair,
+  temporaryDirectory,
+  until,
+} from '../support/fixtures.js';
 import { startProxy } from '../support/tcp-proxy.js';
 
 const LEASE_MS = 2000;
@@ -66,6 +72,32 @@ async function testStall(t, type, which, transport) {
     t.same(new Set(calls.map(({ outcome }) => outcome)), new Set(['pending']));
   });
   t.same(new Set(await Promise.all(calls.map(({ settled }) => settled))), new Set(['ok']));
+}
+
+/** The server has 1 GiB of staging memory for tcp, and a connection can hold 8 MiB of it. */
+async function testStagingMemory(t) {
+  const { server, whileFrozen } = await startTwoExports(t, 'ext4');
+  const data = Buffer.from(new SharedArrayBuffer(2 ** 20));
+  seededBytes(data.length).copy(data);
+  const connect = () => server.connect({ transport: 'tcp' });
+  const open = async () => (await connect()).open('slow/data', 'w');
+  const files = await Promise.all(Array.from({ length: 130 }, open));
+  const reader = await connect();
+  await reader.writeFile('fast/cold', data, { flush: true });
+  const cold = await reader.open('fast/cold');
+  let writes;
+  await whileFrozen('export', async () => {
+    writes = files.flatMap((file) =>
+      Array.from({ length: 8 }, () => outcomeOf(file.write(data, 0, data.length, 0))),
+    );
+    await until(() => server.residentBytes() > 2 ** 30);
+    t.equal(await outcomeOf(useFastExport(server, 'tcp')), 'ok');
+    await cold.advise('dontneed');
+    const { buffer } = await cold.read(reader.allocate(200_000), 0, 200_000, 0);
+    t.ok(buffer.equals(data.subarray(0, 200_000)), 'data that is not cached can be read');
+  });
+  t.same(new Set(await Promise.all(writes)), new Set(['ok']));
+  t.ok((await reader.readFile('slow/data')).equals(data));
 }
 
 async function testDeadClient(t, which) {
@@ -132,5 +164,6 @@ await isolated(import.meta.filename, FILE_SYSTEM_PACKAGES, async () => {
     t.test(`a client dies while its call waits for a frozen ${which}`, (t) =>
       testDeadClient(t, which),
     );
+  t.test('writes that wait for a frozen export leave staging memory for others', testStagingMemory);
   await t.test("the application keeps libuv's threads busy", testBusyThreadPool);
 });
