@@ -281,23 +281,20 @@ export function ignoreDeadEnd(error: unknown): undefined {
   if (!(error instanceof Refusal && DEAD_ENDS.includes(error.status))) throw error;
 }
 
-/** What a name leads to, if anything. */
-export async function entryAt(
-  store: Store,
-  directory: FileHandle,
-  name: ByteString,
-): Promise<Found | undefined> {
-  return (async () => store.lookUp(directory, [name]))().catch(ignoreDeadEnd);
-}
+/** With these, the name may exist although the lookup has failed. */
+const INCONCLUSIVE: readonly number[] = [Status.ACCES, Status.STALE];
 
-/** As `entryAt`, before a change. Who may not look must not have an intent recorded either. */
+/**
+ * What a name leads to, if anything. It rejects if it cannot tell, as while an ancestor is being
+ * renamed. A change might then still succeed, with no intent and no check of the entry's fence list.
+ */
 export async function entryToChange(
   store: Store,
   directory: FileHandle,
   name: ByteString,
 ): Promise<Found | undefined> {
   return (async () => store.lookUp(directory, [name]))().catch((error: unknown) => {
-    if (error instanceof Refusal && error.status === Status.ACCES) throw error;
+    if (error instanceof Refusal && INCONCLUSIVE.includes(error.status)) throw error;
     ignoreDeadEnd(error);
     return undefined;
   });

@@ -3,6 +3,7 @@ import fs from 'node:fs';
 
 import t from 'tap';
 
+import { DirectoryStore } from '../../dist/storage/directory/directory-store.js';
 import { outcomeOf, outcomesOf, startCluster } from '../cluster/setting.js';
 import { needs, needsRoot } from '../support/environment.js';
 import { runModule, temporaryDirectory, until } from '../support/fixtures.js';
@@ -84,6 +85,27 @@ await t.test('a directory is synced although its parent keeps moving', { skip },
      await mover.terminate();`,
   );
   t.equal(creates.length, 100);
+});
+
+await t.test('a fenced client cannot remove a file while its directory moves', async (t) => {
+  const cluster = await startCluster(t);
+  const [ann, eve] = [await cluster.join('ann'), await cluster.join('eve')];
+  await ann.mkdir('a/d', { recursive: true });
+  await ann.writeFile('a/d/kept', '');
+  await ann.fence('a/d/kept', { allow: ['ann'] });
+
+  // The directory is away for the server's look at the entry, and back for the removal itself.
+  const { lookUp } = DirectoryStore.prototype;
+  t.teardown(() => (DirectoryStore.prototype.lookUp = lookUp));
+  let moves = 0;
+  DirectoryStore.prototype.lookUp = function (directory, names) {
+    if (names.join() !== 'kept' || moves++ > 0) return lookUp.call(this, directory, names);
+    fs.renameSync(`${cluster.root}/a`, `${cluster.root}/b`);
+    const moveBack = () => fs.renameSync(`${cluster.root}/b`, `${cluster.root}/a`);
+    return lookUp.call(this, directory, names).finally(moveBack);
+  };
+  t.equal(await outcomeOf(eve.unlink('a/d/kept')), 'EFENCED');
+  t.ok(moves > 0);
 });
 
 const LOSSES = {

@@ -132,7 +132,7 @@ async function testOverlay(t) {
   });
 }
 
-/** Rewrites the rows as version 0.1.0 made them on overlayfs. */
+/** Rewrites the rows as the first release made them on overlayfs. */
 async function putBirthTimesInHandles(root, stateDir) {
   const journal = await Journal.load(await DiskShelf.open(stateDir), systemClock);
   const key = Buffer.from(journal.table('store').rows.get('').key, 'latin1');

@@ -24,7 +24,7 @@ async function releaseExport(
   }
 
   await server.locks.revokeAll(client, () => true, isHere);
-  // The client is gone, so nobody is left to hear of a file that fails to close.
+  // The client is gone. Other writers of a file that fails to close hear of it by its verifier.
   await Promise.allSettled(opens.map((open) => closeOpen(server, open, true)));
 }
 

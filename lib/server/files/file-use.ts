@@ -1,3 +1,4 @@
+import { doNothing } from '../../base/abort.js';
 import { Tally } from '../../base/tally.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
 import { type FileHandle, NO_STATE_ID, ShareAccess, type StateId } from '../../protocol/types.js';
@@ -62,10 +63,8 @@ async function withUnopened<T>(
         server.files.release(state);
         return opened.close();
       })
-      .catch((error: unknown) => {
-        // The reply has gone. A client that then commits the file must not be told that all is well.
-        if (write) server.onFault(error);
-      });
+      // The reply has gone. A failure changes the file's verifier, which its next commit reports.
+      .catch(doNothing);
   }
 }
 

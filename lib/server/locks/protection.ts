@@ -5,6 +5,7 @@ import { sizeOf } from '../../storage/file-bytes.js';
 import { type Store } from '../../storage/store.js';
 import { type FileState } from '../files/file-states.js';
 import { type FileUse } from '../files/opens.js';
+import { afterChange } from '../once/intents.js';
 import { type Lock } from './lock.js';
 import { type Undo } from './undo.js';
 
@@ -76,5 +77,6 @@ export async function protectResize(
   }
   await truncate();
   for (const { undo, isUndone } of concerned)
-    if (!isUndone && to < undo.size) await undo.setSize(Math.max(to, undo.restoredEnd));
+    if (!isUndone && to < undo.size)
+      await afterChange(() => undo.setSize(Math.max(to, undo.restoredEnd)));
 }

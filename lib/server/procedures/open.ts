@@ -183,10 +183,21 @@ class Opening {
     return deeperBy(path.length - 1, () =>
       names.alone([directory + name], async () =>
         (await entryToChange(store, directory, name))
-          ? openOrCreate(store, directory, [name], this.access, how)
+          ? this.openExisting(directory, name, how)
           : this.createNew(directory, name, how, path.length),
       ),
     );
+  }
+
+  private async openExisting(
+    directory: FileHandle,
+    name: ByteString,
+    how: CreateHow,
+  ): Promise<Opened> {
+    const { store } = this.request;
+    const found = await openOrCreate(store, directory, [name], this.access, how);
+    // A process on the server's host may have removed the file since it was looked up.
+    return found.created ? finishing(found, () => makeStable(store, directory)) : found;
   }
 
   private async createNew(

@@ -180,7 +180,8 @@ export class DirectoryStore implements ExportedStore {
       openFlagsOf(request),
       request.mode ?? 0,
     );
-    const opened = new DiskFile(this.tree, reached.node, reached.file);
+    const onLoss = request.write ? () => this.shared.syncs.noteLoss(reached.node) : undefined;
+    const opened = new DiskFile(this.tree, reached.node, reached.file, onLoss);
     return { opened, created: madeSomething(reached), changeInfo: changeInfoOf(reached) };
   }
 

@@ -12,6 +12,8 @@ export class DiskFile extends NativeFile implements StoreFile {
     private readonly tree: Tree,
     private readonly node: Node,
     descriptor: number,
+    /** For a file that is open for writing: hears that closing it has failed. */
+    private readonly onLoss?: () => Promise<void>,
   ) {
     super(node, descriptor);
     tree.nodes.addDescriptor(node, descriptor);
@@ -58,8 +60,14 @@ export class DiskFile extends NativeFile implements StoreFile {
     }
   }
 
-  close(): Promise<void> {
+  async close(): Promise<void> {
     this.tree.nodes.removeDescriptor(this.node, this.number);
-    return callOrRefuse(FileCall.CLOSE, this.number);
+    try {
+      await callOrRefuse(FileCall.CLOSE, this.number);
+    } catch (error) {
+      // NFS and FUSE write data back as a file is closed, including that of other writers.
+      await this.onLoss?.();
+      throw error;
+    }
   }
 }

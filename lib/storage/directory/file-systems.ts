@@ -2,8 +2,6 @@
 import { lstat, readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 
-import { ignoring } from '../../base/errors.js';
-
 export interface Mount {
   readonly point: string;
   readonly type: string;
@@ -55,7 +53,7 @@ export async function mountsOf(realRoot: string): Promise<Mount[]> {
  */
 async function hasSeveralDevices(top: string, mounts: readonly Mount[]): Promise<boolean> {
   // What the server cannot look at, or what has just gone, tells nothing either way.
-  const unseen = ignoring('EACCES', 'ENOENT', 'ENOTDIR');
+  const unseen = (): undefined => undefined;
   const device = (await lstat(top).catch(unseen))?.dev;
   const paths = [top];
   for (const path of paths) {

@@ -28,7 +28,7 @@ function generationOf(identity: ByteString): bigint {
 
 /**
  * Whether the file has the inode number and generation of `identity`. Handles that were made without
- * AT_HANDLE_FID on overlayfs, as by version 0.1.0, have the birth time as their generation.
+ * AT_HANDLE_FID on overlayfs, by an older server or kernel, have the birth time as their generation.
  */
 function matches({ node, status }: Reached, identity: ByteString): boolean {
   if (node.identity.endsWith(identity.slice(DEVICE_BYTES))) return true;

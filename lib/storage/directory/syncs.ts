@@ -74,6 +74,12 @@ export class Syncs {
     }
   }
 
+  /** Tells the file's writers, in this run and the next, that unstable writes may have been lost. */
+  noteLoss(node: Node): Promise<void> {
+    this.tree.nodes.noteLoss(node);
+    return this.onLoss();
+  }
+
   private syncNow(node: Node): Promise<void> {
     // The oldest descriptor hears of every error since any of them was opened.
     return withDescriptors(this.tree, node, async ([oldest = 0]) => {
@@ -85,8 +91,7 @@ export class Syncs {
       try {
         await this.unlessRemoved(synced);
       } catch (error) {
-        this.tree.nodes.noteLoss(node);
-        await this.onLoss();
+        await this.noteLoss(node);
         throw failureOfSync(error);
       }
     });

@@ -117,6 +117,7 @@ export class InodeTable {
     let bytes = INODE_BYTES + inode.target.length;
     for (const [name, value] of inode.extended ?? []) bytes += extendedBytes(name, value);
     this.charge(-bytes);
+    // Closing a file in memory only frees it, and nobody can reach this one any more.
     if (inode.data !== 0) callOrRefuse(FileCall.CLOSE, inode.data).catch(doNothing);
   }
 
