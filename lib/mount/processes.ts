@@ -14,6 +14,11 @@ function statusOf(pid: number): string {
   }
 }
 
+/** Whether the thread is in an uninterruptible wait, such as for the lock of a directory. */
+export function isBlocked(pid: number): boolean {
+  return /^State:\s+D/m.test(statusOf(pid));
+}
+
 export function groupsOf(pid: number): number[] {
   const [, list = ''] = /^Groups:(.*)$/m.exec(statusOf(pid)) ?? [];
   return (list.match(/\d+/g) ?? []).map(Number);

@@ -15,6 +15,8 @@ import { showStaleEntry } from './showing.js';
 const { LINK, LOOKUP, OPEN, RENAME } = FuseOperation;
 /** If the names lead to the same files so often in a row, it is not a race that makes them stale. */
 const MAX_UNCHANGED = 64;
+/** A link syncs its file first, and so may never catch up with a program that keeps replacing that. */
+const MAX_LINK_SOURCES = 24;
 /** For this long after a lookup, the walk that it was a step of may still be going on. */
 const WALK_MS = 1000;
 
@@ -35,6 +37,7 @@ export class Substitutes {
   /** Those that have been entered for this request, and that the kernel has not heard of. */
   private entered: Node[] = [];
   private unchanged = 0;
+  private readonly linkSources = new Set<string>();
 
   constructor(
     private readonly mount: MountContext,
@@ -66,6 +69,7 @@ export class Substitutes {
         const present = await this.findAgain(link, trail, original);
         if (!present || !canStandFor(present, original)) return false;
         if (request.given[field] !== present.id) this.unchanged = 0;
+        if (request.given.operation === LINK && field === 'node') this.noteLinkSource(present);
         request.given[field] = present.id;
         if (field === 'node') request.original = present === original ? undefined : original;
       }
@@ -102,6 +106,11 @@ export class Substitutes {
     for (const { id } of this.entered) mount.nodes.forget(id, 1);
     // The kernel takes an access list that it was given for that of the original.
     if (request.original) mount.kernel.dropAttributes(request.original.id);
+  }
+
+  /** Linux too gives ENOENT for a link to a file that has just been replaced. */
+  private noteLinkSource({ handle }: Node): void {
+    if (this.linkSources.add(handle).size > MAX_LINK_SOURCES) throw new DafsError('ENOENT');
   }
 
   /** Gives undefined if the path starts at a directory that is itself stale. `below` wait for it. */

@@ -10,6 +10,7 @@ import { errorOfStatus, Status } from '../../protocol/status.js';
 import { ObjectType } from '../../protocol/types.js';
 import { type MountContext } from '../context.js';
 import { type Node, type Place } from '../nodes.js';
+import { isBlocked } from '../processes.js';
 import { FuseOperation } from '../records.js';
 import { type Found } from '../remote.js';
 import { type Request } from '../request.js';
@@ -181,7 +182,10 @@ export class SecondTries {
   private begin(pid: number, flags: number | undefined): void {
     this.end(pid);
     const timer = setTimeout(() => {
-      if (!second.running) this.end(pid);
+      if (second.running) return;
+      // Between two requests, the call may be waiting for another's slow change of its directory.
+      if (isBlocked(pid)) timer.refresh();
+      else this.end(pid);
     }, IDLE_MS).unref();
     const second: SecondTry = {
       flags,
