@@ -5,6 +5,7 @@ import { type ByteString } from '../../base/byte-string.js';
 import { type Procedure } from '../../protocol/procedure.js';
 import { Refusal, Status } from '../../protocol/status.js';
 import { type FileHandle } from '../../protocol/types.js';
+import { type Namespace } from '../../storage/namespace.js';
 import { type Answer, type Store } from '../../storage/store.js';
 import { type Request } from '../request.js';
 import { type ExportState } from '../state/export-state.js';
@@ -66,17 +67,18 @@ export async function afterChange<T>(steps: () => Answer<T>): Promise<T> {
 }
 
 /** Syncs the file, or its whole file system if the file cannot be opened. Rejects with a Refusal. */
-export async function syncFileOrFileSystem(store: Store, file: FileHandle): Promise<void> {
+export async function syncFileOrFileSystem(store: Namespace, file: FileHandle): Promise<void> {
+  if (store.isAttribute(file)) return; // Changes to extended attributes are not promised to be stable.
   try {
     await store.commit(file);
   } catch (error) {
     if (!(error instanceof Refusal && CANNOT_OPEN.includes(error.status))) throw error;
-    await store.syncAll?.(file);
+    await store.syncAll(file);
   }
 }
 
 /** For what has been changed already, so that a failure leaves the change in doubt. */
-export async function makeStable(store: Store, ...files: FileHandle[]): Promise<void> {
+export async function makeStable(store: Namespace, ...files: FileHandle[]): Promise<void> {
   await afterChange(() =>
     Promise.all([...new Set(files)].map((file) => syncFileOrFileSystem(store, file))),
   );
