@@ -8,6 +8,7 @@ import { type ValueOf } from '../../protocol/layout.js';
 import { type OPEN } from '../../protocol/procedures/files.js';
 import { Refusal, Status } from '../../protocol/status.js';
 import { type FileHandle, type Time } from '../../protocol/types.js';
+import { type Namespace } from '../../storage/namespace.js';
 import { type Opened, type OpenRequest, type Store } from '../../storage/store.js';
 import { afterChange } from '../once/intents.js';
 import { changesAnything, changesOf } from '../settable.js';
@@ -19,15 +20,26 @@ export type CreateHow = Extract<
 
 const DEFAULT_MODE = 0o644;
 
-/** Runs `work` on a file that has just been created. If that fails, the creation is in doubt. */
+/** Runs `work` on a file that has just been created. If that fails, it closes the file. */
 export async function finishing(found: Opened, work: () => Promise<void>): Promise<Opened> {
   try {
-    await afterChange(work);
+    await work();
     return found;
   } catch (error) {
     await found.opened.close(true).catch(doNothing); // The first error is the one to report.
     throw error;
   }
+}
+
+/** Sets up a new file. A failure leaves the creation in doubt, unless closing the file undoes it. */
+function initializing(
+  store: Namespace,
+  request: OpenRequest,
+  made: Opened,
+  work: () => Promise<void>,
+): Promise<Opened> {
+  const vanishesAtClose = request.unlinked === true || store.isAttribute(made.opened.handle);
+  return finishing(made, vanishesAtClose ? work : () => afterChange(work));
 }
 
 /** As in NFS, the verifier is kept in the times, which the client sets afterwards. */
@@ -43,7 +55,7 @@ function timesOf(verifier: ByteString): { accessTime: Time; modifyTime: Time } {
 
 /** A repeat of the request that made the file opens it. */
 async function createExclusively(
-  store: Store,
+  store: Namespace,
   directory: FileHandle,
   names: readonly ByteString[],
   request: OpenRequest,
@@ -65,7 +77,7 @@ async function createExclusively(
     if (!isDeepStrictEqual({ accessTime, modifyTime }, times)) throw error;
     return store.open(file, [], request);
   }
-  return finishing(made, async () => {
+  return initializing(store, request, made, async () => {
     await store.setAttributes(made.opened.handle, times);
     await store.commit(made.opened.handle);
   });
@@ -83,7 +95,7 @@ async function resize(store: Store, file: FileHandle, size: number): Promise<voi
 
 /** A file that is there keeps its size, unless `request` says otherwise. */
 export async function openOrCreate(
-  store: Store,
+  store: Namespace,
   directory: FileHandle,
   names: readonly ByteString[],
   request: OpenRequest,
@@ -99,7 +111,7 @@ export async function openOrCreate(
     mode,
   });
   if (!found.created) return found;
-  return finishing(found, async () => {
+  return initializing(store, request, found, async () => {
     if (size)
       await (request.write
         ? found.opened.truncate(size)

@@ -31,7 +31,7 @@ import { type CreateHow, finishing, openOrCreate } from '../files/creation.js';
 import { withWriter } from '../files/file-use.js';
 import { type Open, type Share, stateIdOf } from '../files/opens.js';
 import { admitOpen, claimsOf, closeOpen, downgradeOpen } from '../files/shares.js';
-import { makeStable, once, spotOf } from '../once/intents.js';
+import { afterChange, makeStable, once, spotOf } from '../once/intents.js';
 import { resize } from '../once/resize.js';
 import { type Handler, type Request } from '../request.js';
 import { changesOf } from '../settable.js';
@@ -229,7 +229,9 @@ class Opening {
         await finishing(made, async () => {
           await makeStable(store, directory);
           if (opener.claims !== 0)
-            await server.claims.record(client, made.opened.handle, opener.claims);
+            await afterChange(() =>
+              server.claims.record(client, made.opened.handle, opener.claims),
+            );
         });
         return this.resultOf(made);
       }),
