@@ -49,7 +49,12 @@ async function start(t, { transport, hasTls }) {
   }
   const server = await spawnLimitedServer(t, root, DESCRIPTORS, args);
   const join = (user, url = server.url, more = {}) =>
-    startClient(t, url, { transport, tls, auth: { user, password: USERS[user] }, ...more });
+    startClient(t, url, {
+      transport,
+      tls,
+      auth: { user, password: USERS[user], allowCleartext: true },
+      ...more,
+    });
   return { ...server, join, tls };
 }
 
