@@ -10,7 +10,7 @@ import { Refusal, Status } from '../../protocol/status.js';
 import { type FileHandle, type Time } from '../../protocol/types.js';
 import { type Namespace } from '../../storage/namespace.js';
 import { type Opened, type OpenRequest, type Store } from '../../storage/store.js';
-import { afterChange } from '../once/intents.js';
+import { afterCreation } from '../once/intents.js';
 import { changesAnything, changesOf } from '../settable.js';
 
 export type CreateHow = Extract<
@@ -39,7 +39,7 @@ function initializing(
   work: () => Promise<void>,
 ): Promise<Opened> {
   const vanishesAtClose = request.unlinked === true || store.isAttribute(made.opened.handle);
-  return finishing(made, vanishesAtClose ? work : () => afterChange(work));
+  return finishing(made, vanishesAtClose ? work : () => afterCreation(work));
 }
 
 /** As in NFS, the verifier is kept in the times, which the client sets afterwards. */

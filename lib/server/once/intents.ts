@@ -66,6 +66,19 @@ export async function afterChange<T>(steps: () => Answer<T>): Promise<T> {
   }
 }
 
+/**
+ * Sets the attributes that a request gave for its new file. As in NFS, one that the caller may not
+ * set gives PERM, and the file stays. Any other failure leaves the creation in doubt.
+ */
+export async function afterCreation(setUp: () => Answer<void>): Promise<void> {
+  try {
+    await setUp();
+  } catch (error) {
+    const isInDoubt = error instanceof Refusal && error.status !== Status.PERM;
+    throw isInDoubt ? new Refusal(Status.IN_DOUBT) : error;
+  }
+}
+
 /** Syncs the file, or its whole file system if the file cannot be opened. Rejects with a Refusal. */
 export async function syncFileOrFileSystem(store: Namespace, file: FileHandle): Promise<void> {
   if (store.isAttribute(file)) return; // Changes to extended attributes are not promised to be stable.

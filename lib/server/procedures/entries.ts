@@ -6,7 +6,7 @@ import { type FileHandle, ObjectType, RemoveMode, UNKNOWN_CHANGE } from '../../p
 import { entryToChange, type Found, type NewObject, type Removal } from '../../storage/store.js';
 import { Claim } from '../clients/claims.js';
 import { discardIfUnreachable } from '../files/shares.js';
-import { afterChange, makeStable, once, spotOf, syncFileOrFileSystem } from '../once/intents.js';
+import { afterCreation, makeStable, once, spotOf, syncFileOrFileSystem } from '../once/intents.js';
 import { type Handler, type Request } from '../request.js';
 import { type Session } from '../session.js';
 import { changesAnything, changesOf } from '../settable.js';
@@ -138,7 +138,8 @@ async function create(
   return fences.guard(client, [file], () =>
     once(request, plan, async () => {
       const made = await store.create(file, name, wanted);
-      if (changesAnything(others)) await afterChange(() => store.setAttributes(made.file, others));
+      if (changesAnything(others))
+        await afterCreation(() => store.setAttributes(made.file, others));
       await makeStable(store, file);
       return made;
     }),
