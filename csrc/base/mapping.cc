@@ -19,11 +19,11 @@ Bytes mapPages(int fd, size_t bytes, int flags) {
   // A child process only ever calls exec. Leaving these pages out of it spares the parent
   // copy-on-write faults, which would also part registered pages from the card that knows them.
   if (madvise(start, bytes, MADV_DONTFORK) < 0 && errno != EINVAL && errno != ENOSYS) {
-    // Those two come from emulators that lack the advice, and that have no RDMA either.
+    // EINVAL and ENOSYS are ignored: they come from emulators, which have no RDMA either.
     const int error = errno;
     munmap(start, bytes);
     throw Failure::of(error,
-                      "cannot keep " + std::to_string(bytes) + " bytes from child processes");
+                      "cannot exclude " + std::to_string(bytes) + " bytes from child processes");
   }
   return {static_cast<std::byte*>(start), bytes};
 }

@@ -84,7 +84,8 @@ KerberosExchange::Step KerberosExchange::accept(const gss::Buffer& input) {
   if (calls.localName(&minor, client_, &gss::kKerberos, &user) == 0) {
     step.user = gss::take(user);
   } else if (minor == EMFILE || minor == ENFILE || minor == ENOMEM || minor == EIO) {
-    // Otherwise no rule maps the principal. Here one may, so it must not act as the anonymous user.
+    // Any other error means that no rule maps the principal. After one of these a rule may still
+    // apply, so the principal must not be treated as the anonymous user.
     throw Failure::of(static_cast<int>(minor), "cannot map the principal to a user");
   }
   return step;

@@ -21,7 +21,7 @@ struct KernelHandle {
   uint64_t hash = 0;
 };
 
-// Empty if the file system, the kernel or a sandbox gives no such handles. A passing failure
+// Empty if the file system, the kernel or a sandbox gives no such handles. A temporary failure
 // throws instead, because the same file must never have two identities.
 std::optional<KernelHandle> kernelHandleOf(int fd, int flags) {
   alignas(file_handle) std::array<unsigned char, sizeof(file_handle) + MAX_HANDLE_SZ> room{};

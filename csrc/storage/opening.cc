@@ -35,7 +35,7 @@ void reopen(Walk& walk, uint32_t flags, PathResult& result) {
   const int how = accessOf(flags) | extra;
   if (!walk.mayProceed(R_OK)) throw Failure(EAGAIN, "open");
   int opened = open(walk.self().c_str(), how);
-  // A walk in a hurry has asked as the server, and the caller may be allowed more.
+  // A non-blocking walk uses the server's credentials, and the caller may be allowed more.
   if (opened < 0 && errno == EACCES && walk.isInHurry()) throw Failure(EAGAIN, "open");
   // As the caller first: on a mount of NFS or FUSE, root may do less than the owner.
   if (opened < 0 && errno == EACCES && (flags & kOpenAsOwner) != 0) {

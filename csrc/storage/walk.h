@@ -44,7 +44,7 @@ struct WalkCache {
 // Steps through a location's names, holding what it has reached by a descriptor that opens nothing.
 class Walk {
  public:
-  // With a cache, the walk is in a hurry and runs on the polling thread. It fails with EAGAIN
+  // With a cache, the walk is non-blocking and runs on the polling thread. It fails with EAGAIN
   // rather than wait for a disk, or take on the account's credentials.
   explicit Walk(const Location& location, WalkCache* cache = nullptr);
 
@@ -58,7 +58,7 @@ class Walk {
   // Asked for once at each depth.
   const FileStatus& status();
 
-  // False if the walk is in a hurry and cannot tell that its account has R_OK or X_OK on what has
+  // False if the walk is non-blocking and cannot tell that its account has R_OK or X_OK on what has
   // been reached. Any other walk has the account's credentials, so the kernel checks its calls.
   bool mayProceed(int wanted);
   // Makes a DiskFile of a descriptor that was opened on this walk.

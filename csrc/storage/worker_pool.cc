@@ -125,7 +125,7 @@ struct WorkerPool::Shared : std::enable_shared_from_this<Shared> {
     return lane == nullptr;
   }
 
-  // Gives up a place in the lane and in those above it, short of `end`, to the jobs that are next.
+  // Frees a place in the lane and in each parent lane before `end`, for the next waiting job.
   void leave(Lane* lane, const Lane* end) {
     for (; lane != end; lane = lane->parent.get()) {
       if (lane->waiting.empty()) {
@@ -181,7 +181,7 @@ void WorkerPool::onWake(const Descriptor& cause, Reactor::Watch& watch) {
   if (eventfd_read(cause.get(), &count) < 0 && !meansTryAgain(errno)) {
     const int error = errno;
     watch.cancel();
-    throw Failure::of(error, "cannot hear from the storage threads");
+    throw Failure::of(error, "cannot read the event descriptor of the storage threads");
   }
   reactor_.wake(*this);
 }

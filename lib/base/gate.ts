@@ -9,7 +9,7 @@ export interface GateWatcher {
 
 /** Lets in many who share, or one alone, in their order of arrival. */
 export class Gate {
-  /** Grows each time that the last of those inside leaves. */
+  /** Counts how many times the last holder has released the gate. */
   passes = 0;
   private sharers = 0;
   private isTaken = false;

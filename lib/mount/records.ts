@@ -150,8 +150,8 @@ export const fuseEntry = struct({
 export type FuseEntry = ValueOf<typeof fuseEntry>;
 
 /**
- * It follows a GETLK or SETLK, and answers a GETLK. In an answer without either option for its type,
- * nothing is in the way. A length of 0 has no end.
+ * The lock in a GETLK or SETLK request, and in the answer to GETLK. An answer with neither
+ * READ_LOCK nor WRITE_LOCK means that no lock conflicts. A length of 0 means that it has no end.
  */
 export const fuseLock = struct({ position: u64, length: u64, options: u32, pid: u32 });
 

@@ -113,7 +113,10 @@ export class Substitutes {
     if (this.linkSources.add(handle).size > MAX_LINK_SOURCES) throw new DafsError('ENOENT');
   }
 
-  /** Gives undefined if the path starts at a directory that is itself stale. `below` wait for it. */
+  /**
+   * Returns undefined if the path starts at a directory that is itself stale. `below` has the nodes
+   * whose lookups have led here, so that a cycle ends.
+   */
   private async findAgain(
     link: Link,
     trail: Trail,

@@ -114,7 +114,8 @@ export class Fences {
     if (ids.reduce((sum, id) => sum + 4 + alignUp(4 + id.length, 8), 0) > MAX_LIST_BYTES)
       throw refusal('E2BIG');
     const state = this.server.state.of(target.file);
-    // Any other list can use the journal's reserve, because there are only so many of those.
+    // A file's first list needs free space. The export's list, and one that replaces another, may
+    // use the journal's reserve, because their number is bounded.
     if (list && !target.isWholeExport && !this.get(target) && state.isShortOfSpace)
       await state.checkRoom();
     this.set(target, list);

@@ -14,7 +14,7 @@ constexpr size_t kMaxPeerGroups = 1024;
 Peer peerOf(int socket) {
   ucred credentials{};
   socklen_t size = sizeof credentials;
-  check(getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &credentials, &size), "cannot name a peer");
+  check(getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &credentials, &size), "cannot identify a peer");
   Peer peer{credentials.uid, std::to_string(credentials.gid)};
   // A user with more groups than these is given only its main one.
   std::array<gid_t, kMaxPeerGroups> groups{};

@@ -46,7 +46,7 @@ export class BackgroundMount {
     // A process that fails sends no report, and the lack of one is reported as its death.
     const closed = Promise.all([once(child, 'exit'), once(child, 'disconnect')]).catch(doNothing);
     child.on('message', (report: Report) => reports.push(report));
-    // So is a failure to send it the order.
+    // If the order cannot be sent, there is no report either, so that error can be ignored here.
     child.send(order, doNothing);
     await Promise.race([once(child, 'message'), closed]);
     const [first] = reports;

@@ -164,7 +164,7 @@ export class Locker {
       if (isQueued && !link.reconnector.hasGivenUp) {
         // This fails only with the connection, and the server then drops the client's waits itself.
         link.session.ask(unlockStep(holding, wish, LockType.WITHDRAW)).catch(doNothing);
-        link.turns.wakeAt(file.stateId, wish.start); // another may have shared its place
+        link.turns.wakeAt(file.stateId, wish.start); // another waiter may want the same range
       }
     }
   }
@@ -272,7 +272,8 @@ export class Locker {
 
   private async forfeit(reason: string): Promise<void> {
     const { link, holding } = this.file;
-    // This fails only with the connection. The open is barred by then, so the next connection sends it again.
+    // This fails only if the connection is lost. The client has already marked the open's locks as
+    // lost, so it sends the request again on the next connection.
     if (this.held.lose(reason)) await link.session.ask(forfeitStep(holding)).catch(doNothing);
   }
 

@@ -133,7 +133,7 @@ async function enter(searches: boolean, names: Names, link: Link): Promise<LinkI
   return undefined;
 }
 
-/** `names` lead from the root of `link` to the symbolic link, and perhaps on. */
+/** `names` lead from the root of `link` to the symbolic link, and may continue past it. */
 async function targetOf(
   link: Link,
   { file, depth }: LinkInPath,
@@ -141,12 +141,12 @@ async function targetOf(
 ): Promise<ByteString> {
   const reply = await link.session.ask(step(READLINK_INLINE, { file }));
   if (reply.status !== Status.STALE) return resultOf(reply).target;
-  // It has been replaced. A chain leaves no round trip in which that could happen again.
+  // The link has been replaced. Look it up and read it in one chain, with no round trip between.
   const [, again] = await link.session.chain(
     lookUpStep(link, names.slice(0, depth)),
     step(READLINK_INLINE, { file: '' }, ChainFlag.HANDLE),
   );
-  // If there is no link now, the first error has the call start again.
+  // If there is no link now, the first error (STALE) makes the caller retry.
   return resultOf(again.ok ? again : reply).target;
 }
 

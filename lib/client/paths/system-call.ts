@@ -71,7 +71,10 @@ export async function usingPath<Opened, T>(
   }
 }
 
-/** For `catch`, after a change that must not be repeated: its file is gone, with what became of it. */
+/**
+ * Turns ESTALE into EINDOUBT. Use it in `catch` after a change that must not be repeated: the file
+ * is gone, so the client cannot learn whether the change was made.
+ */
 export function staleAsInDoubt(error: unknown): never {
   if (!(error instanceof DafsError) || error.code !== 'ESTALE') throw error;
   const reason =

@@ -171,7 +171,7 @@ export async function writeWhole(
     // An append that has been answered must not be made again.
     await file.sync().catch(mode.append ? staleAsInDoubt : undefined);
   };
-  // After a short write, the long way finds the reason.
+  // After a short write in the chain, an ordinary open and write report the cause.
   await usingPath(
     () => openPath(link, path, fitsChain ? { ...mode, exclusive: false } : mode),
     (file) => guarded(file.closingAfter(() => write(file))),

@@ -14,7 +14,7 @@ import { type Holding } from './holding.js';
 import { type Lease } from './lease.js';
 
 const AT_ONCE = 32;
-/** One recovery waits for a server that lacks a resource in this many pauses, which last up to a lease together. */
+/** How often one recovery pauses while the server lacks a resource: for at most a lease in all. */
 const MAX_PAUSES = 16;
 const MAX_PAUSE_MS = 1000;
 

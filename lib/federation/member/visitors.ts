@@ -38,10 +38,10 @@ export class Visitors {
       (each) => (each.server === undefined) === (url === undefined),
     );
     const { limits, log } = member.server;
-    // A server calls with several connections at a time, so only visitors are held to fewer.
+    // A server needs several connections at a time, so the lower limit applies only to commands.
     const most = url ? MAX_VISITS : Math.min(Math.ceil(limits.descriptors / 64), MAX_VISITS);
     if (alike.length >= most) {
-      const message = `${most} connections within the cell are open, so the longest idle is closed`;
+      const message = `${most} connections within the cell are open, so the one that has been idle longest is closed`;
       log.limitReached('cellConnections', message);
       alike[0]?.session.connection.close();
     }

@@ -148,7 +148,7 @@ export class Ledgers {
     );
     await concurrently(missing, SEARCHES_AT_ONCE, (ledger) =>
       this.syncOne(ledger, async (_, link) => {
-        // If the search fails too, another client has removed the file, and nothing is owed.
+        // If the search fails too, another client has removed the file, so it needs no sync.
         const path = this.mount.remote.namesOf(ledger.node) ?? [];
         await link.session.call(RECALL_HANDLE, { file: ledger.node.handle, path });
       }),

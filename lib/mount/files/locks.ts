@@ -66,7 +66,7 @@ async function setLock(mount: MountContext, request: Request): Promise<void> {
   const key = ownerKeyOf(request.given.lockOwner, isWholeFile);
   let span = spanOf(request);
   if (isWide(span) && !(await takesWideSpans(handle.open))) {
-    // Such a server cannot tell the bytes above that offset apart, so they go only all together.
+    // An older server can lock or unlock the bytes from 2^53 - 1 on only as a whole.
     if (span.start >= Number.MAX_SAFE_INTEGER) {
       if (isUnlock) return;
       mount.warn('the server is too old to lock bytes at offsets of 2^53 - 1 and above', node);
@@ -89,7 +89,8 @@ async function testLock({ handles }: MountContext, request: Request): Promise<vo
     handle.file.locks.test(key, handle, wishOf(request, span));
   const asked = spanOf(request);
   let found = await ask(narrowed(asked));
-  // The server gives a wide range exactly only if it is asked with one. Otherwise it leaves it open.
+  // The server reports a range beyond 2^53 - 1 exactly only if the request has such a range too.
+  // Otherwise it reports the lock as having no end.
   if (found && (isWide(asked) || found.end === Infinity) && (await takesWideSpans(handle.open))) {
     const exact = await ask(isWide(asked) ? asked : { start: asked.start, end: MAX_LOCK_END });
     if (!exact || overlap(exact, asked)) found = exact;

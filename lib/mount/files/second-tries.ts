@@ -19,7 +19,10 @@ import { discard, NOT_A_FILE, type Opened, openNode, openPlace } from './opens.j
 const { GETATTR, GETXATTR, LOOKUP, OPEN, READLINK } = FuseOperation;
 const { O_RDONLY, O_WRONLY } = constants;
 const IDLE_MS = 2000;
-/** More than the walks of one call make, so that a program which only calls stat(2) gets out too. */
+/**
+ * A second try ends after this many lookups, which is more than one system call needs. Otherwise it
+ * would never end for a program that only calls stat(2).
+ */
 const MAX_LOOKUPS = 512;
 
 /** The kernel's repetition of one thread's call. */

@@ -44,7 +44,7 @@ export const MAX_LEASE_MS = 24 * 3600 * 1000;
 
 const TO_THE_END = 2n ** 64n - 1n;
 
-/** No range ends later, unless it has no end. The last byte that fcntl(2) can lock is just before. */
+/** The largest end of a finite range: one past the last byte that fcntl(2) can lock. */
 export const MAX_LOCK_END = 2n ** 63n;
 
 const position = converted<bigint, Offset>(u64, toOffset, BigInt);

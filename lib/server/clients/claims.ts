@@ -85,9 +85,9 @@ export class Claims {
   }
 
   /**
-   * Erases the client's claims that it does not use, or all that it has on the files that match. In
-   * memory they go with later ticks. Nobody else gets such a file until the erasure is stable, or
-   * else the client could reclaim it after a restart.
+   * Erases the client's unused claims on the files that match from the journal, or with `evenInUse`
+   * all of them. `tick` drops them from memory later. Nobody else gets such a file until the
+   * erasure is stable, or else the client could reclaim it after a restart.
    */
   erase(
     client: KnownClient,

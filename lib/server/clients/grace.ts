@@ -4,7 +4,7 @@ import { type ServerContext } from '../context.js';
 import { type Session } from '../session.js';
 import { type KnownClient } from './known-client.js';
 
-/** A client that never stops reclaiming is given up after this many ticks of the lease. */
+/** The server stops waiting after this many lease ticks, even for a client that still reclaims. */
 const MAX_RECLAIM_TICKS = 64 * LEASE_TICKS;
 /** After this many ticks, a client that is still reclaiming delays only the files that it has claimed. */
 const MAX_BLOCKING_TICKS = 4 * LEASE_TICKS;

@@ -1,4 +1,5 @@
-// Log entries for the limits that are enforced far from the log, and so are known by their status.
+// Logs the limits that are enforced by code without access to the log. The reply's status tells
+// which limit was reached.
 import { toText } from '../../base/byte-string.js';
 import { Status } from '../../protocol/status.js';
 import { sourceOf } from '../../transport/peer.js';

@@ -26,7 +26,7 @@ export class ExportMonitor {
     journal.onFailure = this.noteStateFailure;
   }
 
-  /** Logs what is known against the file systems, and then checks the directories regularly. */
+  /** Logs the known problems of the file systems, and then checks the directories regularly. */
   start(store: DirectoryStore): void {
     const { path, log } = this;
     for (const { mount, isSerious, reason } of store.caveats) {

@@ -129,7 +129,7 @@ export class DirectoryStore implements ExportedStore {
     });
   }
 
-  /** What is known against the file systems that the directory is on, or contains. */
+  /** The known problems of the file systems that the directory is on, or contains. */
   get caveats(): readonly Caveat[] {
     return this.shared.caveats;
   }

@@ -10,7 +10,7 @@ export interface Mount {
 
 export interface Caveat {
   readonly mount: Mount;
-  /** Otherwise it concerns only unusual files. */
+  /** False if the problem affects only unusual files. */
   readonly isSerious: boolean;
   readonly reason: string;
 }

@@ -27,7 +27,7 @@ export async function withDescriptors(
   node: Node,
   work: (descriptors: number[]) => Promise<void>,
 ): Promise<void> {
-  // The root's own descriptor opens nothing.
+  // The root's own descriptor is an O_PATH one, which cannot be synced.
   if (node.descriptors.length > 0 && node !== tree.root) return work(node.descriptors);
   const open = (flags: number): Promise<Reached> =>
     tree.follow(node.handle, [], FileCall.OPEN, flags, 0);
