@@ -138,7 +138,8 @@ await t.test("a client that names 'rdma' stays on it, however often it breaks", 
 });
 
 await t.test('restarts of the server do not count against the path', async (t) => {
-  let { server, root, url } = await startServer(t);
+  const { root, url, server: first } = await startServer(t);
+  let server = first;
   t.teardown(() => server.close());
   const client = await (await startPath(t, url)).connect();
   for (let count = 0; count < 5; count++) {

@@ -304,7 +304,10 @@ const VALUES = {
   'LOCKT.arguments': { file, owner: text, ...span },
   'LOCKU.arguments': { file, stateId: id, ...span },
   ...each('LOCK.result LOCKT.result', conflict),
-  'AWAIT_TURN.result': { stateIds: few(id), positions: few(record({ stateId: id, position: span.position })) },
+  'AWAIT_TURN.result': {
+    stateIds: few(id),
+    positions: few(record({ stateId: id, position: span.position })),
+  },
   'LIST_LOCKS.arguments': { file, skip: u32 },
   'LIST_LOCKS.result': {
     ended: bool,
