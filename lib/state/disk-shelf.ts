@@ -13,7 +13,9 @@ import { StateFile } from './state-file.js';
 import { syncParentDirectory } from './sync-directory.js';
 
 /** Raise it with any change that an older server would misread, and keep reading the older ones. */
-const FORMAT_VERSION = 1;
+const FORMAT_VERSION = 2;
+/** A directory starts with this format, and keeps it until it needs a later one. */
+const FIRST_FORMAT = 1;
 export const FORMAT = 'format';
 const DRAFT = '.new';
 /** All that a directory may hold which has yet to become a state directory. */
@@ -21,6 +23,10 @@ const BEFORE_FORMAT = [JOURNAL, JOURNAL + DRAFT, FORMAT + DRAFT, 'lost+found'];
 const HEADROOM_BYTES = 512 * 1024;
 /** On a small disk the headroom is at most this share of it. */
 const HEADROOM_SHARE = 1 / 16;
+
+function formatText(version: number): string {
+  return `dafs state ${version}\n`;
+}
 
 async function makeDirectories(path: string): Promise<void> {
   const first = await mkdir(path, { recursive: true, mode: 0o700 });
@@ -120,6 +126,18 @@ export class DiskShelf implements Shelf {
     return this.directory.unlink(name).catch(ignoring('ENOENT'));
   }
 
+  /** Keeps older servers out. The file is overwritten in place, so that this works on a full disk. */
+  async raiseFormat(): Promise<void> {
+    const text = Buffer.from(formatText(FORMAT_VERSION));
+    const file = await this.directory.open(FORMAT);
+    await file.closingOnFailure(async () => {
+      if (text.equals(await file.read(0, text.length))) return;
+      await file.write(0, text);
+      await file.sync();
+    });
+    await file.close();
+  }
+
   checkInPlace(): Promise<void> {
     return this.directory.checkIsAt(this.place);
   }
@@ -183,7 +201,7 @@ export class DiskShelf implements Shelf {
         })
       : await this.create(JOURNAL, empty);
     await log.close();
-    await writeFile(formatPath + DRAFT, `dafs state ${FORMAT_VERSION}\n`, { flush: true });
+    await writeFile(formatPath + DRAFT, formatText(FIRST_FORMAT), { flush: true });
     await this.directory.rename(FORMAT + DRAFT, FORMAT);
     await this.directory.sync();
   }

@@ -33,6 +33,8 @@ export interface Shelf {
   /** Makes a log with one record, or replaces one, in one step. */
   create(name: string, first: Buffer): Promise<Log>;
   remove(name: string): Promise<void>;
+  /** Marks the state as one that only servers of the newest format can read. */
+  raiseFormat?(): Promise<void>;
   /** Rejects unless the next start of the server would find the journal. */
   checkInPlace?(): Promise<void>;
   close(): Promise<void>;

@@ -118,7 +118,9 @@ for (const restarts of [false, true]) {
   await t.test(
     `a change is not repeated over a later one${restarts ? ', after a restart' : ''}`,
     async (t) => {
-      const cluster = await startCluster(t);
+      let isFenced = false;
+      const onLog = ({ event }) => (isFenced ||= event === 'fence_changed');
+      const cluster = await startCluster(t, { onLog });
       const [ann, bob] = [await cluster.remoteMember('ann'), await cluster.member('bob')];
       const write = () => bob.client.writeFile('data', 'later');
       const read = async () => (await bob.client.readFile('data', 'utf8')) === 'later';
@@ -139,8 +141,9 @@ for (const restarts of [false, true]) {
         if (restarts && /write/.test(kind)) continue;
         const meanwhile = async () => (await later(), restarts && cluster.restart());
         await write();
-        // The reply to lose comes after that to a lookup, or the server's request for the data.
-        const last = ['fence', 'direct write'].includes(kind) ? 1 : 0;
+        // A direct write's reply follows the server's request for the data. A fence's follows that
+        // to a lookup, and perhaps the last replies of the recovery from the previous cut.
+        const last = { fence: () => isFenced, 'direct write': 1 }[kind] ?? 0;
         t.ok(await withCut(ann.proxy, 'server', last, change, meanwhile), `${kind} is cut`);
         t.ok(await stands(), kind);
       }

@@ -111,6 +111,8 @@ async function testOverlay(t) {
     await cluster.stop();
     await outcomeOf(client.close({ signal: AbortSignal.timeout(0) }));
     await putBirthTimesInHandles(root, cluster.stateDir);
+    const format = `${cluster.stateDir}/format`;
+    fs.writeFileSync(format, 'dafs state 1\n');
     fs.renameSync(`${root}/fenced`, `${root}/d/moved`);
 
     for (const when of ['at the first start', 'at the next']) {
@@ -126,6 +128,7 @@ async function testOverlay(t) {
         [await locksOf(bob, 'data'), await bob.readFile('data', 'utf8')],
         [['ann write 0- broken'], 'image'],
       );
+      t.equal(fs.readFileSync(format, 'latin1'), 'dafs state 2\n', 'an older server is kept out');
       await bob.close();
       await cluster.stop();
     }

@@ -103,7 +103,7 @@ async function testStagingMemory(t) {
 async function testDeadClient(t, which) {
   const { server, whileFrozen } = await startTwoExports(t, 'ext4');
   const proxy = await startProxy(t, server.url);
-  const dying = await startClient(t, proxy.url, { transport: 'tcp' });
+  const dying = await startClient(t, proxy.url, { transport: 'tcp', clientId: 'dying' });
   const [slow, fast] = [await dying.open('slow/data', 'w'), await dying.open('fast/data', 'w')];
   await Promise.all([slow.lock({ persistent: which === 'state' }), fast.lock()]);
   const heir = await server.connect();
@@ -116,6 +116,7 @@ async function testDeadClient(t, which) {
     for (const link of proxy.links) link.cut();
     onSlow = watch(files[0].lock({ wait: true, repair: true, persistent: true }));
     t.equal(await outcomeOf(files[1].lock({ wait: true })), 'ok', 'its other lock comes free');
+    await t.resolves(server.connect({ clientId: 'dying' }), 'its next run can connect');
     t.equal(onSlow.outcome, 'pending', 'the one under which it may still write does not');
   });
   t.equal(await onSlow.settled, 'ok');

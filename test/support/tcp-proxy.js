@@ -35,9 +35,13 @@ export async function startProxy(t, url, { admitted = Infinity, ignores = false 
         if (side === 'client') near.removeAllListeners('close');
         near.destroy();
       },
-      /** Passes on `count` more sendings of a side. The next is lost, and the connection with it. */
+      /**
+       * Passes on `count` more sendings of a side, or those before `count()` is true. The next is
+       * lost, and the connection with it.
+       */
       cutAfter(side, count, onCut) {
-        trap = { from: side === 'server' ? far : near, isDue: () => count-- === 0, onCut };
+        const isDue = typeof count === 'function' ? count : () => count-- === 0;
+        trap = { from: side === 'server' ? far : near, isDue, onCut };
       },
       /** The first thing that the server sends once `isDue()` is lost, and the connection with it. */
       cutWhen(isDue) {

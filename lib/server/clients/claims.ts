@@ -1,4 +1,5 @@
 import { MultiMap } from '../../base/multi-map.js';
+import { refuseUnless, Status } from '../../protocol/status.js';
 import { type FileHandle, fileHandle } from '../../protocol/types.js';
 import { type ServerContext } from '../context.js';
 import { type KnownClient } from './known-client.js';
@@ -70,6 +71,7 @@ export class Claims {
     await state.passBarrier(file);
     if (state.isShortOfSpace && !this.has(client, file, kinds)) await state.checkRoom();
     while (state.isDurable && !this.has(client, file, kinds)) {
+      refuseUnless(!client.isReleased, Status.EXPIRED); // Its rows may have been erased already.
       const claimed = this.entryOf(client, file);
       state.claims.set(file + client.key, (claimed.kinds |= kinds));
       await state.flush();
@@ -104,11 +106,22 @@ export class Claims {
     }
   }
 
+  /** For a client that holds nothing on the files that match any more: nobody waits for it there. */
+  release(client: KnownClient, matches: (file: FileHandle) => boolean): void {
+    for (const file of this.filesByClient.get(client)) {
+      const claimed = this.byFile.get(file)?.get(client);
+      if (claimed && matches(file)) claimed.kinds = 0;
+    }
+  }
+
   tick(): void {
+    const known = this.server.clients.byKey;
     for (const [file, clients] of this.byFile) {
       for (const [client, claimed] of clients) {
-        claimed.idleTicks =
-          client.isAwaited || this.isInUse(client, file) ? 0 : claimed.idleTicks + 1;
+        // A departing client's claims must stay until `erase` has taken them out of the journal.
+        const isLeaving = client.departure !== undefined && known.get(client.key) === client;
+        const isNeeded = client.isAwaited || isLeaving || this.isInUse(client, file);
+        claimed.idleTicks = isNeeded ? 0 : claimed.idleTicks + 1;
         if (claimed.idleTicks <= LINGER_TICKS) continue;
         // A client that has come back after being forgotten has the same row.
         if (!client.departure) this.server.state.of(file).claims.delete(file + client.key);

@@ -26,6 +26,8 @@ async function releaseExport(
   await server.locks.revokeAll(client, () => true, isHere);
   // The client is gone. Other writers of a file that fails to close hear of it by its verifier.
   await Promise.allSettled(opens.map((open) => closeOpen(server, open, true)));
+  server.claims.release(client, isHere);
+  server.grace.wakeListeners(client);
 }
 
 /**

@@ -6,6 +6,7 @@ import { filesetIn } from '../../protocol/procedures/cell.js';
 import { LEASE_TICKS } from '../../protocol/procedures/locks.js';
 import { refuseUnless, Status } from '../../protocol/status.js';
 import { type FileHandle } from '../../protocol/types.js';
+import { STALL_MS } from '../../state/journal.js';
 import { type Principal } from '../auth/principal.js';
 import { type ServerContext } from '../context.js';
 import { type Session } from '../session.js';
@@ -79,7 +80,9 @@ export class Clients {
       this.checkEntry(session, key, principal.id, earlier);
       responses.supersedeOthers(key, principal.id);
       if (!earlier || (earlier.key === key && !earlier.departure)) break;
-      await session.unlessClosed(this.forget(earlier));
+      await session.unlessClosed(
+        earlier.key === key ? this.forget(earlier) : this.replace(earlier),
+      );
     }
     const client = this.byKey.get(key) ?? this.add(introduction, principal.id);
     client.arrival ||= session.arrival;
@@ -170,6 +173,20 @@ export class Clients {
     // Its one session may be dead without our knowing, and makes way.
     else if (!quotas.hasRoomForSession(principal, session))
       for (const { connection } of earlier.sessions) connection.close();
+  }
+
+  /**
+   * Frees the name for a new run of the client. If the old run is stuck on a stalled disk, the new one
+   * does not wait for it, and the old run's locks in that export stay until its changes have landed.
+   */
+  private async replace(earlier: KnownClient): Promise<void> {
+    let cancelTimer = doNothing;
+    const stalled = new Promise<void>((resolve) => {
+      cancelTimer = this.server.clock.after(2 * STALL_MS, resolve);
+    });
+    await Promise.race([this.forget(earlier), stalled]).finally(cancelTimer);
+    const name = nameOf(earlier.key);
+    if (this.byName.get(name) === earlier) this.byName.delete(name);
   }
 
   private remove(session: Session, client: KnownClient): boolean {

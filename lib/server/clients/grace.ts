@@ -116,7 +116,8 @@ export class Grace {
     }
   }
 
-  private wakeListeners(client: KnownClient): void {
+  /** Lets the requests that wait for this client see whether they still must. */
+  wakeListeners(client: KnownClient): void {
     for (const listener of this.awaited.get(client)?.listeners.splice(0) ?? []) listener();
   }
 

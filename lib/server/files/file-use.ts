@@ -34,7 +34,6 @@ async function withUnopened<T>(
     key: undefined,
   };
   if (!server.grace.isOver) await awaitReclaims(session, file, share);
-  await server.state.of(file).passBarrier(file);
   const { opened } = await server.quotas.opening(client, false, async () =>
     store.open(file, [], { read: !write, write }),
   );
@@ -51,6 +50,7 @@ async function withUnopened<T>(
   };
   if (write) use.writer = new Writer(server, use, opened);
   try {
+    await server.state.of(file).passBarrier(file);
     const start = (): Answer<T> => work(use);
     return await (state.reservations.size === 0
       ? start()

@@ -36,7 +36,12 @@ export async function whenShared<T>(
       first ??= rival;
     }
     if (!first) return then();
-    await session.unlessClosed(session.server.clients.expire(first.client, state.file));
+    const { clients, state: all } = session.server;
+    // An open that is being closed waits only for its transfers, and its client may be gone already.
+    await session.unlessClosed(
+      first.isClosed ? first.transfers.idle() : clients.expire(first.client, state.file),
+    );
+    await all.of(state.file).passBarrier(state.file);
   }
 }
 
@@ -113,8 +118,8 @@ export async function admitOpen(
     else server.fences.check(client, handle);
     const isFirst = how === 'made' || (isReclaim && (mayReclaim() || client.opens.has(stateId)));
     if (!isFirst && !server.grace.isOver) await awaitReclaims(session, handle, share);
-    if (!isReclaim && exportState.hasBarrier(handle)) await exportState.passBarrier(handle);
     if (!isReclaim && claims !== 0) await server.claims.record(client, handle, claims);
+    if (!isReclaim && exportState.hasBarrier(handle)) await exportState.passBarrier(handle);
     return await whenShared(session, state, share, stateId, () => {
       // A reservation that has lapsed is never renewed in silence: others may have had the file.
       refuseUnless(

@@ -110,7 +110,9 @@ function findFirst<T extends Interval>(
   const { interval, left, right } = tree;
   const found = findFirst(left, query, accepts);
   if (found || interval.start >= query.end) return found;
-  return matches(interval, query) && accepts(interval) ? interval : findFirst(right, query, accepts);
+  return matches(interval, query) && accepts(interval)
+    ? interval
+    : findFirst(right, query, accepts);
 }
 
 function findAny<T extends Interval>(tree: Tree<T>, query: Query): T | undefined {

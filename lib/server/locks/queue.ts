@@ -183,7 +183,10 @@ export class WaitQueue {
     const broken = this.state.locks.brokenWithin(EVERYTHING);
     const start = broken[0]?.start;
     if (start === undefined) return;
-    const query = { start, end: broken.reduce((last, { end }) => (end > last ? end : last), start) };
+    const query = {
+      start,
+      end: broken.reduce((last, { end }) => (end > last ? end : last), start),
+    };
     for (const waiter of this.readers.all(query).concat(this.writers.all(query)))
       if (!this.called.has(waiter)) this.recheck(waiter);
   }

@@ -132,8 +132,7 @@ export const lockHandlers: Handler[] = [
       const open = opens.get(input.file, input.stateId);
       const span = spanOf(input);
       if (type === LockType.ACKNOWLEDGE) open.hasLostLocks = false;
-      else if (type === LockType.WITHDRAW)
-        locks.withdraw(open, span);
+      else if (type === LockType.WITHDRAW) locks.withdraw(open, span);
       else if (type === LockType.ABORT) await locks.abort(request, open, span);
       else if (type >= LockType.READ && type <= LockType.WRITE_WAITING)
         await locks.unlock(request, open, span);

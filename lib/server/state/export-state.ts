@@ -143,6 +143,10 @@ export class ExportState implements Continuity {
     return this.update({ mount: null, mayHaveUnsynced: true }).catch(doNothing);
   }
 
+  async noteOverlay(): Promise<void> {
+    await this.journal.shelf.raiseFormat?.();
+  }
+
   /** A client may come back and ask about writes that neither this run nor a later one will sync. */
   noteUnsynced(): void {
     if (!this.record.mayHaveUnsynced) this.set({ mayHaveUnsynced: true });

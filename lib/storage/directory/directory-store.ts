@@ -60,6 +60,8 @@ export interface Continuity {
   verifierFor(mount: string | undefined): Promise<Buffer>;
   /** A sync has failed, so no later run may use this one's verifier. */
   noteLoss(): Promise<void>;
+  /** Handles of files on overlayfs are about to be recorded, which an older server would not know. */
+  noteOverlay(): Promise<void>;
 }
 
 async function mountOf(uniqueId: bigint): Promise<string | undefined> {
@@ -100,6 +102,8 @@ export class DirectoryStore implements ExportedStore {
   ): Promise<DirectoryStore> {
     const realRoot = await realpath(path);
     const mounts = await mountsOf(realRoot);
+    const hasOverlay = mounts.some(({ type }) => type === 'overlay');
+    if (hasOverlay) await continuity.noteOverlay();
     const { error, status, file, data } = await callOnPath(FileCall.OPEN_ROOT, [
       toByteString(path),
     ]);
@@ -115,7 +119,6 @@ export class DirectoryStore implements ExportedStore {
       onPresence?.(presence);
       return presence;
     };
-    const hasOverlay = mounts.some(({ type }) => type === 'overlay');
     return new DirectoryStore(tree, {
       tree,
       listings,
