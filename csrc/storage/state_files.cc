@@ -8,23 +8,29 @@
 #include <sys/vfs.h>
 #include <unistd.h>
 
+#include <algorithm>
+
 #include "base/failure.h"
 
 namespace dafs {
 namespace {
 
-uint64_t allocatedBytesOf(int fd) {
+bool isOnBtrfs(int fd) {
+  struct statfs fileSystem {};
+  check(fstatfs(fd, &fileSystem), "fstatfs");
+  return static_cast<uint32_t>(fileSystem.f_type) == BTRFS_SUPER_MAGIC;
+}
+
+uint64_t allocatedBytesOf(int fd, bool countsBeyondEnd) {
   constexpr off_t kStatBlockBytes = 512;
   struct stat status {};
   check(fstat(fd, &status), "fstat");
-  return static_cast<uint64_t>(status.st_blocks * kStatBlockBytes);
+  const off_t allocated = status.st_blocks * kStatBlockBytes;
+  return static_cast<uint64_t>(countsBeyondEnd ? allocated : std::min(allocated, status.st_size));
 }
 
 // Btrfs needs new space for each overwrite, unless the file is marked while it is empty.
 void disableCopyOnWrite(int fd) {
-  struct statfs fileSystem {};
-  check(fstatfs(fd, &fileSystem), "fstatfs");
-  if (static_cast<uint32_t>(fileSystem.f_type) != BTRFS_SUPER_MAGIC) return;
   int flags = 0;
   check(ioctl(fd, FS_IOC_GETFLAGS, &flags), "FS_IOC_GETFLAGS");
   if ((flags & FS_NOCOW_FL) != 0) return;
@@ -37,14 +43,17 @@ void disableCopyOnWrite(int fd) {
 }  // namespace
 
 uint64_t reserveSpace(int fd, uint64_t bytes, bool mayEmpty) {
-  if (mayEmpty) disableCopyOnWrite(fd);
+  // A full Btrfs refuses a write past the end of a file, even into allocated space.
+  const bool keepsSize = !isOnBtrfs(fd);
+  if (mayEmpty && !keepsSize) disableCopyOnWrite(fd);
   // On a full disk XFS refuses to allocate even a range that is allocated already.
-  if (const uint64_t allocated = allocatedBytesOf(fd); allocated >= bytes) return allocated;
+  const uint64_t allocated = allocatedBytesOf(fd, keepsSize);
+  if (allocated >= bytes) return allocated;
   const auto allocate = [&] {
-    return fallocate(fd, FALLOC_FL_KEEP_SIZE, 0, static_cast<off_t>(bytes));
+    return fallocate(fd, keepsSize ? FALLOC_FL_KEEP_SIZE : 0, 0, static_cast<off_t>(bytes));
   };
   if (retryOnInterrupt(allocate) == 0) return bytes;
-  if (errno == ENOSPC || errno == EDQUOT || errno == EFBIG) return allocatedBytesOf(fd);
+  if (errno == ENOSPC || errno == EDQUOT || errno == EFBIG) return allocatedBytesOf(fd, keepsSize);
   // A file system that cannot reserve space must still work for as long as it has some.
   if (errno != ENOTSUP && errno != ENOSYS) check(-1, "fallocate");
   return bytes;

@@ -7,8 +7,8 @@
 namespace dafs {
 
 // Allocates the first `bytes` of the file, so that writing them cannot fail for lack of space.
-// The size stays. Returns how many bytes the file has allocated afterwards, which is fewer if the
-// disk is full. With `mayEmpty`, the file's contents do not matter.
+// The file may grow by zeros. Returns how many bytes the file has allocated afterwards, which is
+// fewer if the disk is full. With `mayEmpty`, the file's contents do not matter.
 uint64_t reserveSpace(int fd, uint64_t bytes, bool mayEmpty);
 
 // lib/storage/directory/calls.ts has the same numbers.

@@ -104,9 +104,9 @@ export class LogFile implements Log {
     const { file } = this;
     const whole = framed(record);
     await file.write(this.bytes, whole);
-    await file.datasync();
     // A file that has lost its name can still be written and synced, but no restart would read it.
-    await file.checkIsAt(this.path);
+    const outcomes = await Promise.allSettled([file.datasync(), file.checkIsAt(this.path)]);
+    for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
     // The header may lag behind the records, so the record counts even if this write fails.
     await file.write(0, headerOf((this.bytes += whole.length))).catch(doNothing);
   }

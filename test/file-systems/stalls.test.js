@@ -100,6 +100,23 @@ async function testStagingMemory(t) {
   t.ok((await reader.readFile('slow/data')).equals(data));
 }
 
+async function testBrokenConnection(t) {
+  const { server, whileFrozen } = await startTwoExports(t, 'ext4');
+  const proxy = await startProxy(t, server.url);
+  const stuck = await startClient(t, proxy.url, { transport: 'tcp', timeoutMs: LEASE_MS });
+  const lock = await (await stuck.open('fast/leader', 'w')).lock();
+  const rival = await (await server.connect()).open('fast/leader', 'r+');
+  let call;
+  await whileFrozen('export', async () => {
+    call = watch(stuck.mkdir('slow/d'));
+    await sleep(200);
+    for (const link of proxy.links) link.cut();
+    await sleep(3 * LEASE_MS);
+    t.same([await outcomeOf(rival.lock()), call.outcome], ['EAGAIN', 'pending']);
+  });
+  t.same([await call.settled, lock.signal.aborted], ['ok', false]);
+}
+
 async function testDeadClient(t, which) {
   const { server, whileFrozen } = await startTwoExports(t, 'ext4');
   const proxy = await startProxy(t, server.url);
@@ -166,5 +183,6 @@ await isolated(import.meta.filename, FILE_SYSTEM_PACKAGES, async () => {
       testDeadClient(t, which),
     );
   t.test('writes that wait for a frozen export leave staging memory for others', testStagingMemory);
+  t.test('a client keeps its lock when it reconnects with a stuck call', testBrokenConnection);
   await t.test("the application keeps libuv's threads busy", testBusyThreadPool);
 });

@@ -62,14 +62,18 @@ export function mountFileSystem(t, type, mebibytes = SMALLEST_MIB[type]) {
 /** Appends to the file until not even one more block fits. */
 export function fillDisk(path) {
   const file = openSync(path, 'a');
-  for (const bytes of [2 ** 20, 4096]) {
+  const append = (bytes) => {
     const data = Buffer.alloc(bytes, 1);
+    let written = 0;
     try {
-      for (;;) writeSync(file, data);
+      for (;;) written += writeSync(file, data);
     } catch (error) {
       if (error.code !== 'ENOSPC') throw error;
     }
-    shell('sync', '--file-system', path); // Some file systems find more room when they sync.
-  }
+    return written;
+  };
+  // Some file systems find more room when they sync.
+  do shell('sync', '--file-system', path);
+  while (append(2 ** 20) + append(4096) > 0);
   closeSync(file);
 }

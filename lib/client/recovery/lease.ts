@@ -75,6 +75,7 @@ export class Lease {
   private readonly tick = (): void => {
     const { session, holder } = this;
     this.cancel = undefined;
+    if (session.successor?.repliesHeard === this.heardBySuccessor) session.successor.probe();
     this.noteSuccessorsReplies();
     if (session.repliesHeard !== this.heard || !holder.holdsAnything())
       this.silentTicks = this.uncertainTicks = -1;

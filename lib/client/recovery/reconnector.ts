@@ -293,9 +293,17 @@ export class Reconnector implements Keeper, Leaseholder {
     const checkAlive = (): void => {
       if (fresh.failure) throw fresh.failure;
     };
-    if (clientId === this.clientId) this.lease.noteRenewed();
-    await learnFates(fresh, session.terms?.sessionId ?? '', session.unanswered);
-    await endEarlierSessions(fresh);
+    const endOldSession = async (): Promise<void> => {
+      await learnFates(fresh, session.terms?.sessionId ?? '', session.unanswered);
+      await endEarlierSessions(fresh);
+    };
+    if (clientId === this.clientId) {
+      this.lease.noteRenewed();
+      // The old session's requests may wait for a stalled disk. The new one keeps the lease meanwhile.
+      await this.lease.whileReclaiming(fresh, endOldSession);
+    } else {
+      await endOldSession();
+    }
     checkAlive();
     session.settleUnanswered();
     const located = link.fileset && (await link.family.locate(fresh, link.fileset, []));

@@ -113,7 +113,7 @@ export async function caveatsOf(
     if (!(await hasIndex(mount))) {
       add(
         'without index=on, a file that has several hard links in a lower layer becomes another ' +
-          'file when it is first changed, and leaves its read locks and its fence list behind',
+          'file when it is first changed, and leaves its read locks, share reservations and fence list behind',
         false,
       );
     }
