@@ -47,7 +47,7 @@ testWire('a password, in one step or in two', async (t, { dial }) => {
 
 testWire('nothing else is served before a client has authenticated', async (t, { dial }) => {
   const open = `CLIENT_AUTH CLIENT_CONNECT CLIENT_CONNECT_AUTH CONNECT_BIND DISCONNECT SECINFO
-    GET_TRANSPORTS CLAIM_TRANSPORT JOIN_SIDE JOIN_CELL`.split(/\s+/);
+    GET_TRANSPORTS CLAIM_TRANSPORT PROBE_PATH JOIN_SIDE JOIN_CELL`.split(/\s+/);
   const [fresh, connected, halfway, refused] = await Promise.all([dial(), dial(), dial(), dial()]);
   await connected.connect({}, CONNECT_ONLY);
   await halfway.connect(custom());

@@ -36,7 +36,7 @@ export class Samples {
       /^(READ_|WRITE_|APPEND_|LOCK|CLOSE|OPEN_|SETATTR|FIND|COMMIT|CACHE|GRANT|ALLOC)/.test(section)
     )
       given.file = open?.file;
-    if (/^(READ_INLINE.result|(WRITE|APPEND)_INLINE.arguments)/.test(section))
+    if (/^(READ_INLINE.result|PROBE_PATH|(WRITE|APPEND)_INLINE.arguments)/.test(section))
       Object.assign(given, { data, length: data.length, padded: false });
     if (section === 'RENAME.result') Object.assign(given, each('source target', this.#any()));
     if (/^OPEN.*arguments/.test(section)) given.deny = random.oneIn(4) ? random.below(4) : 0;
