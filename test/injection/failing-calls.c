@@ -3,7 +3,9 @@
 // $INJECTION_DIRECTORY holds the exports as exports/N, and their state as state/exports/N. Each N
 // is a slot with its own record in the file `control`, and its own file trace/N. injector.js has
 // the other side.
-#define _GNU_SOURCE
+#define _GNU_SOURCE  // NOLINT(bugprone-reserved-identifier): the C library defines its meaning
+// The C library's headers give parameters reserved names, which the wrappers cannot repeat.
+// NOLINTBEGIN(readability-inconsistent-declaration-parameter-name)
 #include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
@@ -41,11 +43,17 @@ static const char* top;
 
 __attribute__((constructor)) static void start(void) {
   char path[PATH_MAX];
-  top = getenv("INJECTION_DIRECTORY");
-  snprintf(path, sizeof path, "%s/control", top);
+  top = secure_getenv("INJECTION_DIRECTORY");
+  (void)snprintf(path, sizeof path, "%s/control", top);
   const long fd = syscall(SYS_openat, AT_FDCWD, path, O_RDWR | O_CLOEXEC);
   slots = mmap(NULL, SLOTS * sizeof *slots, PROT_READ | PROT_WRITE, MAP_SHARED, (int)fd, 0);
   if (slots == MAP_FAILED) abort();
+}
+
+// The number that follows `prefix` at the start of `path`, or -1.
+static int numberAfter(const char* prefix, const char* path) {
+  const size_t length = strlen(prefix);
+  return strncmp(path, prefix, length) == 0 ? (int)strtol(path + length, NULL, 10) : -1;
 }
 
 // Finds the slot of the file that a descriptor, or a path relative to one, belongs to.
@@ -54,9 +62,12 @@ static struct Call identify(const char* name, int fd, const char* path) {
   char link[64];
   char target[PATH_MAX] = "";
   if (slots == NULL) return call;
-  if (path != NULL && sscanf(path, "/proc/self/fd/%d", &fd) == 1) path = NULL;
+  if (path != NULL && numberAfter("/proc/self/fd/", path) >= 0) {
+    fd = numberAfter("/proc/self/fd/", path);
+    path = NULL;
+  }
   if (path == NULL || path[0] != '/') {
-    snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
+    (void)snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
     struct statx status;
     if (readlink(link, target, sizeof target - 1) < 0) return call;
     if (syscall(SYS_statx, fd, "", AT_EMPTY_PATH, STATX_INO, &status) < 0) return call;
@@ -65,8 +76,8 @@ static struct Call identify(const char* name, int fd, const char* path) {
   }
   if (strncmp(path, top, strlen(top)) != 0) return call;
   path += strlen(top);
-  call.isState = sscanf(path, "/state/exports/%d", &call.slot) == 1;
-  if (!call.isState && sscanf(path, "/exports/%d", &call.slot) != 1) call.slot = -1;
+  call.isState = numberAfter("/state/exports/", path) >= 0;
+  call.slot = numberAfter(call.isState ? "/state/exports/" : "/exports/", path);
   return call;
 }
 
@@ -74,7 +85,7 @@ static void trace(const struct Call* call, const char* outcome) {
   if (call->slot < 0 || !slots[call->slot].traces) return;
   const int error = errno;
   char path[PATH_MAX];
-  snprintf(path, sizeof path, "%s/trace/%d", top, call->slot);
+  (void)snprintf(path, sizeof path, "%s/trace/%d", top, call->slot);
   const long fd = syscall(SYS_openat, AT_FDCWD, path, O_WRONLY | O_APPEND | O_CLOEXEC);
   dprintf((int)fd, "%s %s %lu %s\n", call->isState ? "state" : "export", call->name, call->inode,
           outcome);
@@ -85,10 +96,10 @@ static void trace(const struct Call* call, const char* outcome) {
 static int mustFail(const struct Call* call) {
   if (call->slot < 0) return 0;
   struct Slot* slot = &slots[call->slot];
-  char label[sizeof slot->firedAt];
-  snprintf(label, sizeof label, "%s %d", call->name, call->isState);
+  char label[sizeof slot->firedAt] = "";
+  (void)snprintf(label, sizeof label, "%s %d", call->name, call->isState);
   if (slot->countdown > 0 && --slot->countdown == 0) {
-    strcpy(slot->firedAt, label);
+    memcpy(slot->firedAt, label, sizeof label);
     slot->hasFired = 1;
   } else if (!slot->hasFired || !slot->persists || strcmp(slot->firedAt, label) != 0) {
     return 0;
@@ -195,3 +206,4 @@ int close(int fd) {
   trace(&call, "ok");
   return result;
 }
+// NOLINTEND(readability-inconsistent-declaration-parameter-name)
