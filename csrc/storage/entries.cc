@@ -55,12 +55,9 @@ void createEntry(Walk& walk, mode_t mode, const std::string& target, dev_t devic
     if (S_ISDIR(mode)) return mkdirat(directory, name, mode & ALLPERMS);
     return mknodat(directory, name, mode, device);
   });
-  // The caller would take the parent, or another process's file, for the new object.
-  if (walk.depth() == parentDepth ||
-      (walk.status().attributes.stx_mode & S_IFMT) != (mode & S_IFMT)) {
-    throw Failure(ENOENT, "the new object has been removed already");
-  }
-  if (S_ISLNK(mode)) return;
+  // Another process may have removed or replaced the new object already. It has still been made.
+  if (S_ISLNK(mode) || walk.depth() == parentDepth) return;
+  if ((walk.status().attributes.stx_mode & S_IFMT) != (mode & S_IFMT)) return;
   undoUmask(walk.self(), walk.status(), mode);
   result.status = statusOf(walk.descriptor());
 }

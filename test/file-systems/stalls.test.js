@@ -6,7 +6,7 @@ import t from 'tap';
 
 import { outcomeOf, watch } from '../cluster/setting.js';
 import { isolated } from '../crash/isolation.js';
-import { MortalServer } from '../crash/mortal-server.js';
+import { LONG_LEASE_MS, MortalServer } from '../crash/mortal-server.js';
 import { TRANSPORTS } from '../support/environment.js';
 import { FILE_SYSTEM_PACKAGES, mountFileSystem, shell } from '../support/file-systems.js';
 import {
@@ -21,13 +21,13 @@ import { startProxy } from '../support/tcp-proxy.js';
 const LEASE_MS = 2000;
 
 /** The export 'slow' and its state have a disk each, which `freeze` stops. 'fast' has neither. */
-async function startTwoExports(t, type) {
+async function startTwoExports(t, type, leaseMs = LEASE_MS) {
   const [disk, stateDisk] = [mountFileSystem(t, type), mountFileSystem(t, 'ext4')];
   const stateDir = temporaryDirectory(t);
   fs.mkdirSync(`${stateDir}/exports`);
   fs.symlinkSync(stateDisk, `${stateDir}/exports/slow`);
   const exports = { slow: disk, fast: temporaryDirectory(t) };
-  const options = { exports, stateDir, leaseMs: LEASE_MS, logsOnlyFaults: true };
+  const options = { exports, stateDir, leaseMs, logsOnlyFaults: true };
   const server = await new MortalServer(t, options).start();
   const whileFrozen = async (which, work) => {
     const path = which === 'state' ? stateDisk : disk;
@@ -76,7 +76,8 @@ async function testStall(t, type, which, transport) {
 
 /** The server has 1 GiB of staging memory for tcp, and a connection can hold 8 MiB of it. */
 async function testStagingMemory(t) {
-  const { server, whileFrozen } = await startTwoExports(t, 'ext4');
+  // With a short lease, a client that waits its turn among so many would drop its connection.
+  const { server, whileFrozen } = await startTwoExports(t, 'ext4', LONG_LEASE_MS);
   const data = Buffer.from(new SharedArrayBuffer(2 ** 20));
   seededBytes(data.length).copy(data);
   const connect = () => server.connect({ transport: 'tcp' });
@@ -169,20 +170,25 @@ async function testBusyThreadPool(t) {
 }
 
 await isolated(import.meta.filename, FILE_SYSTEM_PACKAGES, async () => {
-  t.jobs = 3;
   for (const [type, which, transport] of [
     ['xfs', 'export', TRANSPORTS[0]],
     ['ext4', 'export', TRANSPORTS.at(-1)],
     ['ext4', 'state', TRANSPORTS.at(-1)],
   ])
-    t.test(`a frozen ${which} on ${type}, over ${transport}`, (t) =>
+    await t.test(`a frozen ${which} on ${type}, over ${transport}`, (t) =>
       testStall(t, type, which, transport),
     );
   for (const which of ['export', 'state'])
-    t.test(`a client dies while its call waits for a frozen ${which}`, (t) =>
+    await t.test(`a client dies while its call waits for a frozen ${which}`, (t) =>
       testDeadClient(t, which),
     );
-  t.test('writes that wait for a frozen export leave staging memory for others', testStagingMemory);
-  t.test('a client keeps its lock when it reconnects with a stuck call', testBrokenConnection);
+  await t.test(
+    'a client keeps its lock when it reconnects with a stuck call',
+    testBrokenConnection,
+  );
   await t.test("the application keeps libuv's threads busy", testBusyThreadPool);
+  await t.test(
+    'writes that wait for a frozen export leave staging memory for others',
+    testStagingMemory,
+  );
 });

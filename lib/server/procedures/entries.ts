@@ -138,7 +138,8 @@ async function create(
   return fences.guard(client, [file], () =>
     once(request, plan, async () => {
       const made = await store.create(file, name, wanted);
-      if (changesAnything(others))
+      // The store gives the parent's handle if another process has removed the new object already.
+      if (changesAnything(others) && made.file !== file)
         await afterCreation(() => store.setAttributes(made.file, others));
       await makeStable(store, file);
       return made;
